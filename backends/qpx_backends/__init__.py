@@ -1,0 +1,18 @@
+"""Arrays, devices, loops, factorisations and the kernel generator. Nothing here knows of QPs."""
+
+from qpx_backends.base import Array, Backend
+from qpx_backends.eager import EagerBackend
+from qpx_backends.program import Mode, Output, Program
+from qpx_backends.registry import get, names, register
+
+__all__ = [
+    "Array",
+    "Backend",
+    "EagerBackend",
+    "Mode",
+    "Output",
+    "Program",
+    "get",
+    "names",
+    "register",
+]

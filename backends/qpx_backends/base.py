@@ -1,0 +1,214 @@
+"""The backend interface: an Array API namespace, plus the little that the standard lacks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import array_api_compat
+
+from qpx_backends.program import Mode, Program, Shape, batch_shape
+from qpx_backends.tree import tree_map
+
+Array: TypeAlias = Any
+Constants = TypeVar("Constants")
+State = TypeVar("State")
+
+
+class Operations(ABC):
+    """What an algorithm may use. Leading axes are the batch, and they broadcast."""
+
+    xp: Any
+
+    # New arrays
+
+    def device_of(self, array: Array) -> Any:
+        """The device on which to create arrays that will meet `array`."""
+        return array_api_compat.device(array)
+
+    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+        """An array of `value`, shaped as `like` by default. A float takes `like`'s dtype."""
+        dtype = like.dtype if isinstance(value, float) else None
+        shape = tuple(like.shape) if shape is None else shape
+        return self.xp.full(shape, value, dtype=dtype, device=self.device_of(like))
+
+    def arange(self, n: int, like: Array) -> Array:
+        """The indices 0 to n - 1."""
+        return self.xp.arange(n, device=self.device_of(like))
+
+    def diagonal_matrix(self, diagonal: Array) -> Array:
+        """(..., n) -> (..., n, n)."""
+        index = self.arange(diagonal.shape[-1], diagonal)
+        return self.xp.where(index[:, None] == index[None, :], diagonal[..., None], 0.0)
+
+    def join(self, vectors: Sequence[Array]) -> Array:
+        """Concatenate along the last axis, broadcasting the others."""
+        if len(vectors) == 1:
+            return vectors[0]
+        batch = batch_shape(tuple(vectors), vectors[0].ndim - 1)
+        return self.xp.concat([self.spread(vector, batch) for vector in vectors], axis=-1)
+
+    def spread(self, array: Array, batch: Shape) -> Array:
+        """Broadcast the leading axes to `batch`."""
+        shape = (*batch, *array.shape[len(batch) :])
+        return array if array.shape == shape else self.xp.broadcast_to(array, shape)
+
+    # Indexing, with indices that are in range
+
+    def take(self, vector: Array, indices: Array) -> Array:
+        """(..., n), (..., k) -> (..., k)."""
+        return self.xp.take_along_axis(vector, indices, axis=-1)
+
+    def pick(self, vector: Array, index: Array) -> Array:
+        """(..., n), (...) -> (...)."""
+        return self.take(vector, index[..., None])[..., 0]
+
+    def pick_row(self, matrix: Array, index: Array) -> Array:
+        """(..., m, n), (...) -> (..., n)."""
+        return self.xp.take_along_axis(matrix, index[..., None, None], axis=-2)[..., 0, :]
+
+    # Linear algebra
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        """Mv: (..., m, n), (..., n) -> (..., m). A shared matrix is not copied."""
+        if all(length == 1 for length in matrix.shape[:-2]):
+            return vector @ self.xp.reshape(matrix, matrix.shape[-2:]).mT
+        return (matrix @ vector[..., None])[..., 0]
+
+    def vecmat(self, vector: Array, matrix: Array) -> Array:
+        """M'v: (..., m), (..., m, n) -> (..., n)."""
+        return self.matvec(matrix.mT, vector)
+
+    def gram(self, matrix: Array, weights: Array) -> Array:
+        """M' diag(weights) M, for weights that are not negative."""
+        return (matrix * weights[..., None]).mT @ matrix
+
+    @abstractmethod
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        """The lower factor, and for each member whether it exists. Never raises.
+
+        The factor of a member that failed is unspecified, but safe to solve with.
+        """
+
+    @abstractmethod
+    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+        """Solve Lx = v, or L'x = v: (..., n, n), (..., n) -> (..., n)."""
+
+    @abstractmethod
+    def invert_triangular(self, lower: Array) -> Array:
+        """The inverse of a lower triangular matrix."""
+
+    def solve_cholesky(self, lower: Array, vector: Array) -> Array:
+        """Solve LL'x = v."""
+        return self.solve_triangular(lower, self.solve_triangular(lower, vector), transpose=True)
+
+    # Control flow, member by member
+
+    def select(self, mask: Array, chosen: State, otherwise: State) -> State:
+        """`where` over whole records, with one truth value for each member."""
+
+        def choose(new: Array, old: Array) -> Array:
+            if new is old:
+                return old
+            return self.xp.where(mask[(..., *[None] * (new.ndim - mask.ndim))], new, old)
+
+        return tree_map(choose, chosen, otherwise)
+
+    @abstractmethod
+    def while_loop(
+        self,
+        running: Callable[[Constants, State], Array],
+        step: Callable[[Constants, State], State],
+        constants: Constants,
+        state: State,
+    ) -> State:
+        """Step each member until its own `running` is false, and keep it as it is from then on.
+
+        A backend may drop finished members from `constants` and `state`. So every array in
+        them has the batch axes, and the two functions close over no array.
+        """
+
+    @abstractmethod
+    def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+        """`select(needed, compute(), otherwise)`, without the work if no member needs it."""
+
+    def report(self, listener: Callable[[Any], None], values: Any) -> None:
+        """Hand a record of arrays to a function on the host."""
+        raise NotImplementedError(f"{type(self).__name__} cannot report to the host")
+
+
+class Backend(Operations):
+    """An array library: its operations, where its arrays live, and how it runs a program."""
+
+    name: str
+
+    @abstractmethod
+    def owns(self, value: object) -> bool:
+        """Whether `value` is an array of this library."""
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether `array` stands for values that cannot be seen yet."""
+        return False
+
+    def location(self, array: Array) -> Any:
+        """The device that `array` is bound to, or None if it goes wherever it is needed."""
+        return self.device_of(array)
+
+    def devices(self) -> list[Any]:
+        """The devices that are present."""
+        return list(self.xp.__array_namespace_info__().devices())
+
+    def find_device(self, device: Any) -> Any:
+        """The device that the caller means by a name or an object; ValueError if it is absent."""
+        for present in self.devices():
+            if device == present or device == str(present):
+                return present
+        raise ValueError(
+            f"device={device!r} is not a device of the {self.name} backend, which has "
+            f"{', '.join(map(str, self.devices()))}. For a GPU use backend='jax', 'cupy' or 'torch'."
+        )
+
+    def default_dtype(self) -> str:
+        """The precision for inputs that have none of their own."""
+        return "float64"
+
+    def find_dtype(self, name: str) -> Any:
+        """The library's "float32" or "float64"; ValueError if it cannot compute in it."""
+        return getattr(self.xp, name)
+
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+        """Convert one of this library's arrays, or a NumPy array. Copies only if it must."""
+        return self.xp.asarray(value, dtype=dtype, device=device)
+
+    def snapshot(self, array: Array) -> Array:
+        """An array that keeps these values whatever the caller does to `array` later."""
+        return self.xp.asarray(array, copy=True)
+
+    @abstractmethod
+    def to_numpy(self, array: Array) -> Any:
+        """Copy to the host. Called only where the user asked to see or to move values."""
+
+    @abstractmethod
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        """Apply `program` to every member of `inputs`, whose first `rank` axes are the batch."""
+
+    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
+        """`run`, made ready for many calls on inputs with exactly these shapes."""
+        return lambda inputs: self.run(program, inputs, rank, mode)
+
+    def output_dtype(self, kind: str, real: Any) -> Any:
+        """The dtype of an `Output`."""
+        return {"real": real, "int": self.xp.int32, "bool": self.xp.bool}[kind]
+
+    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
+        """The array path: call the stages on this backend's own arrays."""
+        batch = batch_shape(inputs, rank)
+
+        def call(stage: Callable[..., Any], earlier: Any) -> Any:
+            return tree_map(lambda leaf: self.spread(leaf, batch), stage(self, inputs, earlier))
+
+        first, *later = program.stages
+        outputs = call(first, None)
+        for stage in later:
+            outputs = self.cond(outputs.pending, partial(call, stage, outputs), outputs)
+        return outputs

@@ -1,0 +1,139 @@
+"""JAX: structured control flow, full-precision products, and placement."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qpx_backends import jax_primitive
+from qpx_backends.base import Array, Backend, Constants, State
+from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.tree import leaves, rebuild, skeleton
+
+
+class JaxBackend(Backend):
+    """A program is one JAX primitive; these operations are what it lowers to when not fused."""
+
+    name = "jax"
+    xp = jnp
+
+    def owns(self, value: object) -> bool:
+        return isinstance(value, jax.Array)
+
+    def is_traced(self, array: Array) -> bool:
+        return isinstance(array, jax.core.Tracer)
+
+    def device_of(self, array: Array) -> Any:
+        return None  # new arrays are uncommitted, and follow the ones they meet
+
+    def location(self, array: Array) -> Any:
+        if self.is_traced(array) or not array.committed or len(array.devices()) > 1:
+            return None
+        return array.device
+
+    def devices(self) -> list[Any]:
+        return list(jax.devices())
+
+    def find_device(self, device: Any) -> Any:
+        if isinstance(device, jax.Device | jax.sharding.Sharding):
+            return device
+        platform, _, number = str(device).partition(":")
+        try:
+            return jax.devices(platform)[int(number or 0)]
+        except (RuntimeError, IndexError, ValueError):
+            raise ValueError(
+                f"device={device!r} is not there: JAX sees {', '.join(map(str, jax.devices()))}. "
+                "Use one of those. A GPU needs its driver and a CUDA build of JAX."
+            ) from None
+
+    def default_dtype(self) -> str:
+        return "float64" if jax.config.jax_enable_x64 else "float32"
+
+    def find_dtype(self, name: str) -> Any:
+        if name == "float64" and not jax.config.jax_enable_x64:
+            raise ValueError(
+                "dtype='float64' needs JAX's 64-bit mode. Call "
+                "jax.config.update('jax_enable_x64', True) at start-up, or use dtype='float32'."
+            )
+        return jnp.dtype(name)
+
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+        array = jnp.asarray(value, dtype=dtype)
+        return array if device is None else jax.device_put(array, device)
+
+    def snapshot(self, array: Array) -> Array:
+        return array
+
+    def to_numpy(self, array: Array) -> Any:
+        return np.asarray(array)
+
+    def take(self, vector: Array, indices: Array) -> Array:
+        return jnp.take_along_axis(vector, indices, axis=-1, mode="clip")
+
+    def pick_row(self, matrix: Array, index: Array) -> Array:
+        return jnp.take_along_axis(matrix, index[..., None, None], axis=-2, mode="clip")[..., 0, :]
+
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lower, jnp.all(jnp.isfinite(jnp.linalg.diagonal(lower)), axis=-1)
+
+    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+        # The axes along which the factor is shared become its right-hand sides.
+        rank = vector.ndim - 1
+        vector = self.spread(vector, batch_shape((lower, vector), rank))
+        shared = tuple(axis for axis in range(rank) if lower.shape[axis] == 1)
+        last = tuple(range(-len(shared), 0))
+        sides = jnp.moveaxis(vector, shared, last)
+        lower = jnp.squeeze(lower, shared)
+        solved = jax.lax.linalg.triangular_solve(
+            lower,
+            sides.reshape(*lower.shape[:-1], -1),
+            left_side=True,
+            lower=True,
+            transpose_a=transpose,
+        )
+        return jnp.moveaxis(solved.reshape(sides.shape), last, shared)
+
+    def invert_triangular(self, lower: Array) -> Array:
+        identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+        return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+    def while_loop(
+        self,
+        running: Callable[[Constants, State], Array],
+        step: Callable[[Constants, State], State],
+        constants: Constants,
+        state: State,
+    ) -> State:
+        batch = batch_shape((constants, state), running(constants, state).ndim)
+
+        def body(arrays: list[Array]) -> list[Array]:
+            old = rebuild(state, arrays)
+            return leaves(self.select(running(constants, old), step(constants, old), old))
+
+        def unfinished(arrays: list[Array]) -> Array:
+            return jnp.any(running(constants, rebuild(state, arrays)))
+
+        start = [self.spread(leaf, batch) for leaf in leaves(state)]
+        return rebuild(state, jax.lax.while_loop(unfinished, body, start))
+
+    def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+        chosen = jax.jit(lambda: leaves(self.select(needed, compute(), otherwise)))
+        shapes = jax.eval_shape(chosen)  # jit keeps this trace, so compute runs once
+
+        def unchanged() -> list[Array]:
+            pairs = zip(leaves(otherwise), shapes, strict=True)
+            return [jnp.broadcast_to(leaf, like.shape) for leaf, like in pairs]
+
+        return rebuild(otherwise, jax.lax.cond(jnp.any(needed), chosen, unchanged))
+
+    def report(self, listener: Callable[[Any], None], values: Any) -> None:
+        empty = skeleton(values)
+        jax.debug.callback(
+            lambda *arrays: listener(rebuild(empty, map(np.asarray, arrays))), *leaves(values)
+        )
+
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        return jax_primitive.run(self, program, inputs, rank, mode)

@@ -1,0 +1,160 @@
+"""NumPy: LAPACK for the factors, and loops in which finished members stop costing work.
+
+Every routine is chosen by the size of one member, never by the size of the batch, so that a
+member's rounding does not depend on its neighbours.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
+
+from qpx_backends.base import Array, Constants, State
+from qpx_backends.eager import EagerBackend
+from qpx_backends.program import Mode, Program, Shape, batch_shape
+from qpx_backends.tree import leaves, tree_map
+
+_SMALL = 12  # up to here one batched LU beats a Python loop over triangular solves
+_COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
+
+
+def _namespace() -> Any:
+    """NumPy, with the reductions called directly: their wrappers cost more than small sums."""
+    direct = {
+        name: partial(ufunc.reduce, axis=None)
+        for name, ufunc in [
+            ("sum", np.add),
+            ("max", np.maximum),
+            ("min", np.minimum),
+            ("any", np.logical_or),
+            ("all", np.logical_and),
+        ]
+    }
+    return SimpleNamespace(**{**vars(np), **direct})
+
+
+def _subset(tree: Any, members: Array) -> Any:
+    return tree_map(lambda leaf: leaf if len(leaf) == 1 else leaf[members], tree)
+
+
+class NumpyBackend(EagerBackend):
+    """Inside a program every array has exactly one batch axis."""
+
+    chunk_entries = 2**20  # small enough for a chunk's matrices to stay in cache
+
+    def __init__(self, *, compacts: bool = True) -> None:
+        super().__init__("numpy", _namespace())
+        self._compacts = compacts
+
+    def owns(self, value: object) -> bool:
+        return isinstance(value, np.ndarray)
+
+    def device_of(self, array: Array) -> Any:
+        return "cpu"
+
+    def to_numpy(self, array: Array) -> Any:
+        return np.asarray(array)
+
+    def take(self, vector: Array, indices: Array) -> Array:
+        return vector[np.arange(len(vector))[:, None], indices]
+
+    def pick(self, vector: Array, index: Array) -> Array:
+        return vector[np.arange(len(vector)), index]
+
+    pick_row = pick  # type: ignore[assignment]
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return np.matvec(matrix, vector)
+
+    def vecmat(self, vector: Array, matrix: Array) -> Array:
+        return np.vecmat(vector, matrix)
+
+    def gram(self, matrix: Array, weights: Array) -> Array:
+        scaled = matrix * np.sqrt(weights)[..., None]
+        return scaled.mT @ scaled  # BLAS computes one triangle of such a product
+
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        # The routine behind np.linalg.cholesky, which fills a failed member with NaN.
+        lower = _umath_linalg.cholesky_lo(matrix)
+        exists = np.isfinite(lower.diagonal(axis1=-2, axis2=-1)).all(axis=-1)
+        if not exists.all():
+            lower[~exists] = np.eye(lower.shape[-1])
+        return lower, exists
+
+    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+        if lower.shape[-1] <= _SMALL:
+            if transpose:
+                return _umath_linalg.solve1(lower.mT, vector)
+            return _umath_linalg.solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
+        from scipy.linalg import blas  # slow to import, and small problems never need it
+
+        trsv = blas.dtrsv if lower.dtype == np.float64 else blas.strsv
+        count = max(len(lower), len(vector))
+        pairs = zip(self.spread(lower, (count,)), self.spread(vector, (count,)), strict=True)
+        return np.array([trsv(L.T, v, trans=not transpose) for L, v in pairs])
+
+    def invert_triangular(self, lower: Array) -> Array:
+        n = lower.shape[-1]
+        if n <= _SMALL:
+            return np.ascontiguousarray(_umath_linalg.inv(lower.mT).mT)
+        half = n // 2
+        inverse = np.zeros_like(lower)
+        top = inverse[..., :half, :half] = self.invert_triangular(lower[..., :half, :half])
+        bottom = inverse[..., half:, half:] = self.invert_triangular(lower[..., half:, half:])
+        inverse[..., half:, :half] = -bottom @ (lower[..., half:, :half] @ top)
+        return inverse
+
+    def select(self, mask: Array, chosen: State, otherwise: State) -> State:
+        if len(mask) == 1:
+            return chosen if mask[0] else otherwise
+        return super().select(mask, chosen, otherwise)
+
+    def while_loop(
+        self,
+        running: Callable[[Constants, State], Array],
+        step: Callable[[Constants, State], State],
+        constants: Constants,
+        state: State,
+    ) -> State:
+        while (live := running(constants, state)).all():
+            state = step(constants, state)
+        if not live.any():
+            return state
+        if not self._compacts:
+            return super().while_loop(running, step, constants, state)
+        # Members are saved as they finish. They then idle along, unread, until enough of them
+        # have finished to make copying the others out worth while.
+        final = tree_map(lambda leaf: np.array(self.spread(leaf, live.shape)), state)
+        members = np.arange(len(live))
+        while live.any():
+            if live.mean() < _COMPACT_BELOW:
+                constants, state = _subset((constants, state), live)
+                members, live = members[live], live[live]
+            state = step(constants, state)
+            finished = live & ~running(constants, state)
+            if finished.any():
+                values = leaves(_subset(state, finished))
+                for saved, value in zip(leaves(final), values, strict=True):
+                    saved[members[finished]] = value
+                live = live & ~finished
+        return final
+
+    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
+        if program.observed:
+            return EagerBackend.run_stages(NumpyBackend(compacts=False), program, inputs, rank)
+        batch: Shape = batch_shape(inputs, rank)
+        first, *later = program.stages
+        outputs = tree_map(lambda leaf: self.spread(leaf, batch), first(self, inputs, None))
+        for stage in later:
+            if (pending := outputs.pending).any():
+                results = stage(self, *_subset((inputs, outputs), pending))
+                outputs = tree_map(np.array, outputs)
+                for saved, value in zip(leaves(outputs), leaves(results), strict=True):
+                    saved[pending] = value
+        return outputs
+
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        return super().run(program, inputs, rank, mode)

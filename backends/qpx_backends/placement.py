@@ -1,0 +1,100 @@
+"""Where a computation happens: one backend, one device, one precision."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpx_backends import registry
+from qpx_backends.base import Array, Backend
+
+_PRECISIONS = ("float32", "float64")
+
+
+class Placement(NamedTuple):
+    """`device` is None when the library decides."""
+
+    backend: Backend
+    device: Any
+    precision: str
+
+    def put(self, value: Any) -> Array:
+        """`value` as an array of this placement."""
+        source = registry.owner(value)
+        if source is None:
+            value = np.asarray(value)
+        elif source is not self.backend:
+            value = source.to_numpy(value)
+        with np.errstate(over="ignore"):  # a limit of 1e300 is meant to be infinite in float32
+            return self.backend.asarray(value, self.backend.find_dtype(self.precision), self.device)
+
+
+def infer(
+    values: Mapping[str, Any], backend: str | None = None, device: Any = None, dtype: Any = None
+) -> Placement:
+    """The placement of the named values, unless the caller asks for another."""
+    owners = {name: found for name, value in values.items() if (found := registry.owner(value))}
+    chosen = _common_backend(values, owners) if backend is None else registry.get(backend)
+    own = {name: values[name] for name, found in owners.items() if found is chosen}
+    device = _common_device(chosen, own) if device is None else chosen.find_device(device)
+    if dtype is not None:
+        precision = precision_name(dtype)
+        if precision not in _PRECISIONS:
+            raise ValueError(f"dtype must be 'float32' or 'float64', got {dtype!r}.")
+    else:
+        deciding = own.values() if backend is None else [values[name] for name in owners]
+        precision = _common_precision(chosen, [precision_name(array.dtype) for array in deciding])
+    chosen.find_dtype(precision)
+    return Placement(chosen, device, precision)
+
+
+def precision_name(dtype: Any) -> str:
+    """ "float32" for every library's spelling of it, and so on."""
+    try:
+        return (
+            np.dtype(dtype).name if isinstance(dtype, np.dtype | type | str) else _last_word(dtype)
+        )
+    except TypeError:
+        return _last_word(dtype)
+
+
+def _last_word(dtype: Any) -> str:
+    return str(dtype).rpartition(".")[2]
+
+
+def _common_backend(values: Mapping[str, Any], owners: dict[str, Backend]) -> Backend:
+    host = registry.get("numpy")
+    if any(found.is_traced(values[name]) for name, found in owners.items()):
+        # Inside a trace NumPy arrays are constants, as they are everywhere in JAX.
+        owners = {name: found for name, found in owners.items() if found is not host}
+    examples = {found: name for name, found in reversed(owners.items())}
+    if len(examples) > 1:
+        listing = " and ".join(
+            f"{name} is a {found.name} array" for found, name in examples.items()
+        )
+        raise TypeError(
+            f"The inputs come from different libraries: {listing}. Convert them to one library, "
+            "or pass backend= to have them copied there."
+        )
+    return next(iter(examples), host)
+
+
+def _common_device(backend: Backend, arrays: dict[str, Array]) -> Any:
+    first_name, first = "", None
+    for name, array in arrays.items():
+        device = backend.location(array)
+        if first is None:
+            first_name, first = name, device
+        elif device is not None and device != first:
+            raise ValueError(
+                f"The inputs are on different devices: {first_name} on {first} and {name} on "
+                f"{device}. Move them to one device, or pass device= to have them copied there."
+            )
+    return first
+
+
+def _common_precision(backend: Backend, present: list[str]) -> str:
+    floats = [name for name in present if "float" in name]
+    if floats and all(name in ("float32", "float16", "bfloat16") for name in floats):
+        return "float32"
+    return "float64" if floats else backend.default_dtype()

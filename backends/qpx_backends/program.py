@@ -1,0 +1,62 @@
+"""What a backend is asked to run: a pure function of one member, applied to a batch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol
+
+from qpx_backends.tree import leaves
+
+Shape = tuple[int, ...]
+Kind = Literal["real", "int", "bool"]
+
+
+@dataclass(frozen=True)
+class Output:
+    """The shape of a result for one member. "real" is the inputs' dtype; "int" is int32."""
+
+    shape: Shape = ()
+    kind: Kind = "real"
+
+
+class Program(Protocol):
+    """A hashable recipe. Equal programs share their compiled code.
+
+    The inputs are a record of real arrays of one dtype. All have the same number of batch axes
+    in front, and an axis of length 1 is shared.
+    """
+
+    @property
+    def stages(self) -> Sequence[Callable[[Any, Any, Any], Any]]:
+        """Functions `(backend, inputs, earlier) -> outputs`.
+
+        The first gets `earlier=None`. Each later one gets the outputs so far, and its results
+        are kept only for the members where `earlier.pending` is true.
+        """
+
+    @property
+    def observed(self) -> bool:
+        """Whether a stage reports to the host, which needs the batch whole and unfused."""
+
+    @property
+    def fusable(self) -> bool:
+        """Whether a kernel should be preferred when the caller leaves the choice open."""
+
+    def layout(self, inputs: Any) -> Any:
+        """The outputs' record, with an `Output` in place of each array."""
+
+
+class Mode(NamedTuple):
+    """How the caller wants a program run."""
+
+    fuse: bool | None = None
+    repeated: bool = False  # many calls will follow, so compiling pays even for one member
+
+
+def batch_shape(tree: Any, rank: int) -> Shape:
+    """The first `rank` axes of a record's arrays, broadcast together."""
+    batch = [1] * rank
+    for leaf in leaves(tree):
+        for axis in range(rank):
+            if leaf.shape[axis] != 1:
+                batch[axis] = leaf.shape[axis]
+    return tuple(batch)

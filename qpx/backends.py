@@ -1,0 +1,5 @@
+"""The backend registry."""
+
+from qpx_backends import Backend, EagerBackend, get, names, register
+
+__all__ = ["Backend", "EagerBackend", "get", "names", "register"]

@@ -1,0 +1,94 @@
+"""A problem placed on one backend, device and dtype: the input of every program."""
+
+from typing import Any, NamedTuple
+
+from qpx import inputs
+from qpx.problem import Problem
+from qpx.solution import Solution
+from qpx_backends import Array
+from qpx_backends.placement import Placement
+
+
+class Data(NamedTuple):
+    """The caller's arrays, all with the same number of batch axes. Absent parts are None."""
+
+    P: Array
+    q: Array
+    G: Array | None = None
+    h: Array | None = None
+    A: Array | None = None
+    b: Array | None = None
+    lb: Array | None = None
+    ub: Array | None = None
+    h_lower: Array | None = None
+    offset: Array | None = None
+    soft: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        """The number of batch axes."""
+        return len(self.q.shape) - 1
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The lengths of y, z and z_box."""
+        return (
+            0 if self.A is None else self.A.shape[-2],
+            0 if self.G is None else self.G.shape[-2],
+            0 if self.lb is None and self.ub is None else self.q.shape[-1],
+        )
+
+
+class Guess(NamedTuple):
+    """A point in the caller's terms, with whichever multipliers are known."""
+
+    x: Array
+    y: Array | None = None
+    z: Array | None = None
+    z_box: Array | None = None
+
+
+def parts_of(problem: Problem, soft: Any = None) -> dict[str, Any]:
+    """The parts that are present, by name, with `soft` as given."""
+    parts = {name: part for name, part in problem._asdict().items() if part is not None}
+    return parts if soft is None else {**parts, "soft": soft}
+
+
+def place(
+    placement: Placement, problem: Problem, soft: Any = None, guess: Any = None
+) -> tuple[Data, Guess | None]:
+    """Convert a problem, its `soft` option and a warm start, and line up their batch axes."""
+    # A problem that JAX rebuilt has not been through the constructor.
+    parts = inputs.normalise(problem._asdict())
+    arrays = {name: placement.put(part) for name, part in parts.items() if part is not None}
+    if soft is not None:
+        if "G" not in arrays:
+            raise ValueError("soft was given without G: only the rows of G can be soft.")
+        penalty = placement.put(inputs.as_arrays({"soft": soft})["soft"])
+        rows = arrays["G"].shape[-2]
+        arrays["soft"] = inputs.as_vector("soft", penalty, rows, "G has that many rows")
+    known = {} if guess is None else _place_guess(placement, guess, Data(**arrays))
+    rank = len(inputs.batch_shape(arrays | known))
+
+    def lined_up(named: dict[str, Array]) -> dict[str, Array]:
+        missing = {name: rank + inputs.CORE_RANK[name] - a.ndim for name, a in named.items()}
+        return {
+            name: array[(*[None] * missing[name], ...)] if missing[name] else array
+            for name, array in named.items()
+        }
+
+    return Data(**lined_up(arrays)), Guess(**lined_up(known)) if known else None
+
+
+def _place_guess(placement: Placement, guess: Any, data: Data) -> dict[str, Array]:
+    if isinstance(guess, Solution | Guess):
+        given = {name: getattr(guess, name) for name in Guess._fields}
+    else:
+        given = {"x": inputs.as_arrays({"warm_start": guess})["warm_start"]}
+    x = placement.put(given.pop("x"))
+    known = {"x": inputs.as_vector("warm_start", x, data.q.shape[-1], "x has that many entries")}
+    for (name, multipliers), length in zip(given.items(), data.sizes, strict=False):
+        # Multipliers of a problem with other rows say nothing about these.
+        if multipliers is not None and length and multipliers.shape[-1:] == (length,):
+            known[name] = placement.put(multipliers)
+    return known

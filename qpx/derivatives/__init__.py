@@ -1,0 +1,1 @@
+"""Derivatives of the solution, from one implicit rule on the optimality conditions."""

@@ -1,0 +1,36 @@
+"""From placed data to a `Solution`: the program, with the derivative rule wrapped around it."""
+
+from dataclasses import dataclass
+
+from qpx.data import Data, Guess
+from qpx.multistart import best_of_starts
+from qpx.optimality.curvature import InverseRoot
+from qpx.solution import Solution
+from qpx.stages import Inputs, SolveProgram
+from qpx_backends import Backend, Mode
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Everything static about a solve. Equal executions share their traces and kernels."""
+
+    backend: Backend
+    program: SolveProgram
+    mode: Mode
+    starts: int | None
+    seed: int
+    smoothing: float
+
+    def __call__(self, inputs: Inputs) -> Solution:
+        return self._forward(inputs)
+
+    def _forward(self, inputs: Inputs) -> Solution:
+        if self.starts is None:
+            return self._run(*inputs)
+        return best_of_starts(
+            self.backend, self._run, inputs.data, inputs.guess, self.starts, self.seed
+        )
+
+    def _run(self, data: Data, guess: Guess | None, root: InverseRoot | None = None) -> Solution:
+        inputs = Inputs(data, guess, root)
+        return self.backend.run(self.program, inputs, data.rank, self.mode).solution

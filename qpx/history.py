@@ -1,0 +1,52 @@
+"""A solve with every iteration kept, for plots and tests."""
+
+from typing import Any
+
+import numpy as np
+
+from qpx.log import Entry
+from qpx.problem import Problem
+from qpx.solution import Solution
+from qpx.solving import solve_problem
+from qpx_backends import registry
+
+
+def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
+    """Solve as `qpx.solve` does, unfused and outside `jit`, and return the history too.
+
+    The history maps "x", "objective", "primal_residual", "dual_residual", "duality_gap" and the
+    method's own quantities to NumPy arrays of shape (steps + 1, *batch, ...). The first entry
+    is the starting point. An entry is NaN where a member had finished, or where another method
+    was running.
+
+    >>> import qpx
+    >>> solution, history = qpx.record(qpx.Problem([[1.0]], [-2.0], ub=1))
+    >>> history["x"]
+    array([[2.],
+           [1.]])
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a qpx.Problem, got {type(problem).__name__}.")
+    entries: list[Entry] = []
+    solution = solve_problem(problem, options, lambda entry: entries.append(entry))
+    batch = _on_host(solution.status).shape  # this also waits for the last entry
+    entries = [entry for entry in entries if entry.running.any()]
+    history: dict[str, Any] = {}
+    for step, entry in enumerate(entries):
+        rank = entry.running.ndim
+        members = batch if rank == len(batch) else (-1,)  # eager backends flatten the batch
+        for name, value in entry.figures:
+            core = value.shape[rank:]
+            if name not in history:
+                history[name] = np.full((len(entries), *batch, *core), np.nan)
+            running = entry.running.reshape(entry.running.shape + (1,) * len(core))
+            row = history[name][step : step + 1].reshape((*members, *core))
+            row[...] = np.where(running, value, np.nan)
+    if "objective" in history:
+        history["objective"] += _on_host(problem.offset)
+    return solution, history
+
+
+def _on_host(value: Any) -> Any:
+    backend = registry.owner(value)
+    return value if backend is None else backend.to_numpy(value)

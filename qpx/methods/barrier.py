@@ -1,0 +1,5 @@
+from qpx.methods.base import Method
+
+
+class Barrier(Method):
+    name = "barrier"

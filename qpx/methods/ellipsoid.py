@@ -1,0 +1,5 @@
+from qpx.methods.base import Method
+
+
+class Ellipsoid(Method):
+    name = "ellipsoid"

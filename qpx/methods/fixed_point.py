@@ -1,0 +1,5 @@
+from qpx.methods.base import Method
+
+
+class FixedPoint(Method):
+    name = "fixed-point"

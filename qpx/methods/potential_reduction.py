@@ -1,0 +1,5 @@
+from qpx.methods.base import Method
+
+
+class PotentialReduction(Method):
+    name = "potential-reduction"

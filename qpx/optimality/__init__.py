@@ -1,0 +1,1 @@
+"""The checks behind every status. They see only the caller's own, unscaled problem."""

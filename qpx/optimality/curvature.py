@@ -1,0 +1,34 @@
+"""Whether P is definite, semidefinite or neither."""
+
+from typing import NamedTuple
+
+from qpx.qp import QP
+from qpx_backends import Array
+from qpx_backends.base import Operations
+
+# Data printed to six digits, or rounded to float32, is indefinite by up to this share of a row.
+_ROUNDED_DATA = 1e-5
+
+
+class InverseRoot(NamedTuple):
+    """L⁻¹ for P = LL'. `Solver` keeps it from one call to the next."""
+
+    matrix: Array  # (..., n, n)
+    definite: Array  # (...), 1.0 or 0.0, since the inputs of a program are real
+
+
+def inverse_root(backend: Operations, P: Array) -> InverseRoot:
+    """Factor a symmetric P. A pivot at the level of rounding does not count as positive."""
+    xp = backend.xp
+    lower, exists = backend.cholesky(P)
+    noise = 4 * float(xp.finfo(P.dtype).eps) * xp.linalg.diagonal(P)
+    definite = exists & xp.all(xp.linalg.diagonal(lower) ** 2 > noise, axis=-1)
+    return InverseRoot(backend.invert_triangular(lower), xp.astype(definite, P.dtype))
+
+
+def is_convex(qp: QP) -> Array:
+    """Whether P is positive semidefinite, up to the rounding of its entries."""
+    xp = qp.xp
+    floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
+    shift = _ROUNDED_DATA * xp.sum(abs(qp.P), axis=-1) + xp.where(floor > 0, floor, 1.0)
+    return qp.backend.cholesky(qp.P + qp.backend.diagonal_matrix(shift))[1]

@@ -1,0 +1,124 @@
+"""The options of a solve, checked and given their defaults."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+from qpx import methods
+from qpx.data import Data
+from qpx.log import Entry, print_row
+from qpx.methods import ActiveSet, InteriorPoint, Method
+from qpx.optimality.residuals import Tolerance
+from qpx.stages import SolveProgram, Stage
+
+METHODS: dict[str, Callable[[], Method]] = {
+    kind.name: kind for name in methods.__all__ if (kind := getattr(methods, name)) is not Method
+}
+DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
+# Past this many variables, a dozen factorisations beat one pivot for each active row.
+ACTIVE_SET_UP_TO = 64
+_MOST_ITERATIONS = 2**31 - 2  # counters are int32
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `qpx.solve`."""
+
+    method: str | Method = "auto"
+    backend: str | None = None
+    device: Any = None
+    dtype: Any = None
+    fuse: bool | None = None
+    eps_abs: float | None = None
+    eps_rel: float | None = None
+    max_iter: int | None = None
+    warm_start: Any = None
+    starts: int | None = None
+    seed: int = 0
+    soft: Any = None
+    smoothing: float = 0.0
+    x_tol: float | None = None
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        names = ["auto", *METHODS]
+        if not isinstance(self.method, str | Method):
+            raise TypeError(f"method must be a method object or in {names}, got {self.method!r}.")
+        if isinstance(self.method, str) and self.method not in names:
+            raise ValueError(f"method={self.method!r} is unknown; choose one of {names}.")
+        if self.fuse not in (None, True, False):
+            raise TypeError(f"fuse must be True, False or None, got {self.fuse!r}.")
+        for name in ("eps_abs", "eps_rel", "smoothing", "x_tol"):
+            _check_number(name, getattr(self, name), Real, 0)
+        for name, least in [("max_iter", 0), ("starts", 1), ("seed", 0)]:
+            _check_number(name, getattr(self, name), Integral, least)
+        if self.x_tol == 0:
+            raise ValueError("x_tol must be above 0, got 0.")
+        if self.eps_abs == 0 and self.eps_rel == 0:
+            raise ValueError("eps_abs and eps_rel are both 0; at least one must be above 0.")
+
+
+def _check_number(name: str, value: Any, kind: type, least: int) -> None:
+    wanted = f"{'an integer' if kind is Integral else 'a finite number'}, {least} or more"
+    if value is None:
+        return
+    if not isinstance(value, kind) or isinstance(value, bool):
+        raise TypeError(f"{name} must be {wanted}, and static under jit; got {value!r}.")
+    if not least <= value < math.inf:  # type: ignore[operator]
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def parse(keywords: dict[str, Any]) -> Options:
+    """`Options`, with a suggestion for a misspelt name."""
+    known = [field.name for field in fields(Options)]
+    for name in keywords.keys() - known:
+        close = get_close_matches(name, known, n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        raise TypeError(f"{name!r} is not an option. {hint}The options are {', '.join(known)}.")
+    return Options(**keywords)
+
+
+def plan(
+    options: Options,
+    data: Data,
+    precision: str,
+    *,
+    warm: bool,
+    listener: Callable[[Entry], None] | None = None,
+) -> SolveProgram:
+    """The stages that will solve problems of this shape."""
+    if options.method == "auto":
+        small = data.q.shape[-1] <= ACTIVE_SET_UP_TO
+        chosen: list[Method] = [ActiveSet(), InteriorPoint()] if small else [InteriorPoint()]
+    elif isinstance(options.method, str):
+        chosen = [METHODS[options.method]()]
+    else:
+        chosen = [options.method]
+    first = chosen[0]
+    first.validate(data)
+    if data.soft is not None and not first.takes_soft_rows:
+        raise ValueError(
+            f"soft does not work with method={first.name!r}; use 'auto', 'active-set' or "
+            "'interior-point'."
+        )
+    if options.starts is not None and first.curvature != "any":
+        raise ValueError(
+            f"starts is for method='potential-reduction', not {options.method!r}: a convex "
+            "problem needs only one start."
+        )
+    if warm and len(chosen) == 1 and options.starts is None:
+        chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
+    default = DEFAULT_TOLERANCE[precision]
+    tolerance = Tolerance(
+        default.absolute if options.eps_abs is None else float(options.eps_abs),
+        default.relative if options.eps_rel is None else float(options.eps_rel),
+    )
+    max_iter = None if options.max_iter is None else min(int(options.max_iter), _MOST_ITERATIONS)
+    x_tol = None if options.x_tol is None else float(options.x_tol)
+    listener = listener or (print_row if options.verbose else None)
+    return SolveProgram(
+        tuple(Stage(method, tolerance, max_iter, x_tol, listener) for method in chosen)
+    )

@@ -1,0 +1,103 @@
+"""The problem as the caller states it."""
+
+from typing import Any, NamedTuple, Self
+
+from qpx import inputs
+from qpx_backends import Array
+
+
+class _Parts(NamedTuple):
+    P: Array
+    q: Array
+    G: Array | None
+    h: Array | None
+    A: Array | None
+    b: Array | None
+    lb: Array | None
+    ub: Array | None
+    h_lower: Array | None
+    offset: Array | None
+
+
+class _Absent(float):
+    """The default offset. It is stored as None, so that `vmap` needs no axis for it."""
+
+
+_NO_OFFSET = _Absent(0.0)
+
+
+class Problem(_Parts):
+    """minimise ½ x'Px + q'x + offset subject to h_lower ≤ Gx ≤ h, Ax = b, lb ≤ x ≤ ub.
+
+    Shapes: P (..., n, n); q, lb, ub (..., n); G (..., m, n); h, h_lower (..., m); A (..., p, n);
+    b (..., p); offset (...). The leading axes broadcast into a batch. Limits may be scalars or
+    infinite, and an absent part is None. A problem is immutable, picklable and a JAX pytree.
+
+    >>> problem = Problem([[2, 0], [0, 2]], [[1, -1], [3, 1], [0, 0]], lb=0)
+    >>> problem.n, problem.batch_shape
+    (2, (3,))
+    """
+
+    # A named tuple is a pytree without registration, so the order of imports does not matter.
+    __slots__ = ()
+
+    def __new__(
+        cls,
+        P: Any,
+        q: Any,
+        G: Any = None,
+        h: Any = None,
+        A: Any = None,
+        b: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        *_stored: Any,
+        h_lower: Any = None,
+        offset: Any = _NO_OFFSET,
+    ) -> Self:
+        parts = [P, q, G, h, A, b, lb, ub]
+        if len(_stored) == 2:  # JAX and pickle rebuild from all the fields, which may be stand-ins
+            return tuple.__new__(cls, (*parts, *_stored))
+        if _stored:
+            raise TypeError("h_lower and offset must be given by keyword.")
+        parts += [h_lower, None if offset is _NO_OFFSET else offset]
+        checked = inputs.normalise(dict(zip(cls._fields, parts, strict=True)))
+        return tuple.__new__(cls, checked.values())
+
+    @property
+    def offset(self) -> Array:  # type: ignore[override]
+        """The objective's constant term."""
+        return 0.0 if self[-1] is None else self[-1]
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self.q.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of all parts, broadcast together; () for a single problem."""
+        return inputs.batch_shape(self._asdict())
+
+    def replace(self, **parts: Any) -> "Problem":
+        """A problem with some parts replaced; None removes one."""
+        for name in parts.keys() - self._fields:
+            raise TypeError(f"{name!r} is not a part of a problem: {', '.join(self._fields)} are.")
+        return Problem(**{**self._asdict(), **parts})
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __ne__(self, other: object) -> bool:
+        return self is not other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={tuple(part.shape) if hasattr(part, 'shape') else part}"
+            for name, part in self._asdict().items()
+            if part is not None
+        ]
+        return f"Problem({', '.join(shown)})"

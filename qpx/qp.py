@@ -1,0 +1,125 @@
+"""The one form that methods and checks work on.
+
+    minimise ½ x'Px + q'x  subject to  lower ≤ Cx ≤ upper,  C = [A; G; I]
+
+An equality is a row whose limits are equal. One signed vector w = [y; z; z_box] holds the
+multipliers, so that Px + q + C'w = 0. A soft row's multiplier is at most its penalty in size.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from qpx.data import Data, Guess
+from qpx.rows import Rows
+from qpx_backends import Array
+from qpx_backends.base import Operations
+
+INFINITE = 1e19  # limits from here on stand for infinity, as 1e20 and 1e30 do in other solvers
+
+
+class Point(NamedTuple):
+    """A primal-dual pair."""
+
+    x: Array  # (..., n)
+    w: Array  # (..., rows)
+
+
+class QP(NamedTuple):
+    """A problem in the form above."""
+
+    backend: Operations
+    P: Array  # (..., n, n), symmetric
+    q: Array  # (..., n)
+    rows: Rows
+    lower: Array  # (..., rows), -inf where there is none
+    upper: Array  # (..., rows), inf where there is none
+    penalty: Array | None  # (..., rows), inf on hard rows; None if all are hard
+    row_norms: Array  # (..., rows), the 2-norm of each row of C
+    P_norms: Array  # (..., n), the 2-norm of each row of P
+
+    @property
+    def xp(self) -> Any:
+        """The Array API namespace."""
+        return self.backend.xp
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self.q.shape[-1]
+
+    @property
+    def eps(self) -> float:
+        """The spacing of floating-point numbers at 1."""
+        return float(self.xp.finfo(self.q.dtype).eps)
+
+    def each(self, value: bool | int | float) -> Array:
+        """`value` once for each member."""
+        return self.backend.full(self.q, value, (1,) * (self.q.ndim - 1))
+
+    def P_times(self, x: Array) -> Array:
+        """Px."""
+        return self.backend.matvec(self.P, x)
+
+    def origin(self) -> Point:
+        """x = 0 and w = 0."""
+        return Point(self.backend.full(self.q, 0.0), self.backend.full(self.upper, 0.0))
+
+
+def largest(xp: Any, vector: Array) -> Array:
+    """The max-norm over the last axis. It is NaN if an entry is."""
+    return xp.max(abs(vector), axis=-1)
+
+
+def assemble(
+    P: Array, q: Array, rows: Rows, lower: Array, upper: Array, penalty: Array | None = None
+) -> QP:
+    """A `QP` from its parts, with the norms that go with them."""
+    backend, xp = rows.backend, rows.backend.xp
+
+    def norms(matrix: Array) -> Array:
+        return xp.sqrt(xp.vecdot(matrix, matrix))
+
+    ones = backend.full(q, 1.0, (*[1] * (q.ndim - 1), q.shape[-1]))
+    return QP(backend, P, q, rows, lower, upper, penalty, rows.by_row(norms, ones), norms(P))
+
+
+def from_data(backend: Operations, data: Data) -> QP:
+    """Stack the caller's blocks. A problem with no constraint gets infinite bounds."""
+    xp, n = backend.xp, data.q.shape[-1]
+    p, m, bounds = data.sizes
+    rows = Rows(backend, data.A if p else None, data.G if m else None, bounds if p + m else n)
+
+    def stack(parts: tuple[Array | None, ...], absent: float) -> Array:
+        return _stack(rows, parts, absent, data.q)
+
+    def limit(part: Array | None, infinity: float) -> Array | None:
+        if part is None:
+            return None
+        return xp.where(part >= INFINITE if infinity > 0 else part <= -INFINITE, infinity, part)
+
+    return assemble(
+        0.5 * (data.P + data.P.mT),
+        data.q,
+        rows,
+        stack((data.b, limit(data.h_lower, -math.inf), limit(data.lb, -math.inf)), -math.inf),
+        stack((data.b, limit(data.h, math.inf), limit(data.ub, math.inf)), math.inf),
+        None if data.soft is None or not m else stack((None, data.soft, None), math.inf),
+    )
+
+
+def from_guess(qp: QP, guess: Guess) -> Point:
+    """Stack the caller's multipliers. Missing and non-finite entries become 0."""
+    xp = qp.xp
+    x, w = guess.x, _stack(qp.rows, guess[1:], 0.0, qp.q)
+    return Point(xp.where(xp.isfinite(x), x, 0.0), xp.where(xp.isfinite(w), w, 0.0))
+
+
+def _stack(rows: Rows, parts: tuple[Array | None, ...], absent: float, q: Array) -> Array:
+    shared = (1,) * (q.ndim - 1)
+    return rows.backend.join(
+        [
+            rows.backend.full(q, absent, (*shared, size)) if part is None else part
+            for part, size in zip(parts, rows.sizes, strict=True)
+            if size
+        ]
+    )

@@ -1,0 +1,92 @@
+"""The constraint matrix C = [A; G; I], as an operator.
+
+The blocks stay apart, so a shared one stays shared and bounds never become dense rows.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+from qpx_backends import Array
+from qpx_backends.base import Operations
+
+
+class Rows(NamedTuple):
+    """Vectors over the rows, such as limits and multipliers, have `count` entries."""
+
+    backend: Operations
+    A: Array | None  # (..., p, n); None rather than empty
+    G: Array | None  # (..., m, n)
+    bounds: int  # n if the identity is part of C, otherwise 0
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The number of rows in each block."""
+        p, m = (0 if block is None else block.shape[-2] for block in (self.A, self.G))
+        return p, m, self.bounds
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of rows, at least 1."""
+        return sum(self.sizes)
+
+    def split(self, vector: Array) -> tuple[Array | None, Array | None, Array | None]:
+        """The entries that belong to A, to G and to the bounds; None for an absent block."""
+        p, m, bounds = self.sizes
+        return (
+            vector[..., :p] if p else None,
+            vector[..., p : p + m] if m else None,
+            vector[..., p + m :] if bounds else None,
+        )
+
+    def by_row(self, of_matrix: Callable[[Array], Array], of_bounds: Array) -> Array:
+        """Join `of_matrix(A)`, `of_matrix(G)` and `of_bounds`, for the blocks that exist."""
+        parts = [of_matrix(block) for block in (self.A, self.G) if block is not None]
+        return self.backend.join([*parts, of_bounds] if self.bounds else parts)
+
+    def by_block(
+        self,
+        vector: Array,
+        of_matrix: Callable[[Array, Array], Array],
+        of_bounds: Callable[[Array], Array],
+    ) -> list[Array]:
+        """Apply a function to each block and its part of `vector`."""
+        y, z, z_box = self.split(vector)
+        pairs = ((self.A, y), (self.G, z))
+        terms = [of_matrix(block, part) for block, part in pairs if block is not None]
+        return terms if z_box is None else [*terms, of_bounds(z_box)]
+
+    def times(self, x: Array) -> Array:
+        """Cx."""
+        return self.by_row(lambda block: self.backend.matvec(block, x), x)
+
+    def transposed_times(self, w: Array) -> Array:
+        """C'w."""
+        vecmat = self.backend.vecmat
+        return reduce(add, self.by_block(w, lambda M, part: vecmat(part, M), lambda part: part))
+
+    def gram(self, weights: Array) -> Array:
+        """C' diag(weights) C, for weights that are not negative."""
+        return reduce(add, self.by_block(weights, self.backend.gram, self.backend.diagonal_matrix))
+
+    def absolute(self) -> "Rows":
+        """|C|, entry by entry."""
+        A, G = (None if block is None else abs(block) for block in (self.A, self.G))
+        return self._replace(A=A, G=G)
+
+    def row(self, index: Array, like: Array) -> Array:
+        """One row for each member: (...) -> (..., n). `like` is any vector over the variables."""
+        backend, xp = self.backend, self.backend.xp
+        first, found = 0, None
+        for block in (self.A, self.G):
+            if block is not None:
+                size = block.shape[-2]
+                row = backend.pick_row(block, xp.minimum(xp.maximum(index - first, 0), size - 1))
+                found = row if found is None else xp.where((index >= first)[..., None], row, found)
+                first += size
+        if not self.bounds:
+            return found
+        column = (index - first)[..., None]
+        unit = xp.astype(backend.arange(self.bounds, like) == column, like.dtype)
+        return unit if found is None else xp.where(column >= 0, unit, found)

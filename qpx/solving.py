@@ -1,0 +1,110 @@
+"""`qpx.solve`: normalise, place, plan, execute."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qpx.data import parts_of, place
+from qpx.execution import Execution
+from qpx.log import Entry
+from qpx.options import Options, parse, plan
+from qpx.problem import Problem
+from qpx.solution import Solution
+from qpx.stages import Inputs
+from qpx_backends import Mode, placement, registry
+from qpx_backends.placement import Placement
+
+_FOREIGN_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
+
+
+def solve(
+    P: Any,
+    q: Any = None,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    h_lower: Any = None,
+    **options: Any,
+) -> Solution:
+    """Minimise ½ x'Px + q'x subject to h_lower ≤ Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
+
+    Pass the parts, with the shapes that `Problem` lists, or one `Problem` (ours or qpsolvers').
+    Leading axes are a batch. The result is differentiable in JAX and torch.
+
+    Options:
+        method: "auto", "active-set", "interior-point", "barrier", "fixed-point", "ellipsoid",
+            "potential-reduction", or an object from `qpx.methods`.
+        backend, device, dtype: where to solve; by default where the inputs are.
+        fuse: whether to run as one compiled kernel; None decides from the shapes.
+        eps_abs, eps_rel, max_iter: when to stop; the defaults follow the dtype and the method.
+        warm_start: an earlier `Solution`, or an x of shape (..., n).
+        starts, seed: how many seeded starting points "potential-reduction" tries.
+        soft: an ℓ1 penalty on the rows of G, a scalar or (..., m); inf keeps a row hard.
+        smoothing: above 0, derivatives are those of the central path at that complementarity.
+        x_tol: stop once `error_bound` is below it.
+        verbose: print a table of the iterations.
+
+    >>> solve([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0).x.round(6) + 0
+    array([0., 1.])
+    """
+    parts = dict(zip(_FOREIGN_PARTS[1:], (q, G, h, A, b, lb, ub), strict=True), h_lower=h_lower)
+    if "offset" in options:
+        parts["offset"] = options.pop("offset")
+    if not _is_problem(P):
+        return solve_problem(Problem(P, **parts), options)
+    for name in (name for name, part in parts.items() if part is not None):
+        raise TypeError(f"{name} was given beside a Problem; use problem.replace({name}=...).")
+    return solve_problem(as_problem(P), options)
+
+
+def _is_problem(value: Any) -> bool:
+    return all(hasattr(value, name) for name in _FOREIGN_PARTS)
+
+
+def as_problem(value: Any) -> Problem:
+    """A `Problem`, from one or from another library's record with the same names."""
+    if isinstance(value, Problem):
+        return value
+    if not _is_problem(value):
+        raise TypeError(f"problem must be a qpx.Problem, got {type(value).__name__}.")
+    return Problem(*(getattr(value, name) for name in _FOREIGN_PARTS))
+
+
+def solve_problem(
+    problem: Problem, keywords: dict[str, Any], listener: Callable[[Entry], None] | None = None
+) -> Solution:
+    """`solve`, with a listener for each iteration."""
+    options = parse(keywords)
+    execution, inputs = prepare(problem, options, locate(problem, options), listener=listener)
+    return execution(inputs)
+
+
+def locate(problem: Problem, options: Options) -> Placement:
+    """Where the solve happens. A penalty or a warm start follows the problem unless traced."""
+    values = parts_of(problem)
+    start = options.warm_start
+    for name, value in [("soft", options.soft), ("warm_start", getattr(start, "x", start))]:
+        backend = registry.owner(value)
+        if backend is not None and backend.name != "numpy":
+            values[name] = value
+    return placement.infer(values, options.backend, options.device, options.dtype)
+
+
+def prepare(
+    problem: Problem,
+    options: Options,
+    where: Placement,
+    *,
+    repeated: bool = False,
+    listener: Callable[[Entry], None] | None = None,
+) -> tuple[Execution, Inputs]:
+    """The static and the array half of a solve."""
+    data, guess = place(where, problem, options.soft, options.warm_start)
+    program = plan(options, data, where.precision, warm=guess is not None, listener=listener)
+    mode = Mode(options.fuse, repeated)
+    smoothing = float(options.smoothing or 0)
+    execution = Execution(where.backend, program, mode, options.starts, options.seed, smoothing)
+    return execution, Inputs(data, guess)

@@ -1,0 +1,199 @@
+"""A solve as a program: screen the data, run a method, and write up the `Solution`.
+
+`auto` is two stages. The second runs only for the members that the first left undecided.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qpx.causes import Cause
+from qpx.data import Data, Guess
+from qpx.driver import UNDECIDED, Driver, Verdict
+from qpx.log import Entry
+from qpx.methods.base import Method, Task
+from qpx.optimality import curvature, screening
+from qpx.optimality.curvature import InverseRoot
+from qpx.optimality.residuals import Residuals, Tolerance, violations
+from qpx.qp import QP, from_data, from_guess
+from qpx.solution import Solution, Status
+from qpx_backends import Array, Output
+from qpx_backends.base import Operations
+
+
+class Inputs(NamedTuple):
+    data: Data
+    guess: Guess | None = None
+    root: InverseRoot | None = None  # if P was factored beforehand
+
+
+class Attempt(NamedTuple):
+    solution: Solution
+    error: Array  # (...), by which two undecided attempts are compared
+    pending: Array  # (...), whether another stage should try
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One method's attempt. Only the first stage uses a warm start."""
+
+    method: Method
+    tolerance: Tolerance
+    max_iter: int | None = None  # for all stages together
+    x_tol: float | None = None
+    listener: Callable[[Entry], None] | None = None
+
+    def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
+        xp, method, data = backend.xp, self.method, inputs.data
+        qp = from_data(backend, data)
+        root, convex = self._curvature(qp, inputs.root)
+        guess = inputs.guess if earlier is None else None
+        task = Task(qp, self.tolerance, None if guess is None else from_guess(qp, guess), root)
+        model, state = method.init(task)
+        barred, cause = self._screen(task, data, convex, method.refusal(model))
+        runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
+
+        spent = qp.each(0)
+        if earlier is not None:
+            runs, spent = runs & earlier.pending, spent + earlier.solution.iterations
+        if self.max_iter is None:
+            limit = qp.each(method.iteration_limit(qp.n, qp.rows.count))
+        else:
+            limit = self.max_iter - spent
+        driver = Driver(method, self.x_tol, self.listener)
+        state, iterations, verdict = driver.run(
+            task, model, state, xp.where(runs, limit, -1), convex
+        )
+
+        status = xp.where(runs, verdict.status, barred)
+        exhausted = runs & (status == UNDECIDED) & (iterations >= limit)
+        pending = status == UNDECIDED
+        if self.max_iter is not None:
+            pending = pending & ~exhausted
+        status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
+        usable = runs & (verdict.residuals.error < math.inf)
+        verdict = backend.select(
+            usable | (runs & ~pending & ~exhausted), verdict, _blank(qp, status)
+        )
+        solution = _write_up(qp, data, verdict._replace(status=status), spent + iterations, cause)
+        if method.curvature == "any":
+            bound = method.lower_bound(model, state)
+            bound = bound if data.offset is None else bound + data.offset
+            solution = solution._replace(lower_bound=bound)
+        attempt = Attempt(solution, verdict.residuals.error, pending)
+        return attempt if earlier is None else _keep_closer(backend, earlier, attempt)
+
+    def _curvature(self, qp: QP, root: InverseRoot | None) -> tuple[InverseRoot | None, Array]:
+        """P's factor, if the method needs one, and whether each member is convex."""
+        if self.method.curvature != "definite":
+            return None, curvature.is_convex(qp)
+        root = root or curvature.inverse_root(qp.backend, qp.P)
+        definite = root.definite > 0
+        return root, qp.backend.cond(~definite, lambda: curvature.is_convex(qp), definite)
+
+    def _screen(
+        self, task: Task, data: Data, convex: Array, refusal: Array | None
+    ) -> tuple[Array, Array]:
+        """The status and the cause for members that cannot run. Later findings take priority."""
+        qp, xp, none = task.qp, task.qp.xp, int(Cause.NONE)
+        invalid = screening.invalid_part(qp, data)
+        findings = []
+        if refusal is not None:
+            findings.append((refusal != none, Status.NUMERICAL_ERROR, refusal))
+        if task.root is not None:
+            singular = task.root.definite == 0
+            findings.append((singular, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE)))
+        if self.method.curvature != "any":
+            findings.append((~convex, Status.NONCONVEX, none))
+        crossed = screening.limits_cross(qp, self.tolerance)
+        findings.append((crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)))
+        findings.append((invalid != none, Status.INVALID_DATA, invalid))
+        status, cause = qp.each(UNDECIDED), qp.each(none)
+        for found, its_status, its_cause in findings:
+            status, cause = (
+                xp.where(found, int(its_status), status),
+                xp.where(found, its_cause, cause),
+            )
+        return status, cause
+
+
+@dataclass(frozen=True)
+class SolveProgram:
+    """The `Program` behind `qpx.solve`."""
+
+    stages: tuple[Stage, ...]
+
+    @property
+    def observed(self) -> bool:
+        return self.stages[0].listener is not None
+
+    @property
+    def fusable(self) -> bool:
+        return all(stage.method.fusable for stage in self.stages)
+
+    def layout(self, inputs: Inputs) -> Attempt:
+        data, real, count = inputs.data, Output(), Output(kind="int")
+        y, z, z_box = (Output((size,)) for size in data.sizes)
+        solution = Solution(
+            x=Output((data.q.shape[-1],)),
+            y=y,
+            z=z,
+            z_box=z_box,
+            objective=real,
+            status=count,
+            iterations=count,
+            primal_residual=real,
+            dual_residual=real,
+            duality_gap=real,
+            solved=Output(kind="bool"),
+            violation=Output((0,)) if data.soft is None else z,
+            lower_bound=real if self.stages[0].method.curvature == "any" else None,
+            cause=count,
+        )
+        return Attempt(solution, real, Output(kind="bool"))
+
+
+def _blank(qp: QP, status: Array) -> Verdict:
+    """The origin and its residuals, for members with no finite iterate; NaN for invalid data."""
+    xp, (x, w) = qp.xp, qp.origin()
+    zero = xp.where(status == int(Status.INVALID_DATA), math.nan, qp.each(0.0))
+    outside = xp.minimum(xp.max(violations(qp, w), axis=-1), float(xp.finfo(x.dtype).max))
+    slope = xp.max(abs(qp.q), axis=-1)
+    residuals = Residuals(zero, zero + outside, zero + slope, zero, qp.each(math.inf))
+    return Verdict(
+        qp.origin()._replace(x=x + zero[..., None], w=w + zero[..., None]), residuals, status
+    )
+
+
+def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:
+    xp, ((x, w), residuals, status) = qp.xp, verdict
+    p, m, bounds = data.sizes
+    if qp.penalty is None:
+        violation = w[..., :0]
+    else:
+        violation = violations(qp, qp.rows.times(x))[..., p : p + m]
+    return Solution(
+        x=x,
+        y=w[..., :p],
+        z=w[..., p : p + m],
+        z_box=w[..., p + m : p + m + bounds],
+        objective=residuals.objective if data.offset is None else residuals.objective + data.offset,
+        status=xp.astype(status, xp.int32),
+        iterations=xp.astype(iterations, xp.int32),
+        primal_residual=residuals.primal,
+        dual_residual=residuals.dual,
+        duality_gap=residuals.gap,
+        solved=status <= int(Status.LOCAL_SOLUTION),
+        violation=violation,
+        lower_bound=None,
+        cause=xp.astype(cause, xp.int32),
+    )
+
+
+def _keep_closer(backend: Operations, earlier: Attempt, later: Attempt) -> Attempt:
+    """The later status and count, with the earlier point if both failed and it came closer."""
+    new = later.solution
+    old = earlier.solution._replace(status=new.status, iterations=new.iterations, cause=new.cause)
+    closer = (new.status >= int(Status.MAX_ITERATIONS)) & (earlier.error < later.error)
+    return backend.select(closer, Attempt(old, earlier.error, later.pending), later)

@@ -1,0 +1,27 @@
+import os
+
+# Test workers share the cores, and threaded BLAS would have them wait on each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.paths import PATHS
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=list(PATHS))
+def path(request):
+    """Each way to run a solve: a function of a NumPy problem that returns a NumPy solution."""
+    return PATHS[request.param]
