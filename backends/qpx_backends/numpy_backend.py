@@ -4,6 +4,7 @@ Every routine is chosen by the size of one member, never by the size of the batc
 member's rounding does not depend on its neighbours.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -14,6 +15,10 @@ from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
 from qpx_backends.base import Array, Constants, State
 from qpx_backends.eager import EagerBackend
+from qpx_backends.fused import kernels
+from qpx_backends.fused.compiler import CompilerError
+from qpx_backends.fused.host import Launch
+from qpx_backends.fused.source import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, tree_map
 
@@ -157,4 +162,13 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        return super().run(program, inputs, rank, mode)
+        return self.bind(program, inputs, rank, mode)(inputs)
+
+    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
+        signature = Signature.of(program, inputs, rank, leaves(inputs)[0].dtype.name)
+        if kernels.should_fuse(signature, math.prod(batch_shape(inputs, rank)), mode):
+            try:
+                return Launch(signature, inputs, rank)
+            except CompilerError as error:
+                kernels.excuse(error, mode)
+        return partial(super().run, program, rank=rank, mode=Mode(fuse=False))

@@ -1,4 +1,3 @@
-
 from qpx_backends.eager import EagerBackend
 
 

@@ -1,0 +1,140 @@
+// Elementwise functions and dense linear algebra, on whatever a lane is. Matrices are row-major.
+
+typedef lanes_int lanes_bool;
+typedef union { lanes_real r; lanes_int i; } slot;
+
+#define FOR(i, n) for (long i = 0; i < (n); i++)
+// Blocks of `width`. The last one steps back to end at n, so there is no remainder to print.
+#define BLOCKS(j, n, width) \
+  for (long next = 0, j = 0; next < (n); next += (width), j = next < (n) - (width) ? next : (n) - (width))
+
+INLINE lanes_int IF_int(lanes_int mask, lanes_int a, lanes_int b) { return (mask & a) | (~mask & b); }
+INLINE lanes_real IF_real(lanes_int mask, lanes_real a, lanes_real b) {
+  return FROM_BITS(IF_int(mask, BITS(a), BITS(b)));
+}
+#define IF_bool IF_int
+INLINE lanes_real ABS(lanes_real x) { return FROM_BITS(BITS(x) & ~BITS(REAL(-0.0))); }
+INLINE lanes_int MAX_int(lanes_int a, lanes_int b) { return IF_int(MASK(b > a), b, a); }
+INLINE lanes_int MIN_int(lanes_int a, lanes_int b) { return IF_int(MASK(b < a), b, a); }
+// NaN wins, as in the Array API, so that it cannot hide from a check.
+INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return IF_real(MASK(b > a) | MASK(b != b), b, a); }
+INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return IF_real(MASK(b < a) | MASK(b != b), b, a); }
+
+#define BEST(kind, beats, best, at, value, k) { \
+  lanes_##kind candidate = value; \
+  lanes_int better = MASK(candidate beats best); \
+  best = IF_##kind(better, candidate, best); \
+  at = IF_int(better, INT(k), at); }
+#define BEST_real(beats, best, at, value, k) BEST(real, beats, best, at, value, k)
+#define BEST_int(beats, best, at, value, k) BEST(int, beats, best, at, value, k)
+
+#define EACH_LANE(expression) { FOR(l, LANES) LANE(x, l) = expression; return x; }
+ROUTINE lanes_real SQRT(lanes_real x) EACH_LANE(MATH(sqrt)(LANE(x, l)))
+ROUTINE lanes_real EXP(lanes_real x) EACH_LANE(MATH(exp)(LANE(x, l)))
+ROUTINE lanes_real LOG(lanes_real x) EACH_LANE(MATH(log)(LANE(x, l)))
+ROUTINE lanes_real LOG1P(lanes_real x) EACH_LANE(MATH(log1p)(LANE(x, l)))
+ROUTINE lanes_real POW(lanes_real x, lanes_real y) EACH_LANE(MATH(pow)(LANE(x, l), LANE(y, l)))
+
+// out[k, :] = from[index[k], :], lane by lane, for a `from` of m rows and n columns.
+ROUTINE void gather(long m, long count, long n, slot *out, const slot *from, const slot *index) {
+  FOR(k, count) {
+    lanes_int row = MIN_int(MAX_int(index[k].i, INT(0)), INT(m - 1));
+    UNROLLED FOR(l, LANES) {
+      const slot *source = from + LANE(row, l) * n;
+      FOR(j, n) LANE(out[k * n + j].i, l) = LANE(source[j].i, l);
+    }
+  }
+}
+
+// Factorisations work on TILE by TILE blocks that stay in registers. A block that overhangs the
+// matrix repeats its last row or column, and so writes the same values twice.
+#define EACH(i) UNROLLED FOR(i, TILE)
+#define WITHIN(i, n) ((i) < (n) ? (i) : (n) - 1)
+
+// out[i, j] = from[i, j] - Σ x[i, k] y[k, j] over `count` values of k, for the block at (i0, j0).
+// Entry (i, k) of x is x[i * xi + k * xk], and likewise for y.
+INLINE void block_update(long n, long i0, long j0, slot *out, const slot *from, long count,
+                         const slot *x, long xi, long xk, const slot *y, long yj, long yk) {
+  lanes_real sum[TILE][TILE];
+  EACH(i) EACH(j) sum[i][j] = from[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r;
+  FOR(k, count) EACH(i) EACH(j)
+    sum[i][j] -= x[WITHIN(i0 + i, n) * xi + k * xk].r * y[WITHIN(j0 + j, n) * yj + k * yk].r;
+  EACH(i) EACH(j) out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r = sum[i][j];
+}
+
+// A failed factor has a diagonal entry that is NaN or not positive.
+ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
+  for (long j0 = 0; j0 < n; j0 += TILE) {
+    for (long i0 = j0; i0 < n; i0 += TILE) block_update(n, i0, j0, L, matrix, j0, L, n, 1, L, n, 1);
+    for (long j = j0; j < j0 + TILE && j < n; j++) {
+      lanes_real scale = REAL(1);
+      for (long i = j; i < n; i++) {
+        lanes_real entry = L[i * n + j].r;
+        for (long k = j0; k < j; k++) entry -= L[i * n + k].r * L[j * n + k].r;
+        if (i == j) scale = REAL(1) / (L[j * n + j].r = SQRT(entry));
+        else L[i * n + j].r = entry * scale;
+      }
+    }
+  }
+  FOR(i, n) for (long j = i + 1; j < n; j++) L[i * n + j].r = REAL(0);
+}
+
+ROUTINE void invert_lower(long n, slot *W, const slot *L) {
+  FOR(i, n) FOR(j, n) W[i * n + j].r = REAL(i == j);
+  for (long i0 = 0; i0 < n; i0 += TILE) {
+    for (long j0 = 0; j0 < i0; j0 += TILE)
+      block_update(n, i0, j0, W, W, i0 - j0, L + j0, n, 1, W + j0 * n, 1, n);
+    for (long i = i0; i < i0 + TILE && i < n; i++) {
+      lanes_real scale = REAL(1) / L[i * n + i].r;
+      FOR(j, i + 1) {
+        lanes_real entry = W[i * n + j].r;
+        for (long k = i0; k < i; k++) entry -= L[i * n + k].r * W[k * n + j].r;
+        W[i * n + j].r = entry * scale;
+      }
+    }
+  }
+}
+
+ROUTINE void solve_lower(long n, slot *x, const slot *L, const slot *b) {
+  for (long i0 = 0; i0 < n; i0 += TILE) {
+    lanes_real sum[TILE];
+    EACH(i) sum[i] = b[WITHIN(i0 + i, n)].r;
+    FOR(k, i0) EACH(i) sum[i] -= L[WITHIN(i0 + i, n) * n + k].r * x[k].r;
+    EACH(i) if (i0 + i < n) {
+      const slot *row = L + (i0 + i) * n + i0;
+      FOR(k, i) sum[i] -= row[k].r * x[i0 + k].r;
+      x[i0 + i].r = sum[i] * (REAL(1) / row[i].r);
+    }
+  }
+}
+
+ROUTINE void solve_transposed(long n, slot *x, const slot *L, const slot *b) {
+  FOR(i, n) x[i] = b[i];
+  for (long i = n - 1; i >= 0; i--) {
+    lanes_real known = x[i].r = x[i].r * (REAL(1) / L[i * n + i].r);
+    FOR(k, i) x[k].r -= L[i * n + k].r * known;
+  }
+}
+
+// M' diag(w) M, a band of rows at a time so that the band stays in cache. Rows of weight 0 in
+// every lane are skipped, which changes no sum.
+ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
+  FOR(i, n * n) out[i].r = REAL(0);
+  for (long next = 0; next < m;) {
+    const slot *row[BAND];
+    lanes_real weight[BAND], scaled[BAND][TILE];
+    long count = 0;
+    for (; next < m && count < BAND; next++)
+      if (any_lane(MASK(w[next].r != REAL(0)))) row[count] = M + next * n, weight[count++] = w[next].r;
+    for (long i0 = 0; count && i0 < n; i0 += TILE) {
+      FOR(k, count) EACH(i) scaled[k][i] = weight[k] * row[k][WITHIN(i0 + i, n)].r;
+      for (long j0 = 0; j0 <= i0; j0 += TILE) {
+        lanes_real sum[TILE][TILE];
+        EACH(i) EACH(j) sum[i][j] = out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r;
+        FOR(k, count) EACH(i) EACH(j) sum[i][j] += scaled[k][i] * row[k][WITHIN(j0 + j, n)].r;
+        EACH(i) EACH(j) out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r = sum[i][j];
+      }
+    }
+  }
+  FOR(i, n) FOR(j, i) out[j * n + i] = out[i * n + j];
+}

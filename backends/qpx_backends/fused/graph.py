@@ -1,0 +1,200 @@
+"""The recorded program. A `Node` is a traced array, with the operators of the Array API.
+
+Its `op` is one of:
+    input     detail: its position among the kernel's arrays
+    constant  detail: a number, the same at every index
+    iota      its own index
+    map       detail: a C expression of the args, which broadcast
+    view      detail: for each axis of the arg, (the axis here or None, an offset)
+    reduce    detail: the reduction; it runs over the arg's last axis
+    concat    detail: the axis
+    call      detail: a routine of the headers, with its leading integer arguments
+    block     detail: a `Block`; the args are the first values of its carries
+    carry     the value that a block carries; the arg is that block's node
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qpx_backends.program import Shape
+
+
+@dataclass(eq=False)
+class Block:
+    """A loop or a branch: while (or if) any lane is `live`, carries take the values `updates`."""
+
+    parent: "Block | None" = None
+    repeats: bool = False
+    nodes: list["Node"] = field(default_factory=list)
+    live: "Node | None" = None
+    guard: int = 0  # how many of the nodes come before the test of `live`
+    carries: list["Node"] = field(default_factory=list)
+    updates: list["Node"] = field(default_factory=list)
+
+    def lineage(self) -> list["Block"]:
+        """This block and those around it."""
+        return [self, *(self.parent.lineage() if self.parent else [])]
+
+
+class Graph:
+    """Nodes in the order of their making. One that would repeat a visible node is that node."""
+
+    def __init__(self) -> None:
+        self.block = self.top = Block()
+        self._known: dict[Any, Node] = {}
+
+    def add(self, op: str, args: Any, shape: Shape, dtype: str, detail: Any = None) -> "Node":
+        key = (op, *map(id, args), shape, dtype, repr(detail))
+        node = self._known.get(key)
+        if node is None or node.block not in self.block.lineage():
+            node = self._known[key] = Node(self, op, tuple(args), shape, dtype, detail, self.block)
+            self.block.nodes.append(node)
+        return node
+
+    def lift(self, value: Any, dtype: str) -> "Node":
+        """A node of that dtype, from a node or a Python number."""
+        if not isinstance(value, Node):
+            number = {"real": float, "int": int, "bool": bool}[dtype](value)
+            return self.add("constant", (), (), dtype, number)
+        if value.dtype == dtype:
+            return value
+        if dtype == "bool":
+            return value != 0
+        cast = {"bool": "(-{0})", "int": "TO_REAL({0})", "real": "TO_INT({0})"}[value.dtype]
+        step = "real" if value.dtype == "int" else "int"
+        return self.lift(self.add("map", [value], value.shape, step, cast), dtype)
+
+    def map(self, code: str, *operands: Any, dtype: str = "", result: str = "") -> "Node":
+        """An elementwise expression. The operands are promoted to `dtype`, or to their widest."""
+        dtype = dtype or widest(operands)
+        args = [self.lift(operand, dtype) for operand in operands]
+        return self.add("map", args, broadcast(args), result or dtype, code)
+
+
+def widest(operands: Any) -> str:
+    """The dtype that nodes and Python numbers promote to."""
+    kinds = {
+        operand.dtype
+        if isinstance(operand, Node)
+        else {bool: "bool", int: "int"}.get(type(operand), "real")
+        for operand in operands
+    }
+    return next(kind for kind in ("real", "int", "bool") if kind in kinds)
+
+
+def broadcast(nodes: Any) -> Shape:
+    shapes = {node.shape for node in nodes} - {()}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+
+
+def _operator(code: str, **kinds: str) -> Any:
+    return lambda *operands: operands[0].graph.map(code, *operands, **kinds)
+
+
+def _both_ways(symbol: str, **kinds: str) -> Any:
+    forward, reflected = f"({{0}} {symbol} {{1}})", f"({{1}} {symbol} {{0}})"
+    return _operator(forward, **kinds), _operator(reflected, **kinds)
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """A truth value is 0 or -1 in every bit, so that masks combine and select bitwise."""
+
+    graph: Graph
+    op: str
+    args: tuple["Node", ...]
+    shape: Shape
+    dtype: str  # "real", "int" or "bool"
+    detail: Any
+    block: Block
+
+    __add__, __radd__ = _both_ways("+")
+    __sub__, __rsub__ = _both_ways("-")
+    __mul__, __rmul__ = _both_ways("*")
+    __truediv__, __rtruediv__ = _both_ways("/", dtype="real")
+    __and__, __rand__ = _both_ways("&")
+    __or__, __ror__ = _both_ways("|")
+    __xor__, __rxor__ = _both_ways("^")
+    __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = (
+        _operator(f"MASK({{0}} {symbol} {{1}})", result="bool")
+        for symbol in ("<", "<=", ">", ">=", "==", "!=")
+    )
+    __neg__, __invert__ = _operator("(-{0})"), _operator("(~{0})")
+    __hash__ = object.__hash__
+    __array_ufunc__ = None  # a NumPy scalar on the left defers to the reflected operator
+
+    def __bool__(self) -> bool:
+        raise TypeError("A traced array has no truth value; use where, cond or while_loop.")
+
+    def __abs__(self) -> "Node":
+        code = "ABS({0})" if self.dtype == "real" else "MAX_int({0}, -{0})"
+        return self.graph.map(code, self)
+
+    def __mod__(self, divisor: int) -> "Node":
+        return self.graph.map("({0} % {1})", self, divisor, dtype="int")
+
+    def __pow__(self, exponent: Any) -> "Node":
+        if not isinstance(exponent, Node) and exponent in (1, 2, 3, 4):
+            return self if exponent == 1 else self ** (exponent - 1) * self
+        return self.graph.map("POW({0}, {1})", self, exponent, dtype="real")
+
+    def __rpow__(self, base: float) -> "Node":
+        return self.graph.map("POW({1}, {0})", self, base, dtype="real")
+
+    def __matmul__(self, other: "Node") -> "Node":
+        if other.ndim == 1:
+            return (self * other).reduce("sum")
+        return (self[..., None, :] * other.mT).reduce("sum")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def mT(self) -> "Node":
+        return self.axis_last(-2)
+
+    def view(self, shape: Any, sources: Any) -> "Node":
+        shape, sources = tuple(shape), tuple(sources)
+        if shape == self.shape and sources == tuple((axis, 0) for axis in range(self.ndim)):
+            return self
+        return self.graph.add("view", [self], shape, self.dtype, sources)
+
+    def axis_last(self, axis: int) -> "Node":
+        order = list(range(self.ndim))
+        order.append(order.pop(axis))
+        sources = [(order.index(own), 0) for own in range(self.ndim)]
+        return self.view([self.shape[own] for own in order], sources)
+
+    def broadcast_to(self, shape: Shape) -> "Node":
+        added = len(shape) - self.ndim
+        stays = [length == shape[added + axis] for axis, length in enumerate(self.shape)]
+        return self.view(shape, [(added + a if stays[a] else None, 0) for a in range(self.ndim)])
+
+    def reduce(self, kind: str) -> "Node":
+        dtype = "int" if kind.startswith("arg") else self.dtype
+        return self.graph.add("reduce", [self], self.shape[:-1], dtype, kind)
+
+    def __getitem__(self, key: Any) -> "Node":
+        items = list(key) if isinstance(key, tuple) else [key]
+        if Ellipsis not in items:
+            items.append(Ellipsis)
+        named = sum(item is not None for item in items) - 1
+        at = items.index(Ellipsis)
+        items[at : at + 1] = [slice(None)] * (self.ndim - named)
+        shape: list[int] = []
+        sources: list[tuple[int | None, int]] = []
+        for item in items:
+            taken: Any = None if item is None else range(self.shape[len(sources)])[item]
+            if item is None:
+                shape.append(1)
+            elif isinstance(taken, int):
+                sources.append((None, taken))
+            elif taken.step == 1:
+                sources.append((len(shape), taken.start))
+                shape.append(len(taken))
+            else:
+                raise NotImplementedError("A kernel takes slices with a step of 1 only.")
+        return self.view(shape, sources)

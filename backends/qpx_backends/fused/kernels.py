@@ -1,0 +1,82 @@
+"""Whether to fuse on the CPU, and the compiled kernel of each stage."""
+
+import ctypes
+import os
+import warnings
+from functools import cache
+from numbers import Integral
+
+from qpx_backends.fused import compiler
+from qpx_backends.fused.compiler import CompilerError
+from qpx_backends.fused.source import Signature, cpu_source
+from qpx_backends.program import Mode
+
+SMALLEST_BATCH = 64  # below this a compiler's seconds cannot pay, unless calls repeat
+MOST_ENTRIES = 2**16  # of one member's inputs; past this lanes leave the cache and BLAS wins
+MOST_ENTRIES_ALONE = 2**14  # the same for a single member, which fills only one lane
+MOST_ENTRIES_ON_REQUEST = 2**21
+
+_libraries: list[ctypes.CDLL] = []
+_threads: int | None = None
+_warned = False
+
+
+def set_threads(count: int | None) -> None:
+    """Set the number of threads of the fused CPU path, for calls from now on.
+
+    None restores the default: QPX_NUM_THREADS, or else the CPUs that the process may use.
+    """
+    global _threads
+    if count is not None and (not isinstance(count, Integral) or count < 1):
+        raise ValueError(f"count must be a positive integer or None, got {count!r}.")
+    _threads = count
+    for library in _libraries:
+        _tell_threads(library)
+
+
+def _tell_threads(library: ctypes.CDLL) -> None:
+    text = os.environ.get("QPX_NUM_THREADS") or "0"
+    if not text.isdecimal():
+        raise ValueError(f"QPX_NUM_THREADS must be a positive integer, got {text!r}.")
+    ctypes.c_int.in_dll(library, "qpx_threads").value = min(_threads or int(text), 2**16)
+
+
+@cache
+def library(signature: Signature, stage: int, xla_headers: str | None = None) -> ctypes.CDLL:
+    """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
+    source = cpu_source(signature, stage, compiler.vector_bytes(), xla=xla_headers is not None)
+    loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
+    loaded.qpx_run.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+    _tell_threads(loaded)
+    _libraries.append(loaded)
+    return loaded
+
+
+def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:
+    """Decided by shapes and the kind of call alone. ValueError if `fuse=True` cannot be met."""
+    program, entries = signature.program, signature.entries
+    if mode.fuse is None:
+        worth_compiling = mode.repeated or count >= SMALLEST_BATCH
+        fits = entries <= (MOST_ENTRIES_ALONE if signature.single else MOST_ENTRIES)
+        return count > 0 and program.fusable and not program.observed and worth_compiling and fits
+    if mode.fuse and program.observed:
+        raise ValueError("fuse=True: a kernel cannot report its iterations. Leave fuse at None.")
+    if mode.fuse and not program.fusable:
+        raise ValueError("fuse=True: this method cannot run as a kernel. Leave fuse at None.")
+    if mode.fuse and entries > MOST_ENTRIES_ON_REQUEST:
+        raise ValueError(
+            f"fuse=True: one problem has {entries} entries, and a kernel takes at most "
+            f"{MOST_ENTRIES_ON_REQUEST}. Leave fuse at None."
+        )
+    return mode.fuse and count > 0
+
+
+def excuse(error: CompilerError, mode: Mode) -> None:
+    """Raise if the caller asked for a kernel. Otherwise say, once, that there will be none."""
+    global _warned
+    if mode.fuse:
+        raise CompilerError(f"fuse=True needs a working C compiler. {error}") from None
+    if not _warned:
+        _warned = True
+        message = f"qpx is using its slower array path. {error} Pass fuse=False to silence this."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,117 @@
+"""Which nodes are needed, which get memory, and which are the same for every member."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+from qpx_backends.fused.graph import Block, Node
+
+_COMPUTED_IN_PLACE = ("constant", "iota", "view")
+_FREE = ("ABS({0})", "(-{0})", "(~{0})")  # cheaper to repeat than to store and load
+
+
+def size(node: Node) -> int:
+    return math.prod(node.shape)
+
+
+def sources(node: Node) -> Iterable[Node]:
+    """The nodes that `node` is computed from. A carry depends on its own part of the block."""
+    if node.op == "carry":
+        block = node.args[0].detail
+        at = [carry is node for carry in block.carries].index(True)
+        return node.args[0], node.args[0].args[at], block.updates[at]
+    return (node.detail.live,) if node.op == "block" else node.args
+
+
+def reachable(roots: Iterable[Node]) -> set[Node]:
+    """The roots and all that they are computed from."""
+    found, waiting = set(), list(roots)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting.extend(sources(node))
+    return found
+
+
+def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node]) -> set[Node]:
+    """The nodes that get memory. The rest are expressions inside the loops that read them.
+
+    An elementwise node is fused into its reader unless that would compute an entry twice.
+    """
+    kept = set(outputs)
+    reads: Counter[Node] = Counter()  # entries that will be asked of each node
+
+    def ask(node: Node, entries: int, reader: Block, *, every_tile: bool) -> None:
+        between = reader.lineage()[: -len(node.block.lineage())]
+        repeated = any(block.repeats for block in between) or (every_tile and node in uniform)
+        reads[node] += entries + (size(node) + 1 if repeated else 0)
+
+    def visit(block: Block) -> None:
+        for node in reversed(block.nodes):
+            if node not in needed:
+                continue
+            every_tile = node not in uniform
+            if node.op == "block":
+                inner = node.detail
+                kept.add(inner.live)
+                for first, carry, update in zip(
+                    node.args, inner.carries, inner.updates, strict=True
+                ):
+                    if carry in needed:
+                        ask(first, size(carry), block, every_tile=every_tile)
+                        ask(update, size(carry), inner, every_tile=False)
+                visit(inner)
+                continue
+            if not _fuses(node, reads[node]):
+                kept.add(node)
+            if node.op == "call":
+                kept.update(node.args)
+            for arg in node.args:
+                whole = size(arg if node.op in ("reduce", "concat") else node)
+                entries = whole if node in kept else reads[node]
+                ask(arg, entries, block, every_tile=every_tile)
+
+    visit(top)
+    return kept
+
+
+def _fuses(node: Node, reads: int) -> bool:
+    if node.op != "map":
+        return node.op in _COMPUTED_IN_PLACE
+    return reads <= size(node) or node.detail in _FREE or _is_pattern(node)
+
+
+def _is_pattern(node: Node, depth: int = 3) -> bool:
+    """Whether a node is a short expression of its index alone, such as a mask of the diagonal."""
+    return (
+        depth > 0
+        and node.op in (*_COMPUTED_IN_PLACE, "map")
+        and all(_is_pattern(arg, depth - (node.op == "map")) for arg in node.args)
+    )
+
+
+def uniform_nodes(top: Block, needed: set[Node], shared: set[int]) -> set[Node]:
+    """The outermost nodes that depend on shared inputs alone. They are computed before the tiles."""
+    uniform: set[Node] = set()
+
+    def outside(block: Block) -> Iterable[Node]:
+        """What a block reads, at any depth."""
+        yield block.live  # type: ignore[misc]
+        for node in block.nodes:
+            if node in needed:
+                yield from node.args
+                yield from outside(node.detail) if node.op == "block" else ()
+
+    for node in top.nodes:
+        if node not in needed:
+            continue
+        inputs = [*node.args]
+        if node.op == "block":
+            inputs += [
+                read
+                for read in outside(node.detail)
+                if read.block is top and not (read.op == "carry" and read.args[0] is node)
+            ]
+        if node.detail in shared if node.op == "input" else uniform.issuperset(inputs):
+            uniform.add(node)
+    return uniform

@@ -1,0 +1,108 @@
+"""The source of one stage's kernel: record it, print it, and put the headers around it."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qpx_backends.fused import arena
+from qpx_backends.fused.printer import Printer
+from qpx_backends.fused.tracer import Tracer
+from qpx_backends.program import Output, Program
+from qpx_backends.tree import leaves, rebuild, tree_map
+
+
+@dataclass(frozen=True)
+class Signature:
+    """All that the kernels of a program depend on. The size of the batch is not part of it."""
+
+    program: Program
+    inputs: Any  # the inputs' record, with each array's shape for one member as an `Output`
+    shared: frozenset[int]  # the inputs that are the same for all members
+    precision: str
+    single: bool  # whether the batch has one member
+
+    @classmethod
+    def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
+        counts = [math.prod(leaf.shape[:rank]) for leaf in leaves(inputs)]
+        single = all(count == 1 for count in counts)
+        shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
+        shapes = tree_map(lambda leaf: Output(tuple(leaf.shape[rank:])), inputs)
+        return cls(program, shapes, shared, precision, single)
+
+    @property
+    def entries(self) -> int:
+        """The number of input entries of one member."""
+        return sum(math.prod(leaf.shape) for leaf in leaves(self.inputs))
+
+
+class Body(NamedTuple):
+    """A stage as C statements, with the definitions that the headers expect."""
+
+    lines: list[str]
+    slots: int
+    definitions: dict[str, Any]
+
+
+def print_stage(signature: Signature, stage: int, *, hoist_shared: bool = True) -> Body:
+    """Record one stage for a single member, and print it."""
+    tracer, layout = Tracer(signature.precision), signature.program.layout(signature.inputs)
+    count = len(leaves(signature.inputs))
+    nodes = [
+        tracer.graph.add("input", (), leaf.shape, leaf.kind, position)
+        for position, leaf in enumerate(leaves((signature.inputs, layout)))
+    ]
+    inputs, earlier = rebuild((signature.inputs, layout), nodes)
+    results = signature.program.stages[stage](tracer, inputs, earlier if stage else None)
+    outputs = {
+        old.detail: tracer.graph.lift(new, old.dtype).broadcast_to(old.shape)
+        for old, new in zip(leaves(earlier), leaves(results), strict=True)
+        if math.prod(old.shape)
+    }
+    printer = Printer(tracer.graph.top, outputs, set(signature.shared) if hoist_shared else set())
+    lines, slots = arena.allocate(printer.lines, printer.sizes)
+    definitions = {"INPUTS": count, "SLOTS": slots, "FIRST_CORE_RANK": nodes[0].ndim}
+    if stage:
+        definitions["PENDING"] = earlier.pending.detail
+    return Body(lines, slots, definitions)
+
+
+@cache
+def header(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+def defines(definitions: dict[str, Any]) -> str:
+    return "".join(f"#define {name} {value}\n" for name, value in definitions.items())
+
+
+def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
+    """A C file that exports `qpx_run`, and `qpx_xla` if asked."""
+    body = print_stage(signature, stage)
+    real, whole = (
+        ("double", "int64_t") if signature.precision == "float64" else ("float", "int32_t")
+    )
+    lanes = (16 if signature.single else vector_bytes) // (8 if real == "double" else 4)
+    zipped = [str(lane // 2 + lane % 2 * lanes) for lane in range(2 * lanes)]
+    definitions = {
+        **body.definitions,
+        "LANES": lanes,
+        "ZIP_LOW": ", ".join(zipped[:lanes]),
+        "ZIP_HIGH": ", ".join(zipped[lanes:]),
+        "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
+        "BAND": 32,
+    }
+    includes = ("pthread", "sched", "stdint", "stdlib", "string", "unistd")
+    return "\n".join(
+        [
+            "#define _GNU_SOURCE",
+            *(f"#include <{name}.h>" for name in includes),
+            f"typedef {real} real;\ntypedef {whole} whole;",
+            defines(definitions),
+            *map(header, ["lanes.h", "algebra.h", "tiles.h", *["xla.h"] * xla]),
+            "static void kernel(slot *a, Job *job) {\nTile tile = {{0}, 0, 0};",
+            *body.lines,
+            "}\n",
+        ]
+    )

@@ -1,0 +1,190 @@
+"""A backend that computes nothing: it records one member's program as a graph."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partialmethod
+from typing import Any
+
+import numpy as np
+
+from qpx_backends.base import Constants, Operations, State
+from qpx_backends.fused.graph import Block, Graph, Node, broadcast, widest
+from qpx_backends.program import Shape
+from qpx_backends.tree import leaves, rebuild
+
+
+class Namespace:
+    """The part of the Array API that a kernel can hold."""
+
+    def __init__(self, graph: Graph, precision: str) -> None:
+        self._graph, self._precision = graph, precision
+        self.inf, self.nan, self.pi = math.inf, math.nan, math.pi
+        self.bool, self.int32, self.int64 = "bool", "int", "int"
+
+    def __getattr__(self, name: str) -> Any:
+        raise NotImplementedError(f"A kernel cannot hold xp.{name}; use fuse=False.")
+
+    def finfo(self, dtype: Any) -> Any:
+        return np.finfo(self._precision)
+
+    def astype(self, x: Node, dtype: str) -> Node:
+        return self._graph.lift(x, dtype)
+
+    def where(self, mask: Node, chosen: Any, otherwise: Any) -> Node:
+        dtype = widest((chosen, otherwise))
+        args = [mask, self._graph.lift(chosen, dtype), self._graph.lift(otherwise, dtype)]
+        return self._graph.add("map", args, broadcast(args), dtype, f"IF_{dtype}({{}}, {{}}, {{}})")
+
+    def _real(self, code: str, x: Node) -> Node:
+        return self._graph.map(f"{code}({{0}})", x, dtype="real")
+
+    def _pair(self, code: str, a: Any, b: Any) -> Node:
+        return self._graph.map(f"{code}_{widest((a, b))}({{0}}, {{1}})", a, b)
+
+    def _reduce(self, kind: str, x: Node, *, axis: int, keepdims: Any = False) -> Node:
+        reduced = x.axis_last(axis).reduce(kind)
+        return reduced[(*[slice(None)] * (axis % x.ndim), None)] if keepdims else reduced
+
+    sqrt, exp = partialmethod(_real, "SQRT"), partialmethod(_real, "EXP")
+    log, log1p = partialmethod(_real, "LOG"), partialmethod(_real, "LOG1P")
+    maximum, minimum = partialmethod(_pair, "MAX"), partialmethod(_pair, "MIN")
+    sum = partialmethod(_reduce, "sum")
+    max, min = partialmethod(_reduce, "max"), partialmethod(_reduce, "min")
+    any, all = partialmethod(_reduce, "any"), partialmethod(_reduce, "all")
+    argmax, argmin = partialmethod(_reduce, "argmax"), partialmethod(_reduce, "argmin")
+
+    def abs(self, x: Node) -> Node:
+        return abs(x)
+
+    def clip(self, x: Node, min: Any = None, max: Any = None) -> Node:
+        x = x if min is None else self.maximum(x, min)
+        return x if max is None else self.minimum(x, max)
+
+    def sign(self, x: Node) -> Node:
+        return self.where(x > 0, 1, self.where(x < 0, -1, x))
+
+    def isfinite(self, x: Node) -> Node:
+        return abs(x) < math.inf
+
+    def isnan(self, x: Node) -> Node:
+        return x != x
+
+    def vecdot(self, a: Node, b: Node, axis: int = -1) -> Node:
+        return self.sum(a * b, axis=axis)
+
+    def broadcast_to(self, x: Node, shape: Shape) -> Node:
+        return x.broadcast_to(shape)
+
+    def zeros_like(self, x: Node) -> Node:
+        return self._graph.lift(0, x.dtype).broadcast_to(x.shape)
+
+    def ones_like(self, x: Node) -> Node:
+        return self._graph.lift(1, x.dtype).broadcast_to(x.shape)
+
+    def concat(self, parts: Sequence[Node], axis: int = 0) -> Node:
+        shape = list(parts[0].shape)
+        shape[axis] = sum(part.shape[axis] for part in parts)
+        return self._graph.add("concat", parts, tuple(shape), parts[0].dtype, axis % len(shape))
+
+    def stack(self, parts: Sequence[Node], axis: int = 0) -> Node:
+        before = [slice(None)] * (axis % (parts[0].ndim + 1))
+        return self.concat([part[(*before, None)] for part in parts], axis)
+
+    @property
+    def linalg(self) -> "Namespace":
+        return self
+
+    def diagonal(self, matrix: Node) -> Node:
+        return matrix.view(matrix.shape[:1], [(0, 0), (0, 0)])
+
+
+class Tracer(Operations):
+    """Arrays have no batch axis here. Each of their entries will be a vector of lanes."""
+
+    def __init__(self, precision: str) -> None:
+        self.graph = Graph()
+        self.xp = Namespace(self.graph, precision)
+
+    def full(self, like: Node, value: bool | int | float, shape: Shape | None = None) -> Node:
+        constant = self.graph.lift(value, widest([value]))
+        return constant.broadcast_to(like.shape if shape is None else shape)
+
+    def arange(self, n: int, like: Node) -> Node:
+        return self.graph.add("iota", (), (n,), "int")
+
+    def _call(self, routine: str, sizes: Shape, args: Sequence[Node], shape: Shape) -> Node:
+        return self.graph.add("call", args, shape, args[0].dtype, (routine, *sizes))
+
+    def take(self, vector: Node, indices: Node) -> Node:
+        sizes = (*vector.shape, math.prod(indices.shape), 1)
+        return self._call("gather", sizes, [vector, indices], indices.shape)
+
+    pick = take
+
+    def pick_row(self, matrix: Node, index: Node) -> Node:
+        m, n = matrix.shape
+        return self._call("gather", (m, 1, n), [matrix, index], (n,))
+
+    def matvec(self, matrix: Node, vector: Node) -> Node:
+        return self.xp.vecdot(matrix, vector[..., None, :])
+
+    def gram(self, matrix: Node, weights: Node) -> Node:
+        return self._call("gram", matrix.shape, [matrix, weights], matrix.shape[1:] * 2)
+
+    def cholesky(self, matrix: Node) -> tuple[Node, Node]:
+        lower = self._call("cholesky", matrix.shape[:1], [matrix], matrix.shape)
+        diagonal = self.xp.diagonal(lower)
+        return lower, self.xp.all((diagonal > 0) & (diagonal < math.inf), axis=-1)
+
+    def solve_triangular(self, lower: Node, vector: Node, *, transpose: bool = False) -> Node:
+        routine = "solve_transposed" if transpose else "solve_lower"
+        return self._call(routine, vector.shape, [lower, vector], vector.shape)
+
+    def invert_triangular(self, lower: Node) -> Node:
+        return self._call("invert_lower", lower.shape[:1], [lower], lower.shape)
+
+    def while_loop(
+        self,
+        running: Callable[[Constants, State], Node],
+        step: Callable[[Constants, State], State],
+        constants: Constants,
+        state: State,
+    ) -> State:
+        return self._block(
+            lambda carried: running(constants, carried),
+            lambda carried: step(constants, carried),
+            state,
+            repeats=True,
+        )
+
+    def cond(self, needed: Node, compute: Callable[[], State], otherwise: State) -> State:
+        return self._block(lambda _: needed, lambda _: compute(), otherwise, repeats=False)
+
+    def _block(
+        self,
+        test: Callable[[State], Node],
+        update: Callable[[State], State],
+        start: State,
+        *,
+        repeats: bool,
+    ) -> State:
+        graph, outer, firsts = self.graph, self.graph.block, leaves(start)
+        block = Block(outer, repeats)
+        node = Node(graph, "block", tuple(firsts), (), "bool", block, outer)
+        carries = [Node(graph, "carry", (node,), x.shape, x.dtype, None, outer) for x in firsts]
+        graph.block = block
+        live = test(rebuild(start, carries))
+        # Lanes that are idle in the block around this one must not keep this one going.
+        block.live = live if outer.live is None else live & outer.live
+        block.guard = len(block.nodes)
+        results = []
+        news = leaves(update(rebuild(start, carries)))
+        for first, carry, new in zip(firsts, carries, news, strict=True):
+            if new.shape != carry.shape or new.dtype != carry.dtype:
+                new = graph.lift(new, carry.dtype).broadcast_to(carry.shape)
+            block.updates.append(self.xp.where(block.live, new, carry))
+            results.append(first if new is carry or new is first else carry)
+        block.carries = carries
+        graph.block = outer
+        outer.nodes += [node, *carries]
+        return rebuild(start, results)

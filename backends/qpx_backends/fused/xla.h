@@ -1,0 +1,32 @@
+// The kernel as an XLA custom call. Its operands start with the inputs, whose batch axes may have
+// length 1; its results are the outputs. RANK is not compiled in: FIRST_CORE_RANK gives it.
+
+#include "xla/ffi/api/c_api.h"
+
+XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
+  XLA_FFI_Extension_Base *extension = frame->extension_start;
+  if (extension && extension->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)extension)->metadata;
+    metadata->api_version.major_version = XLA_FFI_API_MAJOR;
+    metadata->api_version.minor_version = XLA_FFI_API_MINOR;
+    metadata->traits = 0;
+    return 0;
+  }
+  XLA_FFI_Buffer **inputs = (XLA_FFI_Buffer **)frame->args.args;
+  XLA_FFI_Buffer **outputs = (XLA_FFI_Buffer **)frame->rets.rets;
+  int64_t rank = inputs[0]->rank - FIRST_CORE_RANK, count = 1, geometry[1 + rank * (1 + INPUTS)];
+  char *arrays[INPUTS + frame->rets.size];
+  geometry[0] = rank;
+  FOR(axis, rank) count *= geometry[1 + axis] = outputs[0]->dims[axis];
+  FOR(k, frame->rets.size) arrays[INPUTS + k] = outputs[k]->data;
+  FOR(k, INPUTS) {
+    arrays[k] = inputs[k]->data;
+    int64_t stride = sizeof(real);
+    for (int64_t axis = inputs[k]->rank - 1; axis >= 0; stride *= inputs[k]->dims[axis--])
+      if (axis < rank) geometry[1 + rank * (1 + k) + axis] = inputs[k]->dims[axis] == 1 ? 0 : stride;
+  }
+  if (qpx_run(arrays, geometry, 0, count) == 0) return 0;
+  XLA_FFI_Error_Create_Args error = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, 0,
+                                     "qpx: out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
+  return frame->api->XLA_FFI_Error_Create(&error);
+}
