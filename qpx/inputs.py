@@ -14,6 +14,21 @@ CORE_RANK = {
     **dict.fromkeys(["x", "y", "z", "z_box"], 1),
     "offset": 0,
 }
+MOST_ENTRIES = 2**28  # in P, G and A of one member together: 2 GiB in float64
+_WORKING_COPIES = 4  # of the matrices, during a solve
+
+
+def check_size(n: int, rows: int = 0) -> None:
+    """Refuse a problem of `n` variables and `rows` rows of G and A that is too large to store."""
+    entries = n * (n + rows)
+    if entries > MOST_ENTRIES:
+        gib = 8 * entries / 2**30
+        raise ValueError(
+            f"The problem is too large for dense storage: with {n:,} variables and {rows:,} rows, "
+            f"P, G and A need {gib:,.1f} GiB of memory, and a solve about "
+            f"{_WORKING_COPIES * gib:,.0f} GiB. The limit is {MOST_ENTRIES:,} entries "
+            f"({8 * MOST_ENTRIES // 2**30} GiB). Use a sparse solver."
+        )
 
 
 def normalise(parts: dict[str, Any]) -> dict[str, Array | None]:
@@ -21,6 +36,7 @@ def normalise(parts: dict[str, Any]) -> dict[str, Array | None]:
     for name in ("P", "q"):
         if parts[name] is None:
             raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
+    _check_matrix_sizes(parts)
     arrays = as_arrays({name: part for name, part in parts.items() if part is not None})
     P = arrays["P"]
     if P.ndim < 2 or P.shape[-1] != P.shape[-2] or P.shape[-1] == 0:
@@ -42,6 +58,13 @@ def normalise(parts: dict[str, Any]) -> dict[str, Array | None]:
         arrays[name] = as_vector(name, arrays[name], *lengths[name])
     batch_shape(arrays)
     return {name: arrays.get(name) for name in parts}
+
+
+def _check_matrix_sizes(parts: dict[str, Any]) -> None:
+    """From shapes alone, so that nothing has been copied or made dense yet."""
+    shapes = [getattr(parts[name], "shape", ()) for name in ("P", "G", "A")]
+    n = max((shape[-1] for shape in shapes if len(shape) > 1), default=0)
+    check_size(int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1))
 
 
 def as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
