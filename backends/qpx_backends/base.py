@@ -1,5 +1,6 @@
 """The backend interface: an Array API namespace, plus the little that the standard lacks."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -165,7 +166,8 @@ class Backend(Operations):
                 return present
         raise ValueError(
             f"device={device!r} is not a device of the {self.name} backend, which has "
-            f"{', '.join(map(str, self.devices()))}. For a GPU use backend='jax', 'cupy' or 'torch'."
+            f"{', '.join(map(str, self.devices()))}. A GPU needs backend='jax', 'cupy' "
+            "or 'torch'."
         )
 
     def default_dtype(self) -> str:
@@ -199,6 +201,20 @@ class Backend(Operations):
     def output_dtype(self, kind: str, real: Any) -> Any:
         """The dtype of an `Output`."""
         return {"real": real, "int": self.xp.int32, "bool": self.xp.bool}[kind]
+
+    def members(self, inputs: Any, batch: Shape, window: Callable[[Array], Array]) -> Any:
+        """The members that `window` cuts from the flattened batch, with one batch axis."""
+        xp, rank, count = self.xp, len(batch), math.prod(batch)
+
+        def cut(leaf: Array) -> Array:
+            own = math.prod(leaf.shape[:rank])
+            flat = xp.reshape(leaf, (own, *leaf.shape[rank:]))
+            if own in (1, count):
+                return flat if own == 1 else window(flat)
+            source = xp.broadcast_to(xp.reshape(self.arange(own, leaf), leaf.shape[:rank]), batch)
+            return xp.take(flat, window(xp.reshape(source, (count,))), axis=0)
+
+        return tree_map(cut, inputs)
 
     def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
         """The array path: call the stages on this backend's own arrays."""

@@ -1,8 +1,111 @@
+"""CuPy 14: cuSOLVER and cuBLAS on the inputs' device and the current stream."""
+
+import os
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx
+
+from qpx_backends.base import Array
 from qpx_backends.eager import EagerBackend
+from qpx_backends.fused import cuda
+from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.tree import leaves
+
+_raw_kernel = cache(lambda source, name: cupy.RawKernel(source, name))
+
+
+def _without_tf32(product: Callable[..., Array], *arrays: Array) -> Array:
+    """CUPY_TF32 makes cuBLAS round float32 to 10 bits. It leaves float64 alone."""
+    if arrays[0].dtype != cupy.float32 or os.environ.get("CUPY_TF32", "0") in ("", "0"):
+        return product(*arrays)
+    return product(*(array.astype(cupy.float64) for array in arrays)).astype(cupy.float32)
 
 
 class CupyBackend(EagerBackend):
-    def __init__(self) -> None:
-        import array_api_compat.cupy as xp
+    """Kernels are used only with `fuse=True`."""
 
-        super().__init__("cupy", xp)
+    chunk_entries = 2**26
+
+    def __init__(self) -> None:
+        super().__init__("cupy", array_api_compat.cupy)
+
+    def owns(self, value: object) -> bool:
+        return isinstance(value, cupy.ndarray)
+
+    def devices(self) -> list[Any]:
+        count = cupy.cuda.runtime.getDeviceCount() if cupy.is_available() else 0
+        return [cupy.cuda.Device(number) for number in range(count)]
+
+    def find_device(self, device: Any) -> Any:
+        present = self.devices()
+        if not present:
+            raise ValueError(
+                "backend='cupy' needs a CUDA GPU, and no device was found. Check the driver with "
+                "nvidia-smi, or use backend='numpy' or 'jax' on the CPU."
+            )
+        if device is None or device in ("gpu", "cuda"):
+            return cupy.cuda.Device()
+        number = str(getattr(device, "id", device)).removeprefix("gpu:").removeprefix("cuda:")
+        if not number.isdecimal() or int(number) >= len(present):
+            raise ValueError(
+                f"device={device!r} is not there: CuPy has 'cuda:0' to 'cuda:{len(present) - 1}'. "
+                "For the CPU use backend='numpy'."
+            )
+        return present[int(number)]
+
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+        with self.find_device(None) if device is None else device:
+            return cupy.asarray(value, dtype=dtype)
+
+    def snapshot(self, array: Array) -> Array:
+        with array.device:
+            return array.copy()
+
+    def to_numpy(self, array: Array) -> Any:
+        return array.get()
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return _without_tf32(super().matvec, matrix, vector)
+
+    def gram(self, matrix: Array, weights: Array) -> Array:
+        return _without_tf32(super().gram, matrix, weights)
+
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        # A failure is silent and leaves unspecified numbers, so the factor has to earn its flag.
+        xp = self.xp
+        lower = cupy.linalg.cholesky(matrix)
+        diagonal = xp.linalg.diagonal(matrix)
+        slack = 8 * matrix.shape[-1] * float(xp.finfo(matrix.dtype).eps) * diagonal
+        matches = xp.all(abs(xp.sum(lower * lower, axis=-1) - diagonal) <= slack, axis=-1)
+        return self.flag_factor(xp.where(matches[..., None, None], lower, 0.0))
+
+    def _solve(self, lower: Array, sides: Array, trans: str) -> Array:
+        from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
+
+        batch = batch_shape((lower, sides), lower.ndim - 2)  # it does not broadcast
+        return solve_triangular(
+            self.spread(lower, batch), self.spread(sides, batch), trans=trans, lower=True
+        )
+
+    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+        trans = "T" if transpose else "N"
+        if lower.ndim == 3 and len(lower) == 1:  # one factor, many right-hand sides
+            return self._solve(lower[0], vector.T, trans).T
+        return self._solve(lower, vector[..., None], trans)[..., 0]
+
+    def invert_triangular(self, lower: Array) -> Array:
+        identity = self.diagonal_matrix(self.full(lower, 1.0, lower.shape[:-1]))
+        return self._solve(lower, identity, "N")
+
+    def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
+        if mode.fuse:
+            return partial(cuda.launch, self, _raw_kernel, program)
+        return super().chunk_runner(program, mode)
+
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        with leaves(inputs)[0].device, cupyx.errstate(linalg="ignore"):  # "raise" would wait
+            return super().run(program, inputs, rank, mode)

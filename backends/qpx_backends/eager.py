@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from qpx_backends.base import Array, Backend, Constants, State
-from qpx_backends.program import Mode, Program, Shape, batch_shape
-from qpx_backends.tree import leaves, tree_map
+from qpx_backends.program import Mode, Program, batch_shape, member_entries
+from qpx_backends.progress import spans
+from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
+
+_inside_loop = ContextVar("inside_loop", default=False)
 
 
 class EagerBackend(Backend):
     """Everything is built from the standard, so a subclass overrides only what it does faster."""
 
     chunk_entries = 2**24  # input entries, shared ones included, of the members solved together
+    steps_between_reads = 4  # reading a stop flag makes the host wait for the device
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name = name
@@ -67,21 +74,37 @@ class EagerBackend(Backend):
         constants: Constants,
         state: State,
     ) -> State:
-        while self.xp.any(live := running(constants, state)):
-            state = self.select(live, step(constants, state), state)
+        token = _inside_loop.set(True)
+        try:
+            steps = 1
+            while self.xp.any(live := running(constants, state)):
+                for done in range(steps):
+                    live = running(constants, state) if done else live
+                    state = self.select(live, step(constants, state), state)
+                steps = min(2 * steps, self.steps_between_reads)
+        finally:
+            _inside_loop.reset(token)
         return state
 
     def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-        return self.select(needed, compute(), otherwise) if self.xp.any(needed) else otherwise
+        cheaper_than_waiting = self.steps_between_reads > 1 and _inside_loop.get()
+        if cheaper_than_waiting or self.xp.any(needed):
+            return self.select(needed, compute(), otherwise)
+        return otherwise
 
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         listener(tree_map(self.to_numpy, values))
 
-    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+    def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
+        """What solves one chunk, whose inputs have a single batch axis."""
         if mode.fuse:
             raise ValueError(
                 f"fuse=True: the {self.name} backend has no fused path. Leave fuse at None."
             )
+        return partial(self.run_stages, program, rank=1)
+
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        runner = self.chunk_runner(program, mode)
         xp, batch = self.xp, batch_shape(inputs, rank)
         count, like = math.prod(batch), leaves(inputs)[0]
         if count == 0:
@@ -93,31 +116,17 @@ class EagerBackend(Backend):
                 ),
                 program.layout(inputs),
             )
-        entries = sum(math.prod(leaf.shape[rank:]) for leaf in leaves(inputs))
-        size = count if program.observed else max(1, self.chunk_entries // entries)
+        size = max(1, self.chunk_entries // member_entries(inputs, rank))
         with np.errstate(all="ignore"):  # masked entries and failed members hold inf and NaN
             chunks = [
-                self.run_stages(program, self._members(inputs, batch, first, first + size), 1)
-                for first in range(0, count, size)
+                runner(self.members(inputs, batch, itemgetter((slice(first, last), ...))))
+                for first, last in spans(count, count if program.observed else size)
             ]
-        return tree_map(
-            lambda *parts: xp.reshape(xp.concat(parts, axis=0), (*batch, *parts[0].shape[1:])),
-            *chunks,
-        )
-
-    def _members(self, inputs: Any, batch: Shape, first: int, last: int) -> Any:
-        """Members `first` to `last` of the flattened batch, with one batch axis."""
-        xp, rank, count = self.xp, len(batch), math.prod(batch)
-        last = min(last, count)
-
-        def cut(leaf: Array) -> Array:
-            own = math.prod(leaf.shape[:rank])
-            flat = xp.reshape(leaf, (own, *leaf.shape[rank:]))
-            if own == 1:
-                return flat
-            if own == count:
-                return flat[first:last, ...]
-            source = xp.broadcast_to(xp.reshape(self.arange(own, leaf), leaf.shape[:rank]), batch)
-            return xp.take(flat, xp.reshape(source, (count,))[first:last], axis=0)
-
-        return tree_map(cut, inputs)
+        # Joined one array at a time, so that the results are never in memory twice.
+        layout, columns = skeleton(chunks[0]), list(zip(*map(leaves, chunks), strict=True))
+        chunks.clear()
+        results = []
+        while columns:
+            whole = xp.concat(columns.pop(0), axis=0)
+            results.append(xp.reshape(whole, (*batch, *whole.shape[1:])))
+        return rebuild(layout, results)

@@ -2,41 +2,27 @@
 
 `vmap` only adds a batch axis to it, so a mapped call is the natively batched one: shared
 inputs stay shared and `cond` stays a branch. The choice between a kernel and plain XLA waits
-until lowering, when the whole batch and the platform are known.
+until lowering, when the whole batch, the platform and the devices are known.
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cache, partial
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src import dispatch
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding
 
+from qpx_backends import jax_lowering, jax_sharding
 from qpx_backends.base import Array, Backend
-from qpx_backends.fused import kernels
-from qpx_backends.fused.compiler import CompilerError
-from qpx_backends.fused.source import Signature
+from qpx_backends.jax_lowering import Call
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton
-
-
-@dataclass(frozen=True)
-class Call:
-    """The static part of one use of the primitive."""
-
-    backend: Backend
-    program: Program
-    inputs: Any  # a skeleton
-    rank: int
-    mode: Mode
-
-    def __repr__(self) -> str:
-        return type(self.program).__name__
 
 
 def run(backend: Backend, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
@@ -56,12 +42,19 @@ def _evaluate(*arrays: Array, call: Call) -> list[Array]:
 
 
 def _result_types(*arrays: Any, call: Call) -> list[Any]:
-    batch = batch_shape(arrays, call.rank)
+    """Results are split as the batch is, and vary over every mesh axis that an input does."""
+    axes = jax_sharding.batch_axes([array.sharding for array in arrays], call.rank)
+    mesh = next((a.sharding.mesh for a in arrays if not a.sharding.mesh.empty), None)
+    widest = max(arrays, key=lambda array: len(array.manual_axis_type.varying))
+    varying = frozenset().union(*(array.manual_axis_type.varying for array in arrays))
     return [
         jax.core.ShapedArray(
-            (*batch, *output.shape), call.backend.output_dtype(output.kind, arrays[0].dtype)
+            like.shape,
+            like.dtype,
+            sharding=mesh and NamedSharding(mesh, jax_sharding.spec_of(like, axes)),
+            manual_axis_type=widest.manual_axis_type.update(varying=varying),
         )
-        for output in leaves(call.program.layout(rebuild(call.inputs, arrays)))
+        for like in call.result_shapes(arrays)
     ]
 
 
@@ -74,53 +67,33 @@ def _add_batch_axis(arrays: list[Array], axes: list[int | None], *, call: Call) 
     return results, [0] * len(results)
 
 
-def _as_array_program(*arrays: Array, call: Call) -> list[Array]:
-    if math.prod(batch_shape(arrays, call.rank)) == 0:
-        return [jnp.zeros(like.shape, like.dtype) for like in _result_types(*arrays, call=call)]
-    # The default would be TF32 on a GPU and bfloat16 on a TPU.
-    with jax.default_matmul_precision("highest"):
-        inputs = rebuild(call.inputs, arrays)
-        return leaves(call.backend.run_stages(call.program, inputs, call.rank))
+def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Call) -> Any:
+    inputs, results, module = context.avals_in, context.avals_out, context.module_context
+    count = math.prod(batch_shape(tuple(inputs), call.rank))
+    function: Any = partial(on_device, call, count)
+    if any(jax_sharding.batch_axes([results[0].sharding], call.rank)):
+        function = jax_sharding.over_explicit_axes(function, inputs, results, call.rank)
+    else:
+        several = getattr(module.axis_context, "num_devices", 1) > 1
+        # The compiler's partitioner calls back into Python, which an exported module cannot.
+        allowed = not (module.lowering_parameters.for_export or call.program.observed)
+        if several and allowed and count > 1:
+            function = jax_sharding.over_compiler_axes(function, inputs, results, call.rank)
+        # On one device's share, how the types are spread over a mesh no longer matters.
+        context = context.replace(avals_in=_local(inputs), avals_out=_local(results))
+    return mlir.lower_fun(function)(context, *operands)
 
 
-def _as_kernels_or_array_program(*arrays: Array, call: Call) -> list[Array]:
-    inputs = rebuild(call.inputs, arrays)
-    signature = Signature.of(call.program, inputs, call.rank, arrays[0].dtype.name)
-    if kernels.should_fuse(signature, math.prod(batch_shape(arrays, call.rank)), call.mode):
-        try:
-            first, *later = _custom_calls(signature)
-        except CompilerError as error:
-            kernels.excuse(error, call.mode)
-        else:
-            types = _result_types(*arrays, call=call)
-            results = jax.ffi.ffi_call(first, types)(*arrays)
-            in_place = {len(arrays) + k: k for k in range(len(types))}
-            for name in later:
-                stage = jax.ffi.ffi_call(name, types, input_output_aliases=in_place)
-                results = stage(*arrays, *results)
-            return list(results)
-    return _as_array_program(*arrays, call=call)
+def _local(types: Any) -> list[Any]:
+    return [jax.core.ShapedArray(like.shape, like.dtype) for like in types]
 
 
-@cache
-def _custom_calls(signature: Signature) -> list[str]:
-    """Compile the stages side by side, and register each with XLA under its file's name."""
-    build = partial(kernels.library, signature, xla_headers=jax.ffi.include_dir())
-    with ThreadPoolExecutor() as pool:
-        libraries = list(pool.map(build, range(len(signature.program.stages))))
-    names = [f"qpx_{Path(library._name).stem}" for library in libraries]
-    for name, library in zip(names, libraries, strict=True):
-        if name not in _registered:
-            _registered.add(name)
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.qpx_xla), platform="cpu")
-    return names
-
-
-_registered: set[str] = set()
 _primitive = Primitive("qpx_program")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _add_batch_axis
-mlir.register_lowering(_primitive, mlir.lower_fun(_as_array_program))
-mlir.register_lowering(_primitive, mlir.lower_fun(_as_kernels_or_array_program), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, jax_lowering.on_accelerator))
+mlir.register_lowering(_primitive, partial(_lower, jax_lowering.on_cpu), platform="cpu")
+# As custom_partitioning itself is listed there. JAX has no public way to ask for the devices.
+dispatch.prim_requires_devices_during_lowering.add(_primitive)

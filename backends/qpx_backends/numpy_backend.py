@@ -49,6 +49,7 @@ class NumpyBackend(EagerBackend):
     """Inside a program every array has exactly one batch axis."""
 
     chunk_entries = 2**20  # small enough for a chunk's matrices to stay in cache
+    steps_between_reads = 1
 
     def __init__(self, *, compacts: bool = True) -> None:
         super().__init__("numpy", _namespace())

@@ -1,5 +1,6 @@
 """What a backend is asked to run: a pure function of one member, applied to a batch."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
@@ -39,7 +40,7 @@ class Program(Protocol):
 
     @property
     def fusable(self) -> bool:
-        """Whether a kernel should be preferred when the caller leaves the choice open."""
+        """Whether the stages keep to the operations that a kernel can hold."""
 
     def layout(self, inputs: Any) -> Any:
         """The outputs' record, with an `Output` in place of each array."""
@@ -60,3 +61,8 @@ def batch_shape(tree: Any, rank: int) -> Shape:
             if leaf.shape[axis] != 1:
                 batch[axis] = leaf.shape[axis]
     return tuple(batch)
+
+
+def member_entries(tree: Any, rank: int) -> int:
+    """The number of entries that one member has in a record's arrays."""
+    return sum(math.prod(leaf.shape[rank:]) for leaf in leaves(tree))

@@ -28,15 +28,48 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
 
 def leaves(tree: Any) -> list[Any]:
     """The arrays of a record, in order."""
-    if isinstance(tree, tuple):
-        return [leaf for item in tree for leaf in leaves(item)]
-    return [tree] if hasattr(tree, "shape") else []
+    found = []
+    for item in tree if isinstance(tree, tuple) else (tree,):
+        if item is None:
+            continue
+        if isinstance(item, tuple):
+            found += leaves(item)
+        elif hasattr(item, "shape"):
+            found.append(item)
+    return found
 
 
 def rebuild(tree: Tree, arrays: Iterable[Any]) -> Tree:
     """A record like `tree` that holds `arrays`."""
     remaining = iter(arrays)
     return tree_map(lambda _: next(remaining), tree)
+
+
+def builder(tree: Tree) -> Callable[[list[Any]], Tree]:
+    """`rebuild` for one record and many calls, with the walk over it done once."""
+    count, fixed = len(leaves(tree)), []
+    records: list[tuple[type, list[int]]] = []
+    arrays = iter(range(count))
+
+    def position(item: Any) -> int:
+        """Where `item` will stand in: the arrays, the static items, then records from the end."""
+        if isinstance(item, tuple):
+            records.append((type(item), [position(part) for part in item]))
+            return -len(records)
+        if hasattr(item, "shape"):
+            return next(arrays)
+        fixed.append(item)
+        return count + len(fixed) - 1
+
+    root = position(tree)
+
+    def build(arrays: list[Any]) -> Tree:
+        pool = arrays + fixed + [None] * len(records)
+        for number, (kind, positions) in enumerate(records, 1):
+            pool[-number] = tuple.__new__(kind, map(pool.__getitem__, positions))
+        return pool[root]
+
+    return build
 
 
 def skeleton(tree: Tree) -> Tree:

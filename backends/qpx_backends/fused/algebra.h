@@ -1,7 +1,6 @@
 // Elementwise functions and dense linear algebra, on whatever a lane is. Matrices are row-major.
 
 typedef lanes_int lanes_bool;
-typedef union { lanes_real r; lanes_int i; } slot;
 
 #define FOR(i, n) for (long i = 0; i < (n); i++)
 // Blocks of `width`. The last one steps back to end at n, so there is no remainder to print.
@@ -109,7 +108,7 @@ ROUTINE void solve_lower(long n, slot *x, const slot *L, const slot *b) {
 }
 
 ROUTINE void solve_transposed(long n, slot *x, const slot *L, const slot *b) {
-  FOR(i, n) x[i] = b[i];
+  FOR(i, n) x[i].r = b[i].r;
   for (long i = n - 1; i >= 0; i--) {
     lanes_real known = x[i].r = x[i].r * (REAL(1) / L[i * n + i].r);
     FOR(k, i) x[k].r -= L[i * n + k].r * known;
@@ -136,5 +135,5 @@ ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
       }
     }
   }
-  FOR(i, n) FOR(j, i) out[j * n + i] = out[i * n + j];
+  FOR(i, n) FOR(j, i) out[j * n + i].r = out[i * n + j].r;
 }

@@ -46,7 +46,7 @@ def library(signature: Signature, stage: int, xla_headers: str | None = None) ->
     """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
     source = cpu_source(signature, stage, compiler.vector_bytes(), xla=xla_headers is not None)
     loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
-    loaded.qpx_run.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+    loaded.qpx_run.argtypes = [ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64]
     _tell_threads(loaded)
     _libraries.append(loaded)
     return loaded
@@ -59,15 +59,8 @@ def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:
         worth_compiling = mode.repeated or count >= SMALLEST_BATCH
         fits = entries <= (MOST_ENTRIES_ALONE if signature.single else MOST_ENTRIES)
         return count > 0 and program.fusable and not program.observed and worth_compiling and fits
-    if mode.fuse and program.observed:
-        raise ValueError("fuse=True: a kernel cannot report its iterations. Leave fuse at None.")
-    if mode.fuse and not program.fusable:
-        raise ValueError("fuse=True: this method cannot run as a kernel. Leave fuse at None.")
-    if mode.fuse and entries > MOST_ENTRIES_ON_REQUEST:
-        raise ValueError(
-            f"fuse=True: one problem has {entries} entries, and a kernel takes at most "
-            f"{MOST_ENTRIES_ON_REQUEST}. Leave fuse at None."
-        )
+    if mode.fuse:
+        signature.require_kernel(MOST_ENTRIES_ON_REQUEST)
     return mode.fuse and count > 0
 
 

@@ -3,6 +3,7 @@
 
 typedef real lanes_real __attribute__((vector_size(LANES * sizeof(real))));
 typedef whole lanes_int __attribute__((vector_size(LANES * sizeof(real))));
+typedef union { lanes_real r; lanes_int i; } slot;
 
 #define INLINE static inline __attribute__((always_inline))
 #define ROUTINE static __attribute__((noinline, unused))

@@ -91,7 +91,7 @@ def _is_pattern(node: Node, depth: int = 3) -> bool:
 
 
 def uniform_nodes(top: Block, needed: set[Node], shared: set[int]) -> set[Node]:
-    """The outermost nodes that depend on shared inputs alone. They are computed before the tiles."""
+    """The outermost nodes that depend on shared inputs alone. They come before the tiles."""
     uniform: set[Node] = set()
 
     def outside(block: Block) -> Iterable[Node]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qpx_backends.fused import arena
 from qpx_backends.fused.printer import Printer
 from qpx_backends.fused.tracer import Tracer
-from qpx_backends.program import Output, Program
+from qpx_backends.program import Output, Program, member_entries
 from qpx_backends.tree import leaves, rebuild, tree_map
 
 
@@ -34,7 +34,19 @@ class Signature:
     @property
     def entries(self) -> int:
         """The number of input entries of one member."""
-        return sum(math.prod(leaf.shape) for leaf in leaves(self.inputs))
+        return member_entries(self.inputs, 0)
+
+    def require_kernel(self, most_entries: int) -> None:
+        """Raise ValueError if `fuse=True` cannot be met."""
+        if self.program.observed:
+            reason = "a kernel cannot report its iterations"
+        elif not self.program.fusable:
+            reason = "this method cannot run as a kernel"
+        elif self.entries > most_entries:
+            reason = f"one problem has {self.entries} entries, and the limit is {most_entries}"
+        else:
+            return
+        raise ValueError(f"fuse=True: {reason}. Leave fuse at None.")
 
 
 class Body(NamedTuple):
@@ -62,9 +74,16 @@ def print_stage(signature: Signature, stage: int, *, hoist_shared: bool = True) 
     }
     printer = Printer(tracer.graph.top, outputs, set(signature.shared) if hoist_shared else set())
     lines, slots = arena.allocate(printer.lines, printer.sizes)
-    definitions = {"INPUTS": count, "SLOTS": slots, "FIRST_CORE_RANK": nodes[0].ndim}
+    definitions = {
+        "INPUTS": count,
+        "ARRAYS": len(nodes),
+        "SLOTS": slots,
+        "FIRST_CORE_RANK": nodes[0].ndim,
+    }
     if stage:
         definitions["PENDING"] = earlier.pending.detail
+    if stage + 1 < len(signature.program.stages):
+        definitions["LEAVES_PENDING"] = earlier.pending.detail
     return Body(lines, slots, definitions)
 
 

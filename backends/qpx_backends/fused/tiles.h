@@ -112,15 +112,17 @@ static long thread_count(void) {
   return sysconf(_SC_NPROCESSORS_ONLN);
 }
 
-// Run members `first` to `last`; 0 on success, 1 if memory ran out. Threads last for one call
-// and nothing is global, so calls may overlap, and a forked child can make them too.
-int qpx_run(char *const *arrays, const int64_t *geometry, int64_t first, int64_t last) {
-  Job job = {arrays, geometry, 0, first, last - first, LANES, 0};
+// Run members `first` to `last`. The table has the address of each array, then the geometry.
+// Returns -1 if memory ran out, 1 if members are left for the next stage, and otherwise 0.
+// Threads last for one call, so calls may overlap, and a forked child can make them too.
+int qpx_run(const int64_t *table, int64_t first, int64_t last) {
+  char *const *arrays = (char *const *)table;
+  Job job = {arrays, table + ARRAYS, 0, first, last - first, LANES, 0};
   int64_t *members = 0;
 #ifdef PENDING
   const char *pending = arrays[PENDING];
   if (!memchr(pending + first, 1, last - first)) return 0;
-  if (!(job.members = members = malloc((last - first) * sizeof *members))) return 1;
+  if (!(job.members = members = malloc((last - first) * sizeof *members))) return -1;
   job.count = 0;
   for (int64_t k = first; k < last; k++) if (pending[k]) members[job.count++] = k;
 #endif
@@ -136,5 +138,10 @@ int qpx_run(char *const *arrays, const int64_t *geometry, int64_t first, int64_t
   work(&job);
   while (started) pthread_join(helpers[--started], 0);
   free(members);
-  return job.taken < job.count;
+  if (job.taken < job.count) return -1;
+#ifdef LEAVES_PENDING
+  return memchr(arrays[LEAVES_PENDING] + first, 1, last - first) != 0;
+#else
+  return 0;
+#endif
 }

@@ -1,0 +1,116 @@
+"""The two things that a program becomes on one JAX device: custom calls, or plain XLA."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qpx_backends.base import Array, Backend
+from qpx_backends.fused import kernels
+from qpx_backends.fused.compiler import CompilerError
+from qpx_backends.fused.source import Signature
+from qpx_backends.program import Mode, Program, batch_shape, member_entries
+from qpx_backends.tree import leaves, rebuild
+
+# The input entries, shared ones included, of the members that plain XLA solves together.
+CHUNK_ENTRIES_ON_CPU = 2**20
+CHUNK_ENTRIES_ON_ACCELERATOR = 2**27
+
+_registered: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Call:
+    """The static part of one use of the primitive."""
+
+    backend: Backend
+    program: Program
+    inputs: Any  # a skeleton
+    rank: int
+    mode: Mode
+
+    def __repr__(self) -> str:
+        return type(self.program).__name__
+
+    def result_shapes(self, arrays: Any) -> list[jax.ShapeDtypeStruct]:
+        batch, real = batch_shape(tuple(arrays), self.rank), arrays[0].dtype
+        return [
+            jax.ShapeDtypeStruct((*batch, *out.shape), self.backend.output_dtype(out.kind, real))
+            for out in leaves(self.program.layout(rebuild(self.inputs, arrays)))
+        ]
+
+    def signature(self, arrays: Any) -> Signature:
+        inputs = rebuild(self.inputs, arrays)
+        return Signature.of(self.program, inputs, self.rank, arrays[0].dtype.name)
+
+
+def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
+    """The array path. A long batch goes through it in chunks, so its memory does not grow."""
+    batch, shapes = batch_shape(arrays, call.rank), call.result_shapes(arrays)
+    count = math.prod(batch)
+    if count == 0:
+        return [jnp.zeros(like.shape, like.dtype) for like in shapes]
+
+    def run(arrays: Any, rank: int) -> list[Array]:
+        # The default would be TF32 on a GPU and bfloat16 on a TPU.
+        with jax.default_matmul_precision("highest"):
+            return leaves(call.backend.run_stages(call.program, rebuild(call.inputs, arrays), rank))
+
+    chunks = math.ceil(count / max(1, chunk_entries // member_entries(arrays, call.rank)))
+    if chunks == 1 or call.program.observed:
+        return run(arrays, call.rank)
+    size = math.ceil(count / chunks)
+
+    def fill(chunk: Array, results: list[Array]) -> list[Array]:
+        first = jnp.minimum(chunk * size, count - size)  # the last chunk steps back to fit
+        window = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        parts = run(call.backend.members(arrays, batch, window), 1)
+        pairs = zip(results, parts, strict=True)
+        return [jax.lax.dynamic_update_slice_in_dim(old, new, first, 0) for old, new in pairs]
+
+    empty = [jnp.zeros((count, *like.shape[call.rank :]), like.dtype) for like in shapes]
+    filled = jax.lax.fori_loop(0, chunks, fill, empty)
+    return [flat.reshape(like.shape) for flat, like in zip(filled, shapes, strict=True)]
+
+
+def on_cpu(call: Call, count: int, *arrays: Array) -> list[Array]:
+    """Kernels if a batch of `count`, of which these arrays may be one shard, should have them."""
+    signature = call.signature(arrays)
+    if kernels.should_fuse(signature, count, call.mode):
+        try:
+            first, *later = _custom_calls(signature)
+        except CompilerError as error:
+            kernels.excuse(error, call.mode)
+        else:
+            shapes = call.result_shapes(arrays)
+            results = jax.ffi.ffi_call(first, shapes)(*arrays)
+            in_place = {len(arrays) + k: k for k in range(len(shapes))}
+            for name in later:
+                stage = jax.ffi.ffi_call(name, shapes, input_output_aliases=in_place)
+                results = stage(*arrays, *results)
+            return list(results)
+    return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
+
+
+def on_accelerator(call: Call, count: int, *arrays: Array) -> list[Array]:
+    """XLA fuses for itself there, whatever `fuse` says."""
+    return as_plain_xla(call, CHUNK_ENTRIES_ON_ACCELERATOR, *arrays)
+
+
+@cache
+def _custom_calls(signature: Signature) -> list[str]:
+    """Compile the stages side by side, and register each with XLA under its file's name."""
+    build = partial(kernels.library, signature, xla_headers=jax.ffi.include_dir())
+    with ThreadPoolExecutor() as pool:
+        libraries = list(pool.map(build, range(len(signature.program.stages))))
+    names = [f"qpx_{Path(library._name).stem}" for library in libraries]
+    for name, library in zip(names, libraries, strict=True):
+        if name not in _registered:
+            _registered.add(name)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.qpx_xla), platform="cpu")
+    return names
