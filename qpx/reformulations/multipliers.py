@@ -1,0 +1,60 @@
+"""Multipliers for a method that finds only x.
+
+At a solution, x is the projection of x - ∇f on the feasible set, and the multipliers of that
+projection are the problem's. If the set is empty, they point to the rows that conflict.
+"""
+
+from typing import NamedTuple
+
+from qpx import kkt
+from qpx.qp import QP
+from qpx_backends import Array
+
+
+class Search(NamedTuple):
+    d: Array  # (..., n), the projection less x
+    steps: Array  # (...)
+    settled: Array  # (...)
+
+
+def estimate_multipliers(qp: QP, x: Array) -> Array:
+    """Minimise ½‖d + ∇f‖² + ½‖violation at x + d‖² / δ by Newton's method; w = violation / δ."""
+    backend, xp = qp.backend, qp.xp
+    weight = qp.eps**-0.4
+    values, gradient = qp.rows.times(x), qp.P_times(x) + qp.q
+    near = qp._replace(
+        P=backend.full(qp.P, 0.0), q=gradient, lower=qp.lower - values, upper=qp.upper - values
+    )
+
+    def force(qp: QP, values: Array) -> Array:
+        return weight * (values - xp.minimum(xp.maximum(values, qp.lower), qp.upper))
+
+    def newton(qp: QP, search: Search) -> Search:
+        values = qp.rows.times(search.d)
+        w = force(qp, values)
+        weights = weight * xp.astype((w != 0) | (qp.lower == qp.upper), w.dtype)
+        factor = kkt.factor(qp, backend.full(qp.q, 1.0), weights)
+        slope = search.d + qp.q
+        step = kkt.solve(qp, factor, -slope, -w / weight).x
+        moves = qp.rows.times(step)
+        unchanged = xp.all(xp.sign(force(qp, values + moves)) == xp.sign(w), axis=-1)
+
+        def bisect(line: tuple, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            (qp, values, moves, rate, curvature), (high, width) = line, bracket
+            t = high - 0.5 * width
+            pushback = xp.vecdot(moves, force(qp, values + t[..., None] * moves))
+            return xp.where(rate + t * curvature + pushback > 0, t, high), 0.5 * width
+
+        line = qp, values, moves, xp.vecdot(slope, step), xp.vecdot(step, step)
+        t, _ = backend.while_loop(
+            lambda _, bracket: bracket[1] > qp.eps**0.75, bisect, line, (qp.each(1.0),) * 2
+        )
+        return Search(search.d + t[..., None] * step, search.steps + 1, unchanged)
+
+    search = backend.while_loop(
+        lambda qp, search: ~search.settled & (search.steps < 20 + 4 * qp.n),
+        newton,
+        near,
+        Search(backend.full(gradient, 0.0), qp.each(0), qp.each(False)),
+    )
+    return force(near, qp.rows.times(search.d))
