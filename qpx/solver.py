@@ -1,25 +1,137 @@
 """`qpx.Solver`: one problem, solved again and again with some of its parts replaced."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from qpx.execution import Execution
+from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.options import parse
 from qpx.problem import Problem
 from qpx.solution import Solution
 from qpx.solving import as_problem, locate, prepare
+from qpx.stages import Inputs
+from qpx_backends import Array, Mode, Output
+from qpx_backends.base import Operations
+from qpx_backends.tree import leaves, tree_map
 
 
 class Solver:
-    """Checks, places and factors a problem once."""
+    """Checks, places and factors a problem once, and compiles once for each set of shapes.
+
+    It takes the options of `qpx.solve` and keeps its own copy of the problem. Since calls will
+    repeat, `fuse=None` compiles a kernel even for a single problem.
+
+    >>> solver = Solver(Problem([[2.0, 0.0], [0.0, 2.0]], [-2.0, -2.0], ub=0.5), fuse=False)
+    >>> first = solver.solve()
+    >>> solver.solve(q=[-2.0, 2.0], warm_start=first).x.round(9)
+    array([ 0.5, -1. ])
+    """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        self._problem, self._options = as_problem(problem), parse(options)
+        problem, given = as_problem(problem), parse(options)
+        self._where = where = locate(problem, given)
+        self._problem, soft, start = tree_map(
+            lambda part: where.backend.snapshot(where.put(part)),
+            (problem, given.soft, given.warm_start),
+        )
+        self._options = replace(given, soft=soft, warm_start=start)
+        self._root: InverseRoot | None = None
+        self._shortcuts: dict[Any, _Shortcut | None] = {}
+        execution, _ = self._prepare({}, None)
+        if execution.program.stages[0].method.curvature == "definite":
+            P = self._problem.P
+            self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
+        self._shortcuts[()] = _shortcut(*self._prepare({}, None), {})
 
     def solve(self, *, warm_start: Any = None, **parts: Any) -> Solution:
-        """Solve with these parts in place of the problem's own."""
-        options = replace(
-            self._options, warm_start=warm_start, soft=parts.pop("soft", self._options.soft)
-        )
+        """Solve with these parts in place of the problem's own, for this call only.
+
+        The parts are those of `Problem`, and `soft`. They may bring batch axes of their own.
+        """
+        arguments = parts if warm_start is None else parts | _guess_by_name(warm_start)
+        form = _form(arguments)
+        if (shortcut := self._shortcuts.get(form)) is None:
+            execution, inputs = self._prepare(parts, warm_start)
+            if form is None or (shortcut := _shortcut(execution, inputs, arguments)) is None:
+                return execution(inputs)
+            self._shortcuts[form] = shortcut
+        arrays = shortcut.arrays.copy()
+        for name, position in shortcut.positions:
+            arrays[position] = arguments[name]
+        return shortcut.run(arrays).solution
+
+    def _prepare(self, parts: dict[str, Any], warm_start: Any) -> tuple[Execution, Inputs]:
+        own, parts = self._options, dict(parts)
+        start = own.warm_start if warm_start is None else warm_start
+        options = replace(own, soft=parts.pop("soft", own.soft), warm_start=start)
         problem = self._problem.replace(**parts)
-        execution, inputs = prepare(problem, options, locate(problem, options), repeated=True)
-        return execution(inputs)
+        where = locate(problem, options)  # a traced q takes a NumPy problem with it
+        if where.backend is self._where.backend:
+            where = where._replace(precision=self._where.precision)
+        execution, inputs = prepare(problem, options, where, repeated=True)
+        if self._root is None or "P" in parts or where.precision != self._where.precision:
+            return execution, inputs
+        added = [None] * (inputs.data.P.ndim - self._root.matrix.ndim)
+        root = tree_map(lambda part: where.put(part)[(*added, ...)], self._root)
+        return execution, inputs._replace(root=root)
+
+
+def _guess_by_name(warm_start: Any) -> dict[str, Any]:
+    if type(warm_start) is not Solution:
+        return {".x": warm_start}
+    return {".x": warm_start.x, ".y": warm_start.y, ".z": warm_start.z, ".z_box": warm_start.z_box}
+
+
+def _form(arguments: dict[str, Any]) -> tuple[Any, ...] | None:
+    """All that the checks of a call depend on, if its arguments are plain NumPy arrays."""
+    form: tuple[Any, ...] = ()
+    for name, array in arguments.items():
+        if type(array) is not np.ndarray:
+            return None
+        form += (name, array.shape, array.dtype)
+    return form
+
+
+class _Shortcut(NamedTuple):
+    """A call whose arguments needed no conversion. Later ones of its form skip the checks."""
+
+    run: Callable[[list[Array]], Any]
+    arrays: list[Array]
+    positions: list[tuple[str, int]]  # of the arguments among the arrays
+
+
+def _shortcut(execution: Execution, inputs: Inputs, arguments: dict[str, Any]) -> _Shortcut | None:
+    """None where a call has more to do than to run the program, such as to be differentiated."""
+    data, guess, _ = inputs
+    if type(data.P) is not np.ndarray or execution.starts is not None:
+        return None
+    named = data._asdict()
+    if guess is not None:
+        named |= {f".{name}": part for name, part in guess._asdict().items()}
+    names = [name for name, part in named.items() if part is not None]
+    used = [name for name in arguments if name in names]
+    if not all(named[name] is arguments[name] for name in used):
+        return None
+    run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
+    return _Shortcut(run, leaves(inputs), [(name, names.index(name)) for name in used])
+
+
+@dataclass(frozen=True)
+class _Factoring:
+    """The `Program` that factors P."""
+
+    observed = False
+    fusable = True
+
+    @property
+    def stages(self) -> tuple[Callable[..., InverseRoot]]:
+        def factor(backend: Operations, P: Array, earlier: None) -> InverseRoot:
+            return inverse_root(backend, 0.5 * (P + P.mT))
+
+        return (factor,)
+
+    def layout(self, P: Array) -> InverseRoot:
+        return InverseRoot(Output(tuple(P.shape[-2:])), Output())

@@ -1,7 +1,6 @@
 """The two things that a program becomes on one JAX device: custom calls, or plain XLA."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -104,10 +103,8 @@ def on_accelerator(call: Call, count: int, *arrays: Array) -> list[Array]:
 
 @cache
 def _custom_calls(signature: Signature) -> list[str]:
-    """Compile the stages side by side, and register each with XLA under its file's name."""
-    build = partial(kernels.library, signature, xla_headers=jax.ffi.include_dir())
-    with ThreadPoolExecutor() as pool:
-        libraries = list(pool.map(build, range(len(signature.program.stages))))
+    """Register each stage's kernel with XLA, under its file's name."""
+    libraries = kernels.libraries(signature, jax.ffi.include_dir())
     names = [f"qpx_{Path(library._name).stem}" for library in libraries]
     for name, library in zip(names, libraries, strict=True):
         if name not in _registered:

@@ -20,7 +20,7 @@ from qpx_backends.fused.compiler import CompilerError
 from qpx_backends.fused.host import Launch
 from qpx_backends.fused.source import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
-from qpx_backends.tree import leaves, tree_map
+from qpx_backends.tree import leaves, rebuild, tree_map
 
 _SMALL = 12  # up to here one batched LU beats a Python loop over triangular solves
 _COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
@@ -163,13 +163,14 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        return self.bind(program, inputs, rank, mode)(inputs)
+        return self.bind(program, inputs, rank, mode)(leaves(inputs))
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
         signature = Signature.of(program, inputs, rank, leaves(inputs)[0].dtype.name)
         if kernels.should_fuse(signature, math.prod(batch_shape(inputs, rank)), mode):
             try:
-                return Launch(signature, inputs, rank)
+                return Launch(signature, inputs, rank, every_stage=mode.repeated)
             except CompilerError as error:
                 kernels.excuse(error, mode)
-        return partial(super().run, program, rank=rank, mode=Mode(fuse=False))
+        on_arrays = partial(super().run, program, rank=rank, mode=Mode(fuse=False))
+        return lambda arrays: on_arrays(rebuild(inputs, arrays))

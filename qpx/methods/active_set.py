@@ -1,56 +1,45 @@
-"""The dual active-set method of Goldfarb and Idnani, with masks in place of index sets.
+"""The dual active-set method of Goldfarb and Idnani.
 
-x always minimises the Lagrangian for the current multipliers. Each step raises the multiplier
+x always minimises the Lagrangian for the current multipliers. Each step moves the multiplier
 of one violated row until the row holds and joins the working set, or until another multiplier
 reaches the end of its range and that row leaves. A soft row's range ends at its penalty.
-
-One n by n `basis` replaces the paper's factors J and R. Its free slots hold P-orthonormal
-directions that keep every working row as it is. An occupied slot holds the direction,
-P-orthogonal to those, that moves its own row by 1 and no other. So one product with a row
-gives both the step in x and the step in the multipliers.
 """
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from qpx.methods import working_set
 from qpx.methods.base import Method, Rays, Task
-from qpx.optimality.residuals import Tolerance, row_tolerances
+from qpx.methods.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
+from qpx.optimality.residuals import admissible, pressed_limits, row_tolerances
 from qpx.qp import QP, Point, largest
 from qpx_backends import Array
+
+_LONGEST_STAGE = 16  # rows that a warm start may be shifted by
 
 
 class Model(NamedTuple):
     qp: QP
-    tolerance: Tolerance
-    cap: Array  # (..., rows), the largest size of each multiplier
+    floor: Array  # (..., rows), the limits, widened by a share of the tolerance
+    ceiling: Array
+    scale: Array  # (..., rows), what gives each row unit length
+    urgency: Array  # (..., rows), the weight of a violation; equalities go first
     reach: Array  # (..., n), the diagonal of P⁻¹
 
 
-class WorkingSet(NamedTuple):
-    basis: Array  # (..., n, n), one direction a row
-    occupied: Array  # (..., n)
-    slot: Array  # (..., rows), each row's place in the basis, or -1
+class Entering(NamedTuple):
+    multiplier: Multiplier
+    sign: Array  # (...), the way it moves
+    excess: Array  # (...), how far its row still is from the limit
 
 
 class State(NamedTuple):
     x: Array  # (..., n)
-    w: Array  # (..., rows)
     working: WorkingSet
-    at_upper: Array  # (..., rows), the limit that a working or entering row is held to
-    entering: Array  # (...), the row whose multiplier is moving
-    sign: Array  # (...), the way it moves
-    excess: Array  # (...), how far that row still is from its limit
+    entering: Entering
+    capped: Array | None  # (..., rows), ±1 for a soft row whose multiplier rests at its penalty
     halted: Array  # (...)
-
-
-class Direction(NamedTuple):
-    """What raising one row's multiplier by 1 does."""
-
-    coordinates: Array  # (..., n), the row in the basis
-    x: Array  # (..., n), x moves by minus this
-    w: Array  # (..., rows)
-    curvature: Array  # (...), the row's value falls by this; 0 if it depends on working rows
 
 
 @dataclass(frozen=True)
@@ -74,237 +63,213 @@ class ActiveSet(Method):
         return 20 + 4 * (n + rows)
 
     def init(self, task: Task) -> tuple[Model, State]:
-        qp, backend, xp = task.qp, task.qp.backend, task.qp.xp
         assert task.root is not None
-        basis = task.root.matrix
-        cap = backend.full(qp.row_norms, math.inf) if qp.penalty is None else qp.penalty
-        model = Model(qp, task.tolerance, cap, xp.sum(basis * basis, axis=-2))
+        qp, backend, basis, zero = task.qp, task.qp.backend, task.root.matrix, task.qp.each(0.0)
+        model = _model(task, basis)
         state = State(
             x=-backend.vecmat(backend.matvec(basis, qp.q), basis),
-            w=backend.full(qp.upper, 0.0),
-            working=WorkingSet(basis, backend.full(qp.q, False), backend.full(qp.upper, -1)),
-            at_upper=backend.full(qp.upper, False),
-            entering=qp.each(0),
-            sign=qp.each(0.0),
-            excess=qp.each(0.0),
+            working=working_set.empty(qp, basis),
+            entering=Entering(Multiplier(qp.each(-1), zero, zero, zero), zero, zero),
+            capped=None if qp.penalty is None else backend.full(qp.upper, 0.0),
             halted=qp.each(False),
         )
         if task.start is not None:
-            state = _adopt(model, state, task.start)
-        return model, _choose_row(model, state)
+            state = _adopt(model, state, _aligned(qp, state.x, task.start))
+        entering, found = _most_violated(model, state)
+        return model, state._replace(entering=entering, halted=~found)
 
     def step(self, model: Model, state: State) -> State:
         qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-        direction = _direction(model, state.working, state.entering)
-        rate = state.sign[..., None] * direction.w
+        (own, sign, excess), held = state.entering, state.working.held
+        direction = _direction(model, state.working, own.row)
+        rate = -sign[..., None] * direction.r
 
         # The paper's t1, to the first multiplier that ends its range, and t2, to the limit.
-        low, high = _ranges(model, state.at_upper)
-        end = xp.where(rate > 0, high, low)
-        room = xp.where(rate != 0, (end - state.w) / rate, math.inf)
+        end = xp.where(rate > 0, held.high, held.low)
+        room = xp.where(rate != 0, (end - held.u) / rate, math.inf)
         blocker = xp.argmin(room, axis=-1)
         t1 = xp.maximum(backend.pick(room, blocker), 0.0)
-        t2 = xp.where(direction.curvature > 0, state.excess / direction.curvature, math.inf)
-        stuck = ~(xp.minimum(t1, t2) < math.inf)  # then `rate` is a ray of the dual
-        t = xp.where(stuck, 0.0, xp.minimum(t1, t2))
-        joins, blocked = ~stuck & (t2 <= t1), ~stuck & (t2 > t1)
-        leaves = blocked & (blocker != state.entering)
+        t2 = xp.where(direction.curvature > 0, excess / direction.curvature, math.inf)
+        own_end = xp.where(sign > 0, own.high, own.low)
+        t = xp.minimum(xp.minimum(t1, t2), abs(own_end - own.u))
+        moves = t < math.inf  # if not, the direction is a ray of the dual
+        joins = moves & (t == t2)
+        leaves = moves & ~joins & (t == t1)
+        t = xp.where(moves, t, 0.0)
 
-        ends = blocked[..., None] & _is_row(qp, blocker)
-        moved = state._replace(
-            x=state.x - (state.sign * t)[..., None] * direction.x,
-            w=xp.where(ends, end, state.w + t[..., None] * rate),
-            working=_exchange(
-                qp,
-                state.working,
-                direction,
-                xp.where(joins, state.entering, blocker),
-                joins,
-                leaves,
-            ),
-            excess=state.excess - t * direction.curvature,
-            halted=stuck,
-        )
-        return backend.select(leaves | stuck, moved, _choose_row(model, moved))
+        own = own._replace(u=own.u + sign * t)
+        working = state.working._replace(held=held._replace(u=held.u + t[..., None] * rate))
+        slot = xp.where(leaves, blocker, -1)
+        working = working_set.exchange(qp, working, own, direction, joins, slot)
+        capped = state.capped
+        if capped is not None:
+            row = xp.where(leaves, backend.pick(held.row, blocker), own.row)
+            rests = xp.where(leaves, backend.pick(end, blocker), xp.where(joins, 0.0, own_end))
+            capped = xp.where(is_row(qp, row) & moves[..., None], xp.sign(rests)[..., None], capped)
+        same = Entering(own, sign, excess - t * direction.curvature)
+        moved = State(state.x - (sign * t)[..., None] * direction.z, working, same, capped, ~moves)
+        entering, found = _most_violated(model, moved)
+        chosen = moved._replace(entering=entering, halted=~found)
+        return backend.select(leaves | ~moves, moved, chosen)
 
     def point(self, model: Model, state: State) -> Point:
-        return Point(state.x, _within_range(model, state, state.w))
+        return Point(state.x, _multipliers(model, state))
 
     def rays(self, model: Model, state: State) -> Rays:
-        return Rays(w=state.sign[..., None] * _direction(model, state.working, state.entering).w)
+        qp, (own, sign, _) = model.qp, state.entering
+        r = by_row(qp, state.working, _direction(model, state.working, own.row).r)
+        return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)
 
     def wants_polish(self, model: Model, state: State, passed: Array) -> Array:
         return ~passed
 
     def polish(self, model: Model, state: State, best: Point) -> Point:
-        """One round of iterative refinement on the working set."""
-        qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-        basis, occupied, slot = state.working
-        limits = xp.where(state.at_upper, qp.upper, qp.lower)
-        in_slot = slot[..., None, :] == backend.arange(qp.n, slot)[:, None]
-        miss = (limits - qp.rows.times(state.x))[..., None, :]
-        pull = qp.q + qp.rows.transposed_times(state.w)
-        slope = backend.matvec(basis, qp.P_times(state.x) + pull)
-        change = xp.where(occupied, xp.sum(xp.where(in_slot, miss, 0.0), axis=-1), -slope)
-        x = state.x + backend.vecmat(change, basis)
-        w = state.w - _by_row(qp, slot, backend.matvec(basis, qp.P_times(x) + pull))
-        return Point(x, _within_range(model, state, w))
+        return self.point(model, _refined(model, state))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         xp = model.qp.xp
-        return {"active": xp.sum(xp.astype(state.working.occupied, state.x.dtype), axis=-1)}
+        return {"active": xp.sum(xp.astype(state.working.held.row >= 0, state.x.dtype), axis=-1)}
 
 
-def _is_row(qp: QP, index: Array) -> Array:
-    return qp.backend.arange(qp.rows.count, index) == index[..., None]
+def _model(task: Task, inverse_root: Array) -> Model:
+    qp, xp = task.qp, task.qp.xp
+
+    def margin(limit: Array) -> Array:
+        size = xp.where(xp.isfinite(limit), abs(limit), 0.0)
+        return 0.1 * row_tolerances(qp, task.tolerance, size) + 4 * qp.eps * size
+
+    scale = 1 / xp.where(qp.row_norms > 0, qp.row_norms, 1.0)
+    urgency = xp.where(qp.lower == qp.upper, scale / qp.eps, scale)
+    if qp.penalty is not None:
+        urgency = xp.where(qp.penalty > 0, urgency, 0.0)
+    floor, ceiling = qp.lower - margin(qp.lower), qp.upper + margin(qp.upper)
+    return Model(qp, floor, ceiling, scale, urgency, xp.sum(inverse_root * inverse_root, axis=-2))
 
 
-def _by_row(qp: QP, slot: Array, by_slot: Array) -> Array:
-    """Each working row's entry of a vector over the slots; 0 for the other rows."""
-    return qp.xp.where(slot >= 0, qp.backend.take(by_slot, qp.xp.maximum(slot, 0)), 0.0)
-
-
-def _ranges(model: Model, at_upper: Array) -> tuple[Array, Array]:
-    """The interval of each multiplier. An equality's spans both signs, so it never leaves."""
-    xp, equal = model.qp.xp, model.qp.lower == model.qp.upper
-    return xp.where(at_upper & ~equal, 0.0, -model.cap), xp.where(at_upper | equal, model.cap, 0.0)
-
-
-def _within_range(model: Model, state: State, w: Array) -> Array:
-    low, high = _ranges(model, state.at_upper)
-    return model.qp.xp.minimum(model.qp.xp.maximum(w, low), high)
-
-
-def _choose_row(model: Model, state: State) -> State:
-    """Take the row that is farthest from where its multiplier says it should be, or halt."""
-    qp, backend, xp, w = model.qp, model.qp.backend, model.qp.xp, state.w
+def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
+    """The row that is farthest from where its multiplier says it should be, and if there is one."""
+    qp, xp, pick, capped = model.qp, model.qp.xp, model.qp.backend.pick, state.capped
     values = qp.rows.times(state.x)
-    over, under = values - qp.upper, qp.lower - values
-    if qp.penalty is not None:  # a row at its penalty is wrong only if it is back inside
-        over, under = (
-            xp.where(w < qp.penalty, xp.where(w < 0, -under, over), 0.0),
-            xp.where(w > -qp.penalty, xp.where(w > 0, -over, under), 0.0),
-        )
-    excess = xp.maximum(over, under)
-    allowed = 0.1 * row_tolerances(qp, model.tolerance, values) + 4 * qp.eps * abs(values)
-    violated = (excess > allowed) & (state.working.slot < 0)
-    distance = xp.where(qp.lower == qp.upper, math.inf, excess / qp.row_norms)
-    entering = xp.argmax(xp.where(violated, distance, -1.0), axis=-1)
-    rises = backend.pick(over, entering) > 0
-    held = backend.pick(w, entering)
-    at_upper = xp.where(held == 0, rises, held > 0)
-    found = backend.pick(violated, entering)
-    return state._replace(
-        at_upper=xp.where(
-            _is_row(qp, entering) & found[..., None], at_upper[..., None], state.at_upper
-        ),
-        entering=entering,
-        sign=2 * xp.astype(rises, w.dtype) - 1,
-        excess=backend.pick(excess, entering),
-        halted=~found,
-    )
+    over, under = values - model.ceiling, model.floor - values
+    if capped is not None:  # a row at its penalty is wrong only if it is back inside
+        over = xp.where(capped < 0, values - 2 * qp.lower + model.floor, over)
+        under = xp.where(capped > 0, 2 * qp.upper - model.ceiling - values, under)
+        over, under = xp.where(capped > 0, -1.0, over), xp.where(capped < 0, -1.0, under)
+    excess = xp.where(over > under, over, under)
+    score = xp.where((excess > 0) & (state.working.slot < 0), excess * model.urgency, 0.0)
+    row = xp.argmax(score, axis=-1)
+    value, rises = pick(values, row), pick(over, row) > 0
+    rests = qp.each(0.0) if capped is None else pick(capped, row)
+    at_upper = xp.where(rests == 0, rises, rests > 0)
+    own = _multiplier(model, row, at_upper)
+    limit = xp.where(at_upper, pick(qp.upper, row), pick(qp.lower, row))
+    u = xp.where(rests > 0, own.high, xp.where(rests < 0, own.low, 0.0))
+    sign = 2 * xp.astype(rises, value.dtype) - 1
+    entering = Entering(own._replace(u=u), sign, abs(value - limit) * pick(model.scale, row))
+    return entering, pick(score, row) > 0
+
+
+def _multiplier(model: Model, row: Array, at_upper: Array) -> Multiplier:
+    """A zero multiplier for one limit of a row."""
+    qp, xp, pick = model.qp, model.qp.xp, model.qp.backend.pick
+    equal, cap = pick(qp.lower, row) == pick(qp.upper, row), qp.each(math.inf)
+    if qp.penalty is not None:
+        cap = pick(qp.penalty, row) / pick(model.scale, row)
+    low, high = xp.where(at_upper & ~equal, 0.0, -cap), xp.where(at_upper | equal, cap, 0.0)
+    return Multiplier(row, qp.each(0.0), low, high)
 
 
 def _direction(model: Model, working: WorkingSet, row: Array) -> Direction:
-    """The paper's z and r for one row."""
-    qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-    noise = qp.eps**0.75
-    normal = qp.rows.row(row, qp.q)
-    coordinates = backend.matvec(working.basis, normal)
-    free = xp.where(working.occupied, 0.0, coordinates)
-    curvature = xp.vecdot(free, free)
-    independent = curvature > noise**2 * xp.vecdot(normal * normal, model.reach)
-    r = _by_row(qp, working.slot, coordinates)
-    matters = abs(r) * qp.row_norms > noise * backend.pick(qp.row_norms, row)[..., None]
-    return Direction(
-        coordinates,
-        backend.vecmat(xp.where(independent[..., None], free, 0.0), working.basis),
-        xp.where(_is_row(qp, row), 1.0, xp.where(matters | independent[..., None], -r, 0.0)),
-        xp.where(independent, curvature, 0.0),
+    qp = model.qp
+    normal = qp.rows.row(row, qp.q) * qp.backend.pick(model.scale, row)[..., None]
+    return working_set.direction(qp, working, normal, model.reach)
+
+
+def _multipliers(model: Model, state: State, *, within_range: bool = True) -> Array:
+    """w, from the slots, the soft rows at their penalties, and the row that is entering."""
+    qp, xp, held, own = model.qp, model.qp.xp, state.working.held, state.entering.multiplier
+    u = xp.minimum(xp.maximum(held.u, held.low), held.high) if within_range else held.u
+    w = by_row(qp, state.working, u) * model.scale
+    if state.capped is not None:
+        w = xp.where(state.capped == 0, w, state.capped * qp.penalty)
+    return xp.where(is_row(qp, xp.where(own.u != 0, own.row, -1)), own.u[..., None] * model.scale, w)
+
+
+def _refined(model: Model, state: State) -> State:
+    """Solve for x and the multipliers on the working set, as a correction to the present ones."""
+    qp, backend, xp, (basis, held, _) = model.qp, model.qp.backend, model.qp.xp, state.working
+    values, rows, occupied = qp.rows.times(state.x), xp.maximum(held.row, 0), held.row >= 0
+    below, above = (
+        backend.take((limit - values) * model.scale, rows) for limit in (qp.upper, qp.lower)
     )
+    pull = qp.q + qp.rows.transposed_times(_multipliers(model, state, within_range=False))
+    slope = backend.matvec(basis, qp.P_times(state.x) + pull)
+    change = xp.where(occupied, xp.where(held.high > 0, below, above), -slope)
+    x = state.x + backend.vecmat(change, basis)
+    u = xp.where(occupied, held.u - backend.matvec(basis, qp.P_times(x) + pull), 0.0)
+    return state._replace(x=x, working=state.working._replace(held=held._replace(u=u)))
 
 
-def _exchange(
-    qp: QP, working: WorkingSet, direction: Direction, row: Array, joins: Array, leaves: Array
-) -> WorkingSet:
-    """Let `row` join or leave. Either is one update of rank two, with other coefficients."""
+def _aligned(qp: QP, free_minimum: Array, start: Point) -> Point:
+    """`start`, its multipliers shifted by the fewest rows that make the dual rise along them.
+
+    That is none if the problem changed little, and one stage if its horizon receded. If no
+    shift does, the multipliers are no better than zeros.
+    """
     backend, xp = qp.backend, qp.xp
-    basis, occupied, slot = working
-    first_free = xp.argmin(xp.astype(occupied, basis.dtype), axis=-1)
-    k = xp.where(joins, first_free, xp.maximum(backend.pick(slot, row), 0))
-    is_k = (backend.arange(qp.n, k) == k[..., None]) & (joins | leaves)[..., None]
-    old = backend.pick_row(basis, k)
 
-    # Joining: a Householder reflection of the free slots turns slot k towards the new row.
-    d, curvature = direction.coordinates, direction.curvature[..., None]
-    d_k = backend.pick(d, k)[..., None]
-    length = xp.where(d_k < 0, -xp.sqrt(curvature), xp.sqrt(curvature))
-    reflected = xp.where(joins[..., None] & ~occupied, d * (-1 / (length + d_k)), 0.0)
-    of_new = xp.where(occupied, -d, xp.where(is_k, 1.0, reflected * length)) * (1 / curvature)
+    def rises(constants: tuple[QP, Array], w: Array) -> Array:
+        qp, values = constants
+        w = admissible(qp, w)
+        return xp.vecdot(w, values - pressed_limits(qp, w)) > 0
 
-    def leaving() -> Array:
-        """Slot k gets unit length, and the other occupied ones become P-orthogonal to it."""
-        overlap = backend.matvec(basis, qp.P_times(old))
-        own = backend.pick(overlap, k)[..., None]
-        return xp.where(is_k, xp.sqrt(own), xp.where(occupied, -overlap, 0.0)) * (1 / own)
+    def searching(constants: tuple[QP, Array], carry: tuple[Array, Array]) -> Array:
+        return ~rises(constants, carry[0]) & (carry[1] > 0)
 
-    of_new = backend.cond(leaves, leaving, xp.where(joins[..., None], of_new, 0.0))
-    of_old = xp.where(is_k, -1.0, reflected)
-    new = xp.where(joins[..., None], direction.x, old)
-    changes = _is_row(qp, row) & (joins | leaves)[..., None]
-    return WorkingSet(
-        basis + of_old[..., None] * old[..., None, :] + of_new[..., None] * new[..., None, :],
-        occupied != is_k,
-        xp.where(changes, xp.where(joins, k, -1)[..., None], slot),
-    )
+    def shift(constants: tuple[QP, Array], carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, tries = carry
+        return backend.join([w[..., 1:], 0 * w[..., :1]]), tries - 1
+
+    constants = qp, qp.rows.times(free_minimum)
+    tries = xp.where(largest(xp, start.w) > 0, qp.each(_LONGEST_STAGE), 0)
+    w, _ = backend.while_loop(searching, shift, constants, (start.w, tries))
+    return Point(start.x, xp.where(rises(constants, w)[..., None], w, 0.0))
 
 
 def _adopt(model: Model, state: State, start: Point) -> State:
     """Start from the rows that were active at `start`, less those that now pull the wrong way."""
     qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-    values = qp.rows.times(start.x)
-    force = abs(start.w) * qp.row_norms
+    values, force = qp.rows.times(start.x), abs(start.w) * qp.row_norms
     strongest = largest(xp, force)[..., None]
     near = math.sqrt(qp.eps) * (qp.row_norms + abs(values))
     at_upper = xp.where(strongest > 0, start.w > 0, abs(values - qp.upper) <= near)
     limits = xp.where(at_upper, qp.upper, qp.lower)
-    pressed = (force > math.sqrt(qp.eps) * strongest) & (abs(start.w) < model.cap)
+    pressed = force > math.sqrt(qp.eps) * strongest
     guessed = xp.where(strongest > 0, pressed, abs(values - limits) <= near) & xp.isfinite(limits)
+    if qp.penalty is not None:
+        rests = abs(start.w) >= qp.penalty
+        state = state._replace(capped=xp.where(guessed & rests, xp.sign(start.w), 0.0))
+        guessed = guessed & ~rests
 
-    def to_do(model: Model, carry: tuple[State, Array]) -> Array:
-        """2 for a row that has yet to join, 1 for one that must leave."""
-        state, waiting = carry
-        wrong = (state.w != _within_range(model, state, state.w)) & (state.working.slot >= 0)
-        return xp.where(waiting, 2.0, xp.astype(wrong, state.w.dtype))
+    def join(model: Model, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+        qp, (working, sides) = model.qp, carry
+        row = xp.argmax(abs(sides), axis=-1)
+        own = _multiplier(model, row, backend.pick(sides, row) > 0)
+        its = _direction(model, working, row)
+        working = working_set.exchange(qp, working, own, its, its.curvature > 0, qp.each(-1))
+        return working, xp.where(is_row(qp, row), 0.0, sides)
 
-    def settle(model: Model, carry: tuple[State, Array]) -> tuple[State, Array]:
-        qp, (state, waiting) = model.qp, carry
-        row = xp.argmax(to_do(model, carry), axis=-1)
-        arrives = backend.pick(waiting, row)
-        working = state.working
-        working = backend.cond(~arrives, lambda: _without(qp, state.working, row), working)
-        direction = _direction(model, working, row)
-        joins = arrives & (direction.curvature > 0)
-        limit = backend.pick(xp.where(state.at_upper, qp.upper, qp.lower), row)
-        excess = xp.vecdot(qp.rows.row(row, qp.q), state.x) - limit
-        to_limit = xp.where(joins, excess / direction.curvature, 0.0)
-        t = xp.where(arrives, to_limit, -backend.pick(state.w, row))[..., None]
-        state = state._replace(
-            x=state.x - t * direction.x,
-            w=state.w + t * direction.w,
-            working=_exchange(qp, working, direction, row, joins, qp.each(False)),
-        )
-        return state, waiting & ~_is_row(qp, row)
+    def outside(state: State) -> Array:
+        row, u, low, high = state.working.held
+        return xp.where(row >= 0, xp.maximum(low - u, u - high), 0.0)
 
-    return backend.while_loop(
-        lambda model, carry: xp.max(to_do(model, carry), axis=-1) > 0,
-        settle,
-        model,
-        (state._replace(at_upper=at_upper), guessed),
-    )[0]
+    def drop(model: Model, state: State) -> State:
+        working = working_set.without(model.qp, state.working, xp.argmax(outside(state), axis=-1))
+        return _refined(model, state._replace(working=working))
 
-
-def _without(qp: QP, working: WorkingSet, row: Array) -> WorkingSet:
-    zeros = qp.origin()
-    unused = Direction(zeros.x, zeros.x, zeros.w, qp.each(1.0))
-    return _exchange(qp, working, unused, row, qp.each(False), qp.each(True))
+    sides = xp.where(guessed, 2 * xp.astype(at_upper, values.dtype) - 1, 0.0)
+    working, _ = backend.while_loop(
+        lambda _, carry: xp.any(carry[1] != 0, axis=-1), join, model, (state.working, sides)
+    )
+    state = _refined(model, state._replace(working=working))
+    return backend.while_loop(lambda _, now: xp.any(outside(now) > 0, axis=-1), drop, model, state)

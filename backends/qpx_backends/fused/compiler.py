@@ -22,8 +22,10 @@ REMEDY = (
     "Install GCC or Clang (or name one in the environment variable CC), or get one from PyPI "
     "with pip install 'qpx-solver[compiler]'."
 )
-_FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-pthread", "-fno-math-errno", "-w", "-g0")
-_FLAGS += ("-fno-strict-aliasing", "-ffp-contract=fast", "-fwrapv")
+_FLAGS = shlex.split(
+    "-std=gnu11 -O2 -fPIC -shared -pthread -w -g0 "
+    "-fno-math-errno -fno-strict-aliasing -ffp-contract=fast -fwrapv"
+)
 _DIGEST_BYTES = 32
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import struct
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -21,14 +22,21 @@ _ALIGNMENT = 64
 _FINISHED, _OUT_OF_MEMORY = 0, -1  # otherwise a kernel has left some members pending
 
 
+def _address(writable: Any) -> int:
+    """Quicker than `array.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(writable))
+
+
 class Launch:
     """A program's kernels, ready for inputs of one set of shapes. Calls may overlap."""
 
-    def __init__(self, signature: Signature, inputs: Any, rank: int) -> None:
+    def __init__(self, signature: Signature, inputs: Any, rank: int, *, every_stage: bool) -> None:
         self._signature, self._rank, batch = signature, rank, batch_shape(inputs, rank)
         self._count = math.prod(batch)
         self._span = 256 * max(1, int(_WORK_PER_CALL / (signature.entries + 100) ** 1.5) // 256)
-        self._first_stage = kernels.library(signature, 0).qpx_run
+        # A later stage waits until some member needs it, unless a control loop would stall then.
+        first = kernels.libraries(signature)[0] if every_stage else kernels.library(signature, 0)
+        self._first_stage = first.qpx_run
 
         # The results are views of one allocation.
         layout = signature.program.layout(signature.inputs)
@@ -46,22 +54,23 @@ class Launch:
         numbers = len(fields) + len(self._seen) * (1 + rank) + len(self._shape)
         self._pack = struct.Struct(f"{numbers}q").pack
 
-    def _describe(self, array: Any) -> tuple[Any, int, list[int]]:
+    def _describe(self, array: Any) -> tuple[Any, int, Sequence[int]]:
         """The array, its address and its batch strides. Within a member a kernel follows none."""
-        flags, rank = array.flags, self._rank
-        dense = flags.c_contiguous or array[(*[0] * rank, ...)].flags.c_contiguous
-        if not (dense and flags.aligned):
-            array = np.array(array, order="C")
-        strides = [array.strides[axis] * (array.shape[axis] > 1) for axis in range(rank)]
-        return array, array.ctypes.data, strides
+        rank = self._rank
+        if not (rank == 0 and array.flags.carray and array.size):
+            if not (array.flags.aligned and array[(*[0] * rank, ...)].flags.c_contiguous):
+                array = np.array(array, order="C")
+            strides = [array.strides[axis] * (array.shape[axis] > 1) for axis in range(rank)]
+            return array, array.ctypes.data, strides
+        return array, _address(array), ()
 
-    def __call__(self, inputs: Any) -> Any:
+    def __call__(self, arrays: list[Any]) -> Any:
         given = [
-            seen if leaf is seen[0] else self._describe(leaf)
-            for leaf, seen in zip(leaves(inputs), self._seen, strict=True)
+            seen if array is seen[0] else self._describe(array)
+            for array, seen in zip(arrays, self._seen, strict=True)
         ]
         block = np.empty(self._bytes, np.uint8)
-        start = ctypes.addressof(ctypes.c_char.from_buffer(block))
+        start = _address(block)
         table = self._pack(
             *[address for _, address, _ in given],
             *[start + offset for offset in self._offsets],
@@ -81,6 +90,5 @@ class Launch:
         while outcome != _FINISHED:
             if outcome == _OUT_OF_MEMORY:
                 raise MemoryError("There is no memory for the kernel's workspace.")
-            # A later stage is compiled only once some member needs it.
             outcome = kernels.library(self._signature, stage).qpx_run(table, first, last)
             stage += 1

@@ -52,6 +52,17 @@ def library(signature: Signature, stage: int, xla_headers: str | None = None) ->
     return loaded
 
 
+@cache
+def libraries(signature: Signature, xla_headers: str | None = None) -> list[ctypes.CDLL]:
+    """The kernels of all stages, compiled side by side."""
+    from concurrent.futures import ThreadPoolExecutor  # slow to import
+
+    stages = range(len(signature.program.stages))
+    extra = () if xla_headers is None else (xla_headers,)  # `cache` tells the two spellings apart
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(lambda stage: library(signature, stage, *extra), stages))
+
+
 def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:
     """Decided by shapes and the kind of call alone. ValueError if `fuse=True` cannot be met."""
     program, entries = signature.program, signature.entries

@@ -119,7 +119,8 @@ class Tracer(Operations):
         sizes = (*vector.shape, math.prod(indices.shape), 1)
         return self._call("gather", sizes, [vector, indices], indices.shape)
 
-    pick = take
+    def pick(self, vector: Node, index: Node) -> Node:
+        return self.take(vector, index)
 
     def pick_row(self, matrix: Node, index: Node) -> Node:
         m, n = matrix.shape

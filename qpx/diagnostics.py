@@ -1,0 +1,109 @@
+"""What `qpx backends` shows: the backends and devices present, and whether they work."""
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from qpx.problem import Problem
+from qpx.solving import solve
+from qpx_backends import Backend, registry
+from qpx_backends.fused import compiler
+from qpx_backends.placement import Placement
+from qpx_backends.tree import tree_map
+
+_ALLOWED_ERROR = {"float64": 1e-7, "float32": 1e-3}
+_MEMBERS, _VARIABLES, _ROWS = 1024, 6, 12
+
+
+def describe_backends() -> list[str]:
+    """A line for each backend, and one for the kernel compiler."""
+    lines = []
+    for name, backend in _backends():
+        if isinstance(backend, str):
+            lines.append(f"{name:8} {backend}")
+        else:
+            devices = ", ".join(map(str, backend.devices()))
+            lines.append(f"{name:8} devices: {devices}; dtypes: {', '.join(_precisions(backend))}")
+    try:
+        compiler.load("int works;")
+        command, bits = " ".join(compiler.find_compiler()), 8 * compiler.vector_bytes()
+        return [*lines, f"kernels  compiled by {command}, for {bits}-bit vectors"]
+    except compiler.CompilerError as error:
+        return [*lines, f"kernels  cannot be compiled. {error}"]
+
+
+def check_backends() -> tuple[list[str], bool]:
+    """Solve a batch with a known answer on every device. Returns a report, and if all agreed."""
+    problem, x = _known_batch()
+    lines, agreed = [], True
+    for name, backend in _backends():
+        if isinstance(backend, str):
+            lines.append(f"{name:8} skipped: {backend}")
+            continue
+        precision = backend.default_dtype()
+        for device in backend.devices():
+            for fuse in (False, True) if _has_kernels(backend, device) else (False,):
+                good, outcome = _try(Placement(backend, device, precision), problem, x, fuse)
+                agreed &= good
+                path = "fused" if fuse else "arrays"
+                lines.append(f"{name:8} {device!s:16} {precision} {path:6} {outcome}")
+    return lines, agreed
+
+
+def _backends() -> Iterator[tuple[str, Backend | str]]:
+    """Each backend by name, or the reason that it cannot be used."""
+    for name in registry.names():
+        try:
+            backend = registry.get(name)
+            yield name, backend if backend.devices() else "installed, but it finds no device"
+        except ImportError as error:
+            missing = isinstance(error.__cause__, ModuleNotFoundError)
+            yield name, "not installed" if missing else " ".join(str(error).split())
+
+
+def _precisions(backend: Backend) -> Iterator[str]:
+    for precision in _ALLOWED_ERROR:
+        try:
+            backend.find_dtype(precision)
+            yield precision
+        except ValueError:
+            yield f"({precision} is switched off)"
+
+
+def _has_kernels(backend: Backend, device: Any) -> bool:
+    if backend.name != "numpy" and getattr(device, "platform", None) != "cpu":
+        return backend.name == "cupy"
+    try:
+        return bool(compiler.find_compiler())
+    except compiler.CompilerError:
+        return False
+
+
+def _known_batch() -> tuple[Problem, Any]:
+    """Problems built around a solution x at which the first two rows are active."""
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((_MEMBERS, _VARIABLES, _VARIABLES))
+    P = root @ root.mT / _VARIABLES + np.eye(_VARIABLES)
+    G = rng.standard_normal((_MEMBERS, _ROWS, _VARIABLES))
+    x, active = rng.standard_normal((_MEMBERS, _VARIABLES)), np.arange(_ROWS) < 2
+    return Problem(P, -np.matvec(P, x) - G[:, active].sum(axis=1), G, np.matvec(G, x) + ~active), x
+
+
+def _try(where: Placement, problem: Problem, x: Any, fuse: bool) -> tuple[bool, str]:
+    try:
+        placed = tree_map(where.put, problem)
+        for _ in range(2):  # the first call compiles
+            start = perf_counter()
+            solution = solve(placed, fuse=fuse)
+            found = where.backend.to_numpy(solution.x)
+            microseconds = 1e6 * (perf_counter() - start) / _MEMBERS
+    except Exception as error:  # a first run on a device can fail in any way, and the rest go on
+        return False, f"FAILED with {type(error).__name__}: {error}"
+    solved, distance = where.backend.to_numpy(solution.solved).sum(), abs(found - x).max()
+    good = bool(solved == _MEMBERS and distance <= _ALLOWED_ERROR[where.precision])
+    return good, (
+        f"{'ok' if good else 'WRONG'}: {solved} of {_MEMBERS} solved, error {distance:.0e}, "
+        f"{microseconds:.2f} µs a problem"
+    )

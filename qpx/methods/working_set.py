@@ -1,0 +1,122 @@
+"""The rows that an active-set method holds at their limits, with masks in place of index sets.
+
+One n by n `basis` replaces the factors J and R of Goldfarb and Idnani. Its free slots hold
+P-orthonormal directions that keep every working row as it is. An occupied slot holds the
+direction, P-orthogonal to those, that moves its own row by 1 and no other. So one product with
+a row gives both the step in x and the step in the multipliers.
+
+Rows are scaled to unit length here, and their multipliers `u` to match.
+"""
+
+from typing import NamedTuple
+
+from qpx.qp import QP
+from qpx_backends import Array
+
+
+class Multiplier(NamedTuple):
+    """One row's multiplier, (...), or one for each slot, (..., n)."""
+
+    row: Array  # -1 for none
+    u: Array
+    low: Array  # the ends of its range; an equality's spans both signs, so it never leaves
+    high: Array
+
+
+class WorkingSet(NamedTuple):
+    basis: Array  # (..., n, n), one direction a row
+    held: Multiplier
+    slot: Array  # (..., rows), each row's place in the basis, or -1
+
+
+class Direction(NamedTuple):
+    """What raising one row's multiplier by 1 does."""
+
+    coordinates: Array  # (..., n), the row in the basis
+    z: Array  # (..., n), x moves by minus this
+    r: Array  # (..., n), and the multipliers in the slots by minus this
+    curvature: Array  # (...), the row's value falls by this; 0 if it depends on working rows
+
+
+def empty(qp: QP, inverse_root: Array) -> WorkingSet:
+    """No row is held, and the basis is L⁻¹ for P = LL'."""
+    zeros, full = qp.backend.full(qp.q, 0.0), qp.backend.full
+    return WorkingSet(inverse_root, Multiplier(full(qp.q, -1), *[zeros] * 3), full(qp.upper, -1))
+
+
+def is_row(qp: QP, row: Array) -> Array:
+    """The mask of one row: (...) -> (..., rows)."""
+    return qp.backend.arange(qp.rows.count, row) == row[..., None]
+
+
+def by_row(qp: QP, working: WorkingSet, by_slot: Array) -> Array:
+    """Each working row's entry of a vector over the slots; 0 for the other rows."""
+    slot = working.slot
+    return qp.xp.where(slot >= 0, qp.backend.take(by_slot, qp.xp.maximum(slot, 0)), 0.0)
+
+
+def direction(qp: QP, working: WorkingSet, normal: Array, reach: Array) -> Direction:
+    """The paper's z and r for one unit row. `reach`, the diagonal of P⁻¹, sets what is noise."""
+    backend, xp, noise = qp.backend, qp.xp, qp.eps**0.75
+    coordinates, occupied = backend.matvec(working.basis, normal), working.held.row >= 0
+    free = xp.where(occupied, 0.0, coordinates)
+    curvature = xp.vecdot(free, free)
+    independent = curvature > noise**2 * xp.vecdot(normal * normal, reach)
+    matters = occupied & (independent[..., None] | (abs(coordinates) > noise))
+    return Direction(
+        coordinates,
+        backend.vecmat(xp.where(independent[..., None], free, 0.0), working.basis),
+        xp.where(matters, coordinates, 0.0),
+        xp.where(independent, curvature, 0.0),
+    )
+
+
+def exchange(
+    qp: QP,
+    working: WorkingSet,
+    entering: Multiplier,
+    its: Direction,
+    joins: Array,
+    leaving_slot: Array,
+) -> WorkingSet:
+    """Let `entering` join, or else empty `leaving_slot` unless that is -1.
+
+    Either is one update of rank two, with other coefficients.
+    """
+    backend, xp, (basis, held, slot) = qp.backend, qp.xp, working
+    occupied, leaves = held.row >= 0, leaving_slot >= 0
+    first_free = xp.argmin(xp.astype(occupied, basis.dtype), axis=-1)
+    changed = xp.where(joins, first_free, leaving_slot)
+    is_k, k = backend.arange(qp.n, changed) == changed[..., None], xp.maximum(changed, 0)
+    old = backend.pick_row(basis, k)
+
+    # Joining: a Householder reflection of the free slots turns slot k towards the new row.
+    d, curvature, joining = its.coordinates, its.curvature[..., None], joins[..., None]
+    d_k = backend.pick(d, k)[..., None]
+    length = xp.where(d_k < 0, -xp.sqrt(curvature), xp.sqrt(curvature))
+    reflected = xp.where(joining & ~occupied, d * (-1 / (length + d_k)), 0.0)
+    of_new = xp.where(occupied, -d, xp.where(is_k, 1.0, reflected * length)) * (1 / curvature)
+
+    def leaving() -> Array:
+        """Slot k gets unit length, and the other occupied ones become P-orthogonal to it."""
+        overlap = backend.matvec(basis, qp.P_times(old))
+        own = backend.pick(overlap, k)[..., None]
+        return xp.where(is_k, xp.sqrt(own), xp.where(occupied, -overlap, 0.0)) * (1 / own)
+
+    of_new = backend.cond(leaves, leaving, xp.where(joining, of_new, 0.0))
+    of_old, new = xp.where(is_k, -1.0, reflected), xp.where(joining, its.z, old)
+    row = xp.where(joins, entering.row, xp.where(leaves, backend.pick(held.row, k), -1))
+    arriving = entering._replace(row=xp.where(joins, row, -1), u=xp.where(joins, entering.u, 0.0))
+    pairs = zip(arriving, held, strict=True)
+    return WorkingSet(
+        basis + of_old[..., None] * old[..., None, :] + of_new[..., None] * new[..., None, :],
+        Multiplier(*(xp.where(is_k, one[..., None], others) for one, others in pairs)),
+        xp.where(is_row(qp, row), xp.where(joins, k, -1)[..., None], slot),
+    )
+
+
+def without(qp: QP, working: WorkingSet, leaving_slot: Array) -> WorkingSet:
+    """`exchange` with nothing to enter."""
+    zero, zeros = qp.each(0.0), qp.backend.full(qp.q, 0.0)
+    nothing = Multiplier(qp.each(-1), zero, zero, zero), Direction(zeros, zeros, zeros, zero + 1)
+    return exchange(qp, working, *nothing, qp.each(False), leaving_slot)
