@@ -159,14 +159,15 @@ def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
     score = xp.where((excess > 0) & (state.working.slot < 0), excess * model.urgency, 0.0)
     row = xp.argmax(score, axis=-1)
     value, rises = pick(values, row), pick(over, row) > 0
-    rests = qp.each(0.0) if capped is None else pick(capped, row)
+    found = pick(score, row) > 0
+    rests = qp.each(0.0) if capped is None else xp.where(found, pick(capped, row), 0.0)
     at_upper = xp.where(rests == 0, rises, rests > 0)
     own = _multiplier(model, row, at_upper)
     limit = xp.where(at_upper, pick(qp.upper, row), pick(qp.lower, row))
     u = xp.where(rests > 0, own.high, xp.where(rests < 0, own.low, 0.0))
     sign = 2 * xp.astype(rises, value.dtype) - 1
     entering = Entering(own._replace(u=u), sign, abs(value - limit) * pick(model.scale, row))
-    return entering, pick(score, row) > 0
+    return entering, found
 
 
 def _multiplier(model: Model, row: Array, at_upper: Array) -> Multiplier:

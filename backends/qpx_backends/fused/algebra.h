@@ -7,17 +7,22 @@ typedef lanes_int lanes_bool;
 #define BLOCKS(j, n, width) \
   for (long next = 0, j = 0; next < (n); next += (width), j = next < (n) - (width) ? next : (n) - (width))
 
-INLINE lanes_int IF_int(lanes_int mask, lanes_int a, lanes_int b) { return (mask & a) | (~mask & b); }
-INLINE lanes_real IF_real(lanes_int mask, lanes_real a, lanes_real b) {
-  return FROM_BITS(IF_int(mask, BITS(a), BITS(b)));
+#ifndef CHOOSE
+#define CHOOSE(mask, a, b) FROM_BITS((mask & BITS(a)) | (~mask & BITS(b)))
+#define LARGER(a, b) IF_real(MASK(a > b), a, b)
+#define SMALLER(a, b) IF_real(MASK(a < b), a, b)
+#endif
+INLINE lanes_real IF_real(lanes_int mask, lanes_real a, lanes_real b) { return CHOOSE(mask, a, b); }
+INLINE lanes_int IF_int(lanes_int mask, lanes_int a, lanes_int b) {
+  return BITS(IF_real(mask, FROM_BITS(a), FROM_BITS(b)));
 }
 #define IF_bool IF_int
 INLINE lanes_real ABS(lanes_real x) { return FROM_BITS(BITS(x) & ~BITS(REAL(-0.0))); }
 INLINE lanes_int MAX_int(lanes_int a, lanes_int b) { return IF_int(MASK(b > a), b, a); }
 INLINE lanes_int MIN_int(lanes_int a, lanes_int b) { return IF_int(MASK(b < a), b, a); }
-// NaN wins, as in the Array API, so that it cannot hide from a check.
-INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return IF_real(MASK(b > a) | MASK(b != b), b, a); }
-INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return IF_real(MASK(b < a) | MASK(b != b), b, a); }
+// NaN wins, as in the Array API, so that it cannot hide from a check. A true mask is a NaN.
+INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(LARGER(b, a)) | MASK(b != b)); }
+INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(SMALLER(b, a)) | MASK(b != b)); }
 
 #define BEST(kind, beats, best, at, value, k) { \
   lanes_##kind candidate = value; \
@@ -28,22 +33,34 @@ INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return IF_real(MASK(b <
 #define BEST_int(beats, best, at, value, k) BEST(int, beats, best, at, value, k)
 
 #define EACH_LANE(expression) { FOR(l, LANES) LANE(x, l) = expression; return x; }
+#if defined(AVX) && !defined(__clang__)
+#define SQRT AVX(sqrt)
+#else
 ROUTINE lanes_real SQRT(lanes_real x) EACH_LANE(MATH(sqrt)(LANE(x, l)))
+#endif
 ROUTINE lanes_real EXP(lanes_real x) EACH_LANE(MATH(exp)(LANE(x, l)))
 ROUTINE lanes_real LOG(lanes_real x) EACH_LANE(MATH(log)(LANE(x, l)))
 ROUTINE lanes_real LOG1P(lanes_real x) EACH_LANE(MATH(log1p)(LANE(x, l)))
 ROUTINE lanes_real POW(lanes_real x, lanes_real y) EACH_LANE(MATH(pow)(LANE(x, l), LANE(y, l)))
 
 // out[k, :] = from[index[k], :], lane by lane, for a `from` of m rows and n columns.
-ROUTINE void gather(long m, long count, long n, slot *out, const slot *from, const slot *index) {
+INLINE void gather(long m, long count, long n, slot *out, const slot *from, const slot *index) {
   FOR(k, count) {
-    lanes_int row = MIN_int(MAX_int(index[k].i, INT(0)), INT(m - 1));
+    const slot *row[LANES];
     UNROLLED FOR(l, LANES) {
-      const slot *source = from + LANE(row, l) * n;
-      FOR(j, n) LANE(out[k * n + j].i, l) = LANE(source[j].i, l);
+      unsigned long at = LANE(index[k].i, l);
+      row[l] = from + (at < m ? at : 0) * n;
+    }
+    FOR(j, n) {
+      lanes_int found = row[0][j].i;
+      UNROLLED for (int l = 1; l < LANES; l++) found = IF_int(MASK(LANE_NUMBERS == INT(l)), row[l][j].i, found);
+      out[k * n + j].i = found;
     }
   }
 }
+ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) { gather(m, count, 1, out, from, index); }
+ROUTINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, 1, out, from, index); }
+ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { gather(m, 1, n, out, from, index); }
 
 // Factorisations work on TILE by TILE blocks that stay in registers. A block that overhangs the
 // matrix repeats its last row or column, and so writes the same values twice.

@@ -3,6 +3,7 @@
 // SHARED has a bit for each input that holds one member only.
 
 #define LANES 1
+#define LANE_NUMBERS 0
 #define WARP 32
 typedef real lanes_real;
 typedef whole lanes_int;
@@ -11,6 +12,7 @@ typedef struct { union { real r; whole i; }; real of_other_threads[WARP - 1]; } 
 #define INLINE static __device__ __forceinline__
 #define ROUTINE static __device__ __noinline__
 #define UNROLLED _Pragma("unroll")
+#define BY_FOUR _Pragma("unroll 4")
 #define LANE(value, l) (value)
 #define MATH(name) name
 

@@ -40,6 +40,18 @@ def _loops(shape: Sequence[int], body: str) -> str:
     return "".join(f"FOR(i{axis}, {length}) " for axis, length in enumerate(shape)) + body
 
 
+def _store(shape: Sequence[int], target: str, value: str) -> str:
+    """Entries that are constant along a row are read once. A C compiler cannot tell it may."""
+    if len(shape) != 2:
+        return _loops(shape, f"{target} = {value};")
+    reads = ""
+    for k, entry in enumerate(dict.fromkeys(re.findall(r"a\[[^]]*\]\.[ri]", value))):
+        if "i1" not in entry and entry.split("@")[1] != target.split("@")[1]:
+            reads += f"lanes_{'real' if entry[-1] == 'r' else 'int'} r{k} = {entry}; "
+            value = value.replace(entry, f"r{k}")
+    return f"FOR(i0, {shape[0]}) {{ {reads}BY_FOUR FOR(i1, {shape[1]}) {target} = {value}; }}"
+
+
 def _index(shape: Sequence[int]) -> list[str]:
     return [f"i{axis}" for axis in range(len(shape))]
 
@@ -146,14 +158,14 @@ class Printer:
                 lines.append(_loops(part.shape, body))
                 start += part.shape[axis]
             return [*lines]
-        value = self.compute(node, index)
-        return [_loops(node.shape, f"{self.entry(place, node, index)} = {value};")]
+        return [_store(node.shape, self.entry(place, node, index), self.compute(node, index))]
 
     def reduction(self, node: Node, place: int) -> str:
         """Several results at once: they share loads, and hide each other's latency."""
         operand, (first, take_in) = node.args[0], _REDUCTIONS[node.detail]
         index, length = _index(node.shape), node.shape[-1] if node.shape else 1
-        width = math.ceil(length / math.ceil(length / 6))
+        # Each block loads one operand more than its width, and the last may overlap.
+        width = min(range(1, min(length, 8) + 1), key=lambda w: math.ceil(length / w) * (w + 1))
         declared, steps, results = "", "", ""
         for lane, name in zip(range(width), (f"s{k}" for k in count()), strict=False):
             at = [*index[:-1], f"(j+{lane})"] if index else []
@@ -169,7 +181,7 @@ class Printer:
 
     def assignment(self, place: int, node: Node) -> Line:
         index = _index(node.shape)
-        text = _loops(node.shape, f"{self.entry(place, node, index)} = {self.read(node, index)};")
+        text = _store(node.shape, self.entry(place, node, index), self.read(node, index))
         is_copy = node in self.places and f"@{self.places[node]}@" in text
         return Copy(text, self.places[node], place) if is_copy else text
 

@@ -102,16 +102,20 @@ def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool
     real, whole = (
         ("double", "int64_t") if signature.precision == "float64" else ("float", "int32_t")
     )
-    lanes = (16 if signature.single else vector_bytes) // (8 if real == "double" else 4)
+    width = 16 if signature.single else vector_bytes
+    lanes = width // (8 if real == "double" else 4)
     zipped = [str(lane // 2 + lane % 2 * lanes) for lane in range(2 * lanes)]
     definitions = {
         **body.definitions,
         "LANES": lanes,
+        "LANE_NUMBERS": f"(lanes_int){{{', '.join(map(str, range(lanes)))}}}",
         "ZIP_LOW": ", ".join(zipped[:lanes]),
         "ZIP_HIGH": ", ".join(zipped[lanes:]),
         "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
         "BAND": 32,
     }
+    if width <= 32:
+        definitions["AVX_SUFFIX"] = ("pd" if real == "double" else "ps") + "256" * (width == 32)
     includes = ("pthread", "sched", "stdint", "stdlib", "string", "unistd")
     return "\n".join(
         [

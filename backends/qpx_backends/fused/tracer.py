@@ -116,15 +116,16 @@ class Tracer(Operations):
         return self.graph.add("call", args, shape, args[0].dtype, (routine, *sizes))
 
     def take(self, vector: Node, indices: Node) -> Node:
-        sizes = (*vector.shape, math.prod(indices.shape), 1)
-        return self._call("gather", sizes, [vector, indices], indices.shape)
+        sizes = (*vector.shape, *indices.shape)
+        return self._call("take", sizes, [vector, indices], indices.shape)
 
     def pick(self, vector: Node, index: Node) -> Node:
-        return self.take(vector, index)
+        if vector.op == "view" and vector.args[0].op == "constant":
+            return vector.args[0]
+        return self._call("pick", vector.shape, [vector, index], ())
 
     def pick_row(self, matrix: Node, index: Node) -> Node:
-        m, n = matrix.shape
-        return self._call("gather", (m, 1, n), [matrix, index], (n,))
+        return self._call("pick_row", matrix.shape, [matrix, index], matrix.shape[1:])
 
     def matvec(self, matrix: Node, vector: Node) -> Node:
         return self.xp.vecdot(matrix, vector[..., None, :])
