@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat
 
+from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import tree_map
 
@@ -192,11 +193,22 @@ class Backend(Operations):
 
     @abstractmethod
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        """Apply `program` to every member of `inputs`, whose first `rank` axes are the batch."""
+        """Apply `program` to every member of `inputs`, whose first `rank` axes are the batch.
+
+        To automatic differentiation the results are constants; see `differentiable`.
+        """
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
         """`run`, made ready for many calls on inputs with exactly these shapes."""
         return lambda inputs: self.run(program, inputs, rank, mode)
+
+    def differentiable(self, function: Differentiable, inputs: Any) -> Any:
+        """Evaluate `function`, and give its rule to the library's automatic differentiation."""
+        return function.evaluate(inputs)
+
+    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
+        """Solve `system`, so that the result can be transposed and differentiated."""
+        return system.solve(parameters, vector)
 
     def output_dtype(self, kind: str, real: Any) -> Any:
         """The dtype of an `Output`."""

@@ -1,1 +1,15 @@
-"""Derivatives of the solution, from one implicit rule on the optimality conditions."""
+"""Derivatives of the solution, from one implicit rule on the optimality conditions.
+
+In reading order:
+
+    linearisation   the rule, forwards and transposed
+    activity        which rows a solution holds
+    system          the rule's linear system, as a program
+    central_path    the point at which `smoothing` applies the rule
+    rule            the rule in terms of a `Solution`, for JAX's and torch's autodiff
+    explicit        `qpx.vjp` and `qpx.jvp`
+"""
+
+from qpx.derivatives.explicit import jvp, vjp
+
+__all__ = ["jvp", "vjp"]

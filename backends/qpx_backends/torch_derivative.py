@@ -1,0 +1,109 @@
+"""The derivative hook in torch: one autograd function, for both modes and for `torch.func`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from qpx_backends.base import Array
+from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.tree import leaves, rebuild, skeleton
+
+
+@dataclass
+class _Call:
+    """All that is not a tensor. torch would look for tensors inside a tuple."""
+
+    function: Differentiable
+    inputs: Any  # a skeleton, like `outputs` once the function has run
+    outputs: Any = None
+
+
+def differentiable(function: Differentiable, inputs: Any) -> Any:
+    """`Backend.differentiable`."""
+    call = _Call(function, skeleton(inputs))
+    results = _Function.apply(call, *leaves(inputs))
+    return rebuild(call.outputs, results)
+
+
+class _Function(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *arrays: Array) -> tuple[Array, ...]:
+        outputs = call.function.evaluate(rebuild(call.inputs, arrays))
+        call.outputs = skeleton(outputs)
+        # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
+        return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Array, ...]) -> None:
+        context.call, *arrays = inputs
+        context.set_materialize_grads(False)
+        context.mark_non_differentiable(*(leaf for leaf in output if not leaf.is_floating_point()))
+        context.save_for_backward(*arrays, *output)
+        context.save_for_forward(*arrays, *output)
+
+    @staticmethod
+    def backward(context: Any, *cotangents: Array | None) -> tuple[Array | None, ...]:
+        call, (inputs, outputs) = context.call, _saved(context)
+        needs = zip(leaves(inputs), context.needs_input_grad[1:], strict=True)
+        wanted = rebuild(inputs, [array if needed else None for array, needed in needs])
+        with _in_full_precision(inputs):
+            gradients = call.function.pull(inputs, outputs, rebuild(outputs, cotangents), wanted)
+        return None, *aligned(inputs, gradients)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: Array | None) -> tuple[Array | None, ...]:
+        inputs, outputs = _saved(context)
+        with _in_full_precision(inputs):
+            pushed = context.call.function.push(inputs, outputs, rebuild(inputs, tangents))
+        return tuple(
+            torch.zeros_like(output) if tangent is None and output.is_floating_point() else tangent
+            for output, tangent in zip(leaves(outputs), aligned(outputs, pushed), strict=True)
+        )
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[int | None, ...], call: _Call, *arrays: Array) -> Any:
+        """A mapped call is the same call with one more batch axis."""
+        pairs = zip(arrays, axes[1:], strict=True)
+        fronted = [array[None] if axis is None else array.movedim(axis, 0) for array, axis in pairs]
+        results = _Function.apply(call, *fronted)
+        return results, (0,) * len(results)
+
+
+def _saved(context: Any) -> tuple[Any, Any]:
+    return rebuild((context.call.inputs, context.call.outputs), context.saved_tensors)
+
+
+def _in_full_precision(inputs: Any) -> Any:
+    return torch.autocast(leaves(inputs)[0].device.type, enabled=False)
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """(parameters, v) -> K⁻¹v as a `Differentiable`: d(K⁻¹v) = K⁻¹(dv - dK K⁻¹v)."""
+
+    system: SymmetricSystem
+
+    def evaluate(self, inputs: Any) -> Array:
+        return self.system.solve(*inputs)
+
+    def push(self, inputs: Any, result: Array, tangents: Any) -> Array:
+        (parameters, _), (moves, side) = inputs, tangents
+        arrays = tuple(array.contiguous() for array in leaves(parameters))
+        pairs = zip(arrays, aligned(parameters, moves), strict=True)
+        moves = tuple(torch.zeros_like(array) if move is None else move for array, move in pairs)
+        _, moved = torch.func.jvp(partial(self._times, parameters, result), arrays, moves)
+        return differentiable(self, (parameters, -moved if side is None else side - moved))
+
+    def pull(self, inputs: Any, result: Array, cotangent: Array | None, wanted: Any) -> Any:
+        parameters, _ = inputs
+        cotangent = torch.zeros_like(result) if cotangent is None else cotangent
+        adjoint = differentiable(self, (parameters, cotangent))
+        _, transposed = torch.func.vjp(
+            partial(self._times, parameters, result), *leaves(parameters)
+        )
+        return rebuild(parameters, transposed(-adjoint)), adjoint
+
+    def _times(self, parameters: Any, vector: Array, *arrays: Array) -> Array:
+        return self.system.times(rebuild(parameters, arrays), vector)

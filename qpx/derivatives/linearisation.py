@@ -1,0 +1,251 @@
+"""The implicit rule: the optimality conditions, linearised at a point.
+
+Differentiating Px + q + C'w = 0, and the condition that ties each row to its limits, gives
+
+    P dx + C' dv = -(dP x + dq + dC'w + C' du),   dw = du + dv
+    C dx - compliance * dv = dlimit - dC x
+
+where du is the part of dw that follows a soft row's penalty. `push` solves this for a change in
+the data. The system is symmetric, so `pull`, the transpose, solves the same one.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from qpx.data import Data
+from qpx.derivatives.activity import classify
+from qpx.derivatives.central_path import Centre, Pair
+from qpx.derivatives.system import Conditions, LinearSystem, finite_rows
+from qpx.qp import Point, from_data
+from qpx_backends import Array
+from qpx_backends.base import Operations
+from qpx_backends.tree import tree_map
+
+
+class Side(NamedTuple):
+    """The upper or the lower limits of all rows. Each array is (..., rows)."""
+
+    sign: float  # 1 or -1, so that the gap to the limit is sign * (limit - Cx)
+    share: Array  # how much of dlimit is this side's
+    saturation: Array | float  # how much of dpenalty goes to its multiplier
+    softness: Array | float = 0.0  # how far a unit more of penalty lowers its excess
+
+
+class Response(NamedTuple):
+    """A change in the point and in its objective, or their cotangents."""
+
+    x: Array
+    w: Array
+    objective: Array
+    slack: Pair | None  # these two as in `Centre`; None without soft rows or smoothing
+    excess: Pair | None
+
+
+class Linearisation:
+    """The rule at a solution, or at a `Centre` if `smoothing` is above 0."""
+
+    def __init__(
+        self, system: LinearSystem, data: Data, point: Any, solved: Array, smoothing: float
+    ) -> None:
+        backend, xp = system.backend, system.backend.xp
+        self.system, self.backend, self.xp = system, backend, xp
+        self.data, self.solved, self.smoothing = data, solved, smoothing
+        self.x, self.w = (xp.where(solved[..., None], v, 0.0) for v in point[:2])
+        self.soft = data.soft is not None and data.sizes[1] > 0
+        upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
+        self.equal = upper == self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
+        self.violation = point.excess[0] + point.excess[1] if smoothing else point.violation
+        self.sides, compliance = self._on_path(point) if smoothing else self._at_solution()
+        flag = xp.astype(solved, self.x.dtype)
+        self.conditions = Conditions(data, Point(self.x, self.w), flag, compliance)
+
+    def _at_solution(self) -> tuple[tuple[Side, Side], Array | None]:
+        xp, w = self.xp, self.w
+
+        def side(sign: float, outside: Array | None) -> Side:
+            pressed = sign * w > 0 if outside is None else (sign * w > 0) | outside
+            share = xp.where(self.equal & (w == 0), 0.5, xp.astype(pressed, w.dtype))
+            return Side(sign, share, 0.0 if outside is None else xp.astype(outside, w.dtype))
+
+        if not self.soft:  # the program finds the held rows while it has G at hand
+            return (side(1.0, None), side(-1.0, None)), None
+        held, above, below = classify(from_data(self.backend, self.data), Point(self.x, w))
+        compliance = xp.where(held, self.backend.full(w, 0.0), math.inf)
+        return (side(1.0, above), side(-1.0, below)), compliance
+
+    def _on_path(self, centre: Centre) -> tuple[tuple[Side, Side], Array]:
+        """A side's multiplier falls by κ / (slack² + excess²) for each unit of its gap."""
+        xp, kappa = self.xp, self.smoothing
+
+        def inverse(value: Array) -> Array:
+            return xp.where(value > 0, 1 / xp.where(value > 0, value, 1.0), 0.0)
+
+        pairs = list(zip(centre.slack, centre.excess, strict=True))
+        slopes = [inverse(slack**2 + excess**2) for slack, excess in pairs]
+        give = inverse(slopes[0] + slopes[1])
+        equal = self.equal & (self.penalty == math.inf)
+        upper, lower = (
+            Side(
+                sign,
+                xp.where(equal, 0.5, slope * give),
+                slope * excess**2,
+                slope * (slack * excess) ** 2 / kappa,
+            )
+            for sign, slope, (slack, excess) in zip((1.0, -1.0), slopes, pairs, strict=True)
+        )
+        return (upper, lower), xp.where(equal | (give > 0), give / kappa, math.inf)
+
+    def push(self, d: Data) -> Response:
+        """The response to a change in the data, in which None stands for no change."""
+        backend, xp, x, w, n = self.backend, self.xp, self.x, self.w, self.x.shape[-1]
+        dq = backend.full(x, 0.0) if d.q is None else d.q
+        dP_x = 0.0 if d.P is None else backend.matvec(0.5 * (d.P + d.P.mT), x)
+        dC_x = self.stack(*(None if M is None else backend.matvec(M, x) for M in (d.A, d.G)), None)
+        pairs = zip((d.A, d.G), self.split(w), strict=False)
+        dual = sum((backend.vecmat(v, M) for M, v in pairs if M is not None), dq + dP_x)
+        dlimits = self.stack(d.b, d.h, d.ub), self.stack(d.b, d.h_lower, d.lb)
+        upper, lower = self.sides
+        dlimit = self._weigh(upper.share, dlimits[0]) + self._weigh(lower.share, dlimits[1])
+        dobjective = xp.vecdot(x, dq + 0.5 * dP_x) + xp.vecdot(w, dC_x - dlimit)
+        dobjective = dobjective if d.offset is None else dobjective + d.offset
+        du = 0.0
+        if self.soft:
+            dpenalty = xp.where(self.is_soft, self.stack(None, d.soft, None), 0.0)
+            du = (upper.saturation - lower.saturation) * dpenalty
+            dual = dual + self.rows.transposed_times(du)
+            dobjective = dobjective + xp.vecdot(self.violation, dpenalty)
+
+        step = self._solve(-dual, dlimit - dC_x)
+        dx, dw = step[..., :n], step[..., n:] + du
+        if not (self.soft or self.smoothing):
+            return self._if_solved(Response(dx, dw, dobjective, None, None))
+
+        dvalues = self.rows.times(dx) + dC_x
+        dslack, dexcess = [], []
+        for side, change in zip(self.sides, dlimits, strict=True):
+            dgap = xp.where(side.share > 0, side.sign * (change - dvalues), 0.0)
+            dexcess.append(-side.saturation * dgap - (side.softness * dpenalty if self.soft else 0))
+            dslack.append(dgap + dexcess[-1])
+        if self.smoothing:  # at a solution these terms cancel
+            cost = xp.vecdot(self.finite_penalty, dexcess[0] + dexcess[1])
+            dobjective = dobjective + cost - xp.vecdot(w, dvalues - dlimit)
+        return self._if_solved(Response(dx, dw, dobjective, tuple(dslack), tuple(dexcess)))
+
+    def pull(self, cotangent: Response, wanted: Data) -> Data:
+        """`push` transposed, step by step, for the parts that are not None in `wanted`."""
+        xp, x, w, n = self.xp, self.x, self.w, self.x.shape[-1]
+        gx, gw, gobjective, gslack, gexcess = self._if_solved(cotangent)
+        weight = gobjective[..., None]
+        glimit, gvalues, gpenalty, gsides = -weight * w, 0.0, 0.0, [0.0, 0.0]
+        if gslack is not None and gexcess is not None:
+            cost = weight * self.finite_penalty if self.smoothing else 0.0
+            if self.smoothing:
+                glimit, gvalues = 0.0, glimit
+            for k, side in enumerate(self.sides):
+                outer = gexcess[k] + gslack[k] + cost
+                ggap = xp.where(side.share > 0, gslack[k] - side.saturation * outer, 0.0)
+                gsides[k], gvalues = side.sign * ggap, gvalues - side.sign * ggap
+                gpenalty = gpenalty - side.softness * outer
+            gx = gx + self.rows.transposed_times(gvalues)
+
+        step = self._solve(gx, gw)
+        ux, uw = step[..., :n], step[..., n:]
+
+        upper, lower = self.sides
+        if self.soft:
+            gu = gw - self.rows.times(ux)
+            gpenalty = gpenalty + (upper.saturation - lower.saturation) * gu
+            gpenalty = xp.where(self.is_soft, gpenalty + weight * self.violation, 0.0)
+        gb_upper, gh, gub = self.split(upper.share * (glimit + uw) + gsides[0])
+        gb_lower, gh_lower, glb = self.split(lower.share * (glimit + uw) + gsides[1])
+        (gAx, gGx, _), (y, z, _) = self.split(weight * w - uw + gvalues), self.split(w)
+
+        def symmetric(like: Array) -> Array:
+            half = self._outer_sum(like, [0.25 * weight * x - 0.5 * ux], [x])
+            return half + half.mT
+
+        recipes = {
+            "P": symmetric,
+            "q": lambda like: self._sum(like, weight * x - ux),
+            "G": lambda like: self._outer_sum(like, [gGx, z], [x, -ux]),
+            "h": lambda like: self._sum(like, gh),
+            "A": lambda like: self._outer_sum(like, [gAx, y], [x, -ux]),
+            "b": lambda like: self._sum(like, gb_upper + gb_lower),
+            "lb": lambda like: self._sum(like, glb),
+            "ub": lambda like: self._sum(like, gub),
+            "h_lower": lambda like: self._sum(like, gh_lower),
+            "offset": lambda like: self._sum(like, gobjective),
+            "soft": lambda like: self._sum(like, self.split(gpenalty)[1] if self.soft else like),
+        }
+        parts = wanted._asdict().items()
+        return wanted._replace(**{k: recipes[k](like) for k, like in parts if like is not None})
+
+    # Vectors over the rows
+
+    def stack(self, *blocks: Array | None, absent: float = 0.0) -> Array:
+        """Join the entries for A, G and the bounds."""
+        p, m, _ = self.data.sizes
+        shared, sizes = (1,) * self.data.rank, (p, m, self.w.shape[-1] - p - m)
+        return self.backend.join(
+            [
+                self.backend.full(self.w, absent, (*shared, size)) if block is None else block
+                for block, size in zip(blocks, sizes, strict=True)
+                if size
+            ]
+        )
+
+    def split(self, vector: Array) -> tuple[Array, Array, Array]:
+        """The entries for A, G and the caller's bounds; empty for an absent block."""
+        p, m, bounds = self.data.sizes
+        return vector[..., :p], vector[..., p : p + m], vector[..., p + m : p + m + bounds]
+
+    @cached_property
+    def rows(self) -> Any:
+        return finite_rows(self.backend, self.data)
+
+    @cached_property
+    def penalty(self) -> Array:
+        return self.stack(None, self.data.soft, None, absent=math.inf)
+
+    @cached_property
+    def is_soft(self) -> Array:
+        return (self.penalty < math.inf) & self.solved[..., None]
+
+    @cached_property
+    def finite_penalty(self) -> Array:
+        return self.xp.where(self.is_soft, self.penalty, 0.0)
+
+    def _weigh(self, share: Array, change: Array) -> Array:
+        """An infinite limit has no share, and its change may be NaN."""
+        return share * self.xp.where(share > 0, change, 0.0)
+
+    def _if_solved(self, response: Response) -> Response:
+        zeros = tree_map(lambda leaf: self.backend.full(leaf, 0.0), response)
+        return Operations.select(self.backend, self.solved, response, zeros)
+
+    def _solve(self, dual: Array, primal: Array) -> Array:
+        batch = tuple(self.solved.shape)
+        vector = self.backend.spread(self.backend.join([dual, primal]), batch)
+        return self.backend.solve_symmetric(self.system, self.conditions, vector)
+
+    # Gradients of shared parts
+
+    def _shared_axes(self, like: Array) -> tuple[int, ...]:
+        return tuple(axis for axis in range(self.data.rank) if like.shape[axis] == 1)
+
+    def _sum(self, like: Array, gradient: Array) -> Array:
+        shared = self._shared_axes(like)
+        return self.xp.sum(gradient, axis=shared, keepdims=True) if shared else gradient
+
+    def _outer_sum(self, like: Array, left: list[Array], right: list[Array]) -> Array:
+        """Σ left right', also over the members that share `like`, as one matrix product."""
+        xp, shared, rank = self.xp, self._shared_axes(like), self.data.rank
+        own = [axis for axis in range(rank) if axis not in shared]
+        terms = len(left) * math.prod(self.solved.shape[axis] for axis in shared)
+
+        def tall(vectors: list[Array]) -> Array:
+            stacked = xp.permute_dims(xp.stack(vectors, axis=-2), (*own, *shared, rank, rank + 1))
+            return xp.reshape(stacked, (*like.shape[:rank], terms, stacked.shape[-1]))
+
+        return tall(left).mT @ tall(right)

@@ -1,0 +1,107 @@
+"""The linearisation as the derivative of a solve, and of the central point that smooths it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qpx.data import Data
+from qpx.derivatives.central_path import Centre, Centring
+from qpx.derivatives.linearisation import Linearisation, Response
+from qpx.derivatives.system import LinearSystem
+from qpx.qp import Point
+from qpx.solution import Solution
+from qpx_backends import Array, Backend, Mode
+from qpx_backends.derivative import nothing
+from qpx_backends.tree import tree_map
+
+
+class _Exact(NamedTuple):
+    x: Array
+    w: Array
+    violation: Array | None  # (..., rows)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The derivatives of a `Solution` with respect to its `Data`."""
+
+    backend: Backend
+    mode: Mode
+    smoothing: float
+
+    def push(self, data: Data, solution: Solution, tangents: Data) -> Solution:
+        """The tangents of x, y, z, z_box, objective and violation; None for the other fields."""
+        linear = self._linearise(data, solution)
+        dx, dw, dobjective, _, dexcess = linear.push(tangents)
+        dy, dz, dz_box = linear.split(dw)
+        dviolation = linear.split(dexcess[0] + dexcess[1])[1] if dexcess and linear.soft else None
+        return nothing(solution)._replace(
+            x=dx, y=dy, z=dz, z_box=dz_box, objective=dobjective, violation=dviolation
+        )
+
+    def pull(self, data: Data, solution: Solution, cotangents: Solution, wanted: Data) -> Data:
+        """The transpose of `push`, for the parts that are not None in `wanted`."""
+        linear, g = self._linearise(data, solution), _or_zeros(self.backend, solution, cotangents)
+        gw = self._stack(data, g.y, g.z, g.z_box)
+        gslack = gexcess = None
+        if linear.soft or self.smoothing:
+            zero = self.backend.full(gw, 0.0)
+            gviolation = linear.stack(None, g.violation, None) if linear.soft else zero
+            gslack, gexcess = (zero, zero), (gviolation, gviolation)
+        return linear.pull(Response(g.x, gw, g.objective, gslack, gexcess), wanted)
+
+    def _stack(self, data: Data, y: Array, z: Array, z_box: Array) -> Array:
+        if any(data.sizes):
+            return self.backend.join([y, z, z_box])
+        return self.backend.full(y, 0.0, (*y.shape[:-1], data.q.shape[-1]))  # infinite bounds
+
+    def _linearise(self, data: Data, solution: Solution) -> Linearisation:
+        backend, xp, solved = self.backend, self.backend.xp, solution.solved
+        w = self._stack(data, solution.y, solution.z, solution.z_box)
+        point: Any
+        if self.smoothing:
+            start = (data, Point(solution.x, w), xp.astype(solved, w.dtype))
+            point = backend.differentiable(_CentralPoint(self), start)
+        elif solution.violation.shape[-1]:
+            outside = xp.where(solved[..., None], solution.violation, 0.0)
+            y, z_box = (backend.full(block, 0.0) for block in (solution.y, solution.z_box))
+            point = _Exact(solution.x, w, backend.join([y, outside, z_box]))
+        else:
+            point = _Exact(solution.x, w, None)
+        return self.at(data, point, solved)
+
+    def at(self, data: Data, point: Any, solved: Array) -> Linearisation:
+        system = LinearSystem(self.backend, self.mode)
+        return Linearisation(system, data, point, solved, self.smoothing)
+
+
+@dataclass(frozen=True)
+class _CentralPoint:
+    """A `Differentiable` of (data, solution, solved). The solution is only where Newton starts."""
+
+    rule: Rule
+
+    def evaluate(self, inputs: tuple[Data, Point, Array]) -> Centre:
+        backend, mode, smoothing = self.rule.backend, self.rule.mode, self.rule.smoothing
+        return backend.run(Centring(smoothing), inputs, inputs[0].rank, mode)
+
+    def push(self, inputs: Any, centre: Centre, tangents: Any) -> Centre:
+        x, w, _, slack, excess = self.rule.at(inputs[0], centre, inputs[2] > 0).push(tangents[0])
+        assert slack is not None and excess is not None
+        return Centre(x, w, slack, excess)
+
+    def pull(self, inputs: Any, centre: Centre, cotangents: Centre, wanted: Any) -> Any:
+        (data, start, solved), backend = inputs, self.rule.backend
+        x, w, slack, excess = _or_zeros(backend, centre, cotangents)
+        response = Response(x, w, backend.full(solved, 0.0), slack, excess)
+        return (
+            self.rule.at(data, centre, solved > 0).pull(response, wanted[0]),
+            nothing(start),
+            None,
+        )
+
+
+def _or_zeros(backend: Backend, outputs: Any, cotangents: Any) -> Any:
+    def fill(output: Array, given: Array | None) -> Array:
+        return backend.xp.zeros_like(output) if given is None else given
+
+    return tree_map(fill, outputs, cotangents)

@@ -1,0 +1,192 @@
+"""The linearised optimality conditions, solved as a program.
+
+    P dx + C' dw = dual
+    C dx - compliance * dw = primal
+
+A row of compliance 0 is held exactly, and one of compliance inf is left out: its dw is 0.
+A regularised system is factored, and refinement removes the regularisation again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qpx import kkt
+from qpx.data import Data
+from qpx.derivatives.activity import classify, stiffness
+from qpx.qp import QP, Point, from_data, largest
+from qpx.rows import Rows
+from qpx_backends import Array, Backend, Mode, Output
+from qpx_backends.base import Operations
+
+_UNSHIFTED_TRIES, _MOST_TRIES = 3, 8
+_PIVOT_MARGIN = 64  # how far above the rounding of the rows' weights a pivot must be
+_MOST_ROUNDS = 40
+_STALLED = 0.9  # a correction this large, relative to the one before, is not converging
+
+
+class Conditions(NamedTuple):
+    """What defines the system."""
+
+    data: Data
+    point: Point
+    solved: Array  # (...), 1.0 or 0.0; the result is 0 for a member that is not solved
+    compliance: Array | None  # (..., rows); if None, 0 for the rows that `point` holds, else inf
+
+
+class Units(NamedTuple):
+    """Typical sizes, by which regularisation and progress do not depend on the caller's units."""
+
+    curvature: Array  # (..., n), P's diagonal, kept away from 0
+    mobility: Array  # (..., rows), how far a unit multiplier moves its row at that curvature
+
+
+class _Try(NamedTuple):
+    factored: kkt.Factor
+    count: Array
+
+
+class _Refinement(NamedTuple):
+    total: Point
+    change: Point  # the last correction
+    rounds: Array
+    running: Array
+    drifting: Array  # whether the last two corrections were the same
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """The `SymmetricSystem` on vectors [dx; dw], and the `Program` that solves it."""
+
+    backend: Backend
+    mode: Mode
+
+    def times(self, conditions: Conditions, vector: Array) -> Array:
+        # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
+        backend, xp, (data, _, _, compliance) = self.backend, self.backend.xp, conditions
+        rows, P = finite_rows(backend, data), _finite(backend, data.P)
+        dx, dw = vector[..., : P.shape[-1]], vector[..., P.shape[-1] :]
+        dual = backend.matvec(0.5 * (P + P.mT), dx) + rows.transposed_times(dw)
+        primal = rows.times(dx)
+        if compliance is not None:
+            primal = primal - xp.where(compliance < math.inf, compliance, 0.0) * dw
+        return backend.join([dual, primal])
+
+    def solve(self, conditions: Conditions, vector: Array) -> Array:
+        inputs = (conditions, vector)
+        return self.backend.run(_Solve(), inputs, conditions.data.rank, self.mode)[0]
+
+
+class _Solve(NamedTuple):
+    observed: bool = False
+    fusable: bool = True
+
+    @property
+    def stages(self) -> tuple[Callable[..., tuple[Array]]]:
+        return (_solve,)
+
+    def layout(self, inputs: tuple[Conditions, Array]) -> tuple[Output]:
+        return (Output((inputs[1].shape[-1],)),)
+
+
+def finite_rows(backend: Operations, data: Data) -> Rows:
+    """C with 0 for NaN and inf. Masking by member would copy a shared block for each."""
+    p, m, bounds = data.sizes
+    A, G = (_finite(backend, block) if size else None for block, size in [(data.A, p), (data.G, m)])
+    return Rows(backend, A, G, bounds if p + m else data.q.shape[-1])
+
+
+def _finite(backend: Operations, matrix: Array) -> Array:
+    return backend.xp.where(backend.xp.isfinite(matrix), matrix, 0.0)
+
+
+def units_at(qp: QP, x: Array) -> Units:
+    """Jacobi's scaling, with a floor for the variables that have little or no curvature."""
+    backend, xp = qp.backend, qp.xp
+    curvature = xp.maximum(abs(xp.linalg.diagonal(qp.P)), qp.eps**0.25 * stiffness(qp, x))
+    inverse = 1 / curvature
+    mobility = qp.rows.by_row(lambda block: backend.matvec(block * block, inverse), inverse)
+    return Units(curvature, mobility)
+
+
+def _solve(backend: Operations, inputs: tuple[Conditions, Array], _: None) -> tuple[Array]:
+    xp, ((data, point, solved, compliance), vector) = backend.xp, inputs
+    qp = from_data(backend, data)
+    units = units_at(qp, point.x)
+    if compliance is None:
+        compliance = xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
+    counts = (compliance < math.inf) & (units.mobility > 0)
+    factored = factor(qp, units, xp.where(counts, compliance, math.inf), solved > 0)
+    usable = (solved > 0) & factored.exists
+    side = Point(vector[..., : qp.n], xp.where(counts, vector[..., qp.n :], 0.0))
+    result = _refine(qp, units, factored, xp.where(counts, compliance, 0.0), side, usable)
+    return (xp.where(usable[..., None], backend.join(result), 0.0),)
+
+
+def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor:
+    """Factor the system with held rows as stiff as rounding allows.
+
+    Stiff rows make refinement fast, but their rounding drowns P's small eigenvalues. So each
+    failed try takes the square root of their stiffness. If that does not help, P is singular
+    where no row holds x, and it gets a shift.
+    """
+    backend, xp, eps = qp.backend, qp.xp, qp.eps
+
+    def fails(constants: tuple[QP, Units, Array, Array], last: _Try) -> Array:
+        return constants[-1] & ~last.factored.exists & (last.count < _MOST_TRIES)
+
+    def retry(constants: tuple[QP, Units, Array, Array], last: _Try) -> _Try:
+        (qp, units, compliance, _), count = constants, last.count[..., None]
+        shifted = count >= _UNSHIFTED_TRIES
+        strength = eps ** -xp.where(shifted, 0.25, 0.5 ** (count + 1))
+        shift = xp.where(shifted, eps**0.375 * 30.0 ** (count - _UNSHIFTED_TRIES), 0.0)
+        weights = 1 / xp.maximum(compliance, units.mobility / strength)
+        factored = kkt.factor(qp, shift * units.curvature, weights)
+        noise = _PIVOT_MARGIN * eps * strength * units.curvature
+        clear = xp.all(xp.linalg.diagonal(factored.lower) ** 2 > noise, axis=-1)
+        return _Try(factored._replace(exists=factored.exists & clear), last.count + 1)
+
+    identity = backend.diagonal_matrix(backend.full(units.curvature, 1.0))
+    untried = kkt.Factor(identity, backend.full(compliance, 0.0), qp.each(False))
+    constants = (qp, units, compliance, needed)
+    return backend.while_loop(fails, retry, constants, _Try(untried, qp.each(0.0))).factored
+
+
+def _refine(
+    qp: QP, units: Units, factored: kkt.Factor, compliance: Array, side: Point, needed: Array
+) -> Point:
+    """Iterative refinement, to a least-squares solution if there is no exact one.
+
+    With dependent rows or a singular P, part of the right-hand side may be out of the system's
+    range. Every round then adds the same null vector, and their sum is taken out at the end.
+    """
+    xp = qp.xp
+
+    def correct(constants: tuple, last: _Refinement) -> _Refinement:
+        qp, scale, factored, compliance, side = constants
+
+        def size(dx: Array, dw: Array) -> Array:
+            return xp.maximum(largest(xp, scale.x * dx), largest(xp, scale.w * dw))
+
+        (dx, dw), before = last.total, last.change
+        dual = side.x - qp.P_times(dx) - qp.rows.transposed_times(dw)
+        change = kkt.solve(qp, factored, dual, side.w - qp.rows.times(dx) + compliance * dw)
+        total, rounds, step = Point(dx + change.x, dw + change.w), last.rounds + 1, size(*change)
+        # The error that is left is about the square of this share.
+        large = step > qp.eps**0.4 * size(*total)
+        shrinks = (rounds < 4) | (step < _STALLED * size(*before))
+        repeats = size(change.x - before.x, change.w - before.w) < (1 - _STALLED) * step
+        running = large & shrinks & (rounds < _MOST_ROUNDS)
+        return _Refinement(total, change, rounds, running, large & repeats)
+
+    scale = Point(xp.sqrt(units.curvature), xp.sqrt(units.mobility))
+    first = kkt.solve(qp, factored, *side)
+    total, change, rounds, _, drifting = qp.backend.while_loop(
+        lambda _, last: last.running,
+        correct,
+        (qp, scale, factored, compliance, side),
+        _Refinement(first, first, qp.each(1.0), needed, qp.each(False)),
+    )
+    drift = xp.where(drifting, rounds, 0.0)[..., None]
+    return Point(total.x - drift * change.x, total.w - drift * change.w)
