@@ -54,7 +54,9 @@ def report(table):
     def cells(show):
         return {row: {name: show(r) for name, r in found.items()} for row, found in table.items()}
 
-    print_table("µs a problem", cells(lambda r: figure(r.microseconds) + "†" * (not r.error <= ACCURACY)))
+    print_table(
+        "µs a problem", cells(lambda r: figure(r.microseconds) + "†" * (not r.error <= ACCURACY))
+    )
     print(f"\n† Some x is further than {ACCURACY:g} from the reference.")
     print_table("Times faster", {row: leads(found) for row, found in table.items()})
     print_table("Largest error", cells(lambda r: f"{r.error:.0e}"))

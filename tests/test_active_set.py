@@ -48,7 +48,9 @@ def test_soft_rows_agree_with_slack_variables():
     again = qpx.solve(problem, soft=penalty, warm_start=solution, **ALONE)
     assert again.iterations.max() == 0
     other = qpx.solve(problem, soft=penalty[::-1], warm_start=solution, **ALONE)
-    np.testing.assert_allclose(other.x, qpx.solve(problem, soft=penalty[::-1], **ALONE).x, atol=1e-8)
+    np.testing.assert_allclose(
+        other.x, qpx.solve(problem, soft=penalty[::-1], **ALONE).x, atol=1e-8
+    )
 
 
 def test_a_solution_or_its_x_as_warm_start_leaves_nothing_to_do():

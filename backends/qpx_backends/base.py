@@ -10,7 +10,7 @@ import array_api_compat
 
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Shape, batch_shape
-from qpx_backends.tree import tree_map
+from qpx_backends.tree import rebuild, tree_map
 
 Array: TypeAlias = Any
 Constants = TypeVar("Constants")
@@ -199,8 +199,8 @@ class Backend(Operations):
         """
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
-        """`run`, made ready for many calls on inputs with exactly these shapes."""
-        return lambda inputs: self.run(program, inputs, rank, mode)
+        """`run`, made ready for many calls. Each gives the `leaves` of inputs of these shapes."""
+        return lambda arrays: self.run(program, rebuild(inputs, arrays), rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
         """Evaluate `function`, and give its rule to the library's automatic differentiation."""

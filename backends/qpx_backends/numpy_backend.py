@@ -166,10 +166,12 @@ class NumpyBackend(EagerBackend):
         return self.bind(program, inputs, rank, mode)(leaves(inputs))
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
-        signature = Signature.of(program, inputs, rank, leaves(inputs)[0].dtype.name)
-        if kernels.should_fuse(signature, math.prod(batch_shape(inputs, rank)), mode):
+        batch, precision = batch_shape(inputs, rank), f"float{8 * leaves(inputs)[0].itemsize}"
+        signature = Signature.of(program, inputs, rank, precision)
+        if kernels.should_fuse(signature, math.prod(batch), mode):
             try:
-                return Launch(signature, inputs, rank, every_stage=mode.repeated)
+                launch = Launch(signature, batch, mode.repeated)
+                return launch.expecting(leaves(inputs)) if mode.repeated else launch
             except CompilerError as error:
                 kernels.excuse(error, mode)
         on_arrays = partial(super().run, program, rank=rank, mode=Mode(fuse=False))

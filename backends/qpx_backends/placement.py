@@ -1,6 +1,7 @@
 """Where a computation happens: one backend, one device, one precision."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +21,15 @@ class Placement(NamedTuple):
 
     def put(self, value: Any) -> Array:
         """`value` as an array of this placement."""
-        source = registry.owner(value)
+        dtype, source = self.backend.find_dtype(self.precision), registry.owner(value)
+        if source is self.backend and value.dtype == dtype:
+            return self.backend.asarray(value, dtype, self.device)
         if source is None:
             value = np.asarray(value)
         elif source is not self.backend:
             value = source.to_numpy(value)
         with np.errstate(over="ignore"):  # a limit of 1e300 is meant to be infinite in float32
-            return self.backend.asarray(value, self.backend.find_dtype(self.precision), self.device)
+            return self.backend.asarray(value, dtype, self.device)
 
 
 def infer(
@@ -49,13 +52,18 @@ def infer(
 
 
 def precision_name(dtype: Any) -> str:
-    """ "float32" for every library's spelling of it, and so on."""
+    """The name, such as "float32", for any library's spelling of a dtype."""
+    if isinstance(dtype, np.dtype):
+        return _numpy_name(dtype)
     try:
-        return (
-            np.dtype(dtype).name if isinstance(dtype, np.dtype | type | str) else _last_word(dtype)
-        )
+        return _numpy_name(dtype) if isinstance(dtype, type | str) else _last_word(dtype)
     except TypeError:
         return _last_word(dtype)
+
+
+@cache
+def _numpy_name(dtype: Any) -> str:
+    return np.dtype(dtype).name  # which takes microseconds
 
 
 def _last_word(dtype: Any) -> str:

@@ -45,9 +45,9 @@ def rebuild(tree: Tree, arrays: Iterable[Any]) -> Tree:
     return tree_map(lambda _: next(remaining), tree)
 
 
-def builder(tree: Tree) -> Callable[[list[Any]], Tree]:
-    """`rebuild` for one record and many calls, with the walk over it done once."""
-    count, fixed = len(leaves(tree)), []
+def builder(tree: Tree, hole: type) -> Callable[[list[Any]], Tree]:
+    """`rebuild` for many calls, with the walk done once. Only leaves of type `hole` are filled."""
+    count, fixed = sum(isinstance(leaf, hole) for leaf in leaves(tree)), []
     records: list[tuple[type, list[int]]] = []
     arrays = iter(range(count))
 
@@ -56,7 +56,7 @@ def builder(tree: Tree) -> Callable[[list[Any]], Tree]:
         if isinstance(item, tuple):
             records.append((type(item), [position(part) for part in item]))
             return -len(records)
-        if hasattr(item, "shape"):
+        if isinstance(item, hole):
             return next(arrays)
         fixed.append(item)
         return count + len(fixed) - 1

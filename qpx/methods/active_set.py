@@ -193,7 +193,9 @@ def _multipliers(model: Model, state: State, *, within_range: bool = True) -> Ar
     w = by_row(qp, state.working, u) * model.scale
     if state.capped is not None:
         w = xp.where(state.capped == 0, w, state.capped * qp.penalty)
-    return xp.where(is_row(qp, xp.where(own.u != 0, own.row, -1)), own.u[..., None] * model.scale, w)
+    return xp.where(
+        is_row(qp, xp.where(own.u != 0, own.row, -1)), own.u[..., None] * model.scale, w
+    )
 
 
 def _refined(model: Model, state: State) -> State:

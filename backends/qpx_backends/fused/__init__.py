@@ -4,7 +4,7 @@ It holds no algorithm of its own. In reading order:
 
     graph, tracer   record a stage as a graph of a few kinds of node
     printer, arena  turn the graph into C loops over one block of memory
-    *.h             what the loops call: lanes, factorisations, threads, XLA, CUDA
+    *.h, pool.c     what the loops call: lanes, factorisations, tiles, threads, XLA, CUDA
     compiler        compile a source, through the cache on disk
     kernels         decide whether to fuse, and build the kernel of each stage
     host, cuda      launch kernels on NumPy and CuPy arrays

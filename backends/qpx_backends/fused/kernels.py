@@ -8,15 +8,15 @@ from numbers import Integral
 
 from qpx_backends.fused import compiler
 from qpx_backends.fused.compiler import CompilerError
-from qpx_backends.fused.source import Signature, cpu_source
+from qpx_backends.fused.source import Signature, cpu_source, header
 from qpx_backends.program import Mode
 
 SMALLEST_BATCH = 64  # below this a compiler's seconds cannot pay, unless calls repeat
 MOST_ENTRIES = 2**16  # of one member's inputs; past this lanes leave the cache and BLAS wins
 MOST_ENTRIES_ALONE = 2**14  # the same for a single member, which fills only one lane
 MOST_ENTRIES_ON_REQUEST = 2**21
+_MOST_THREADS = 1024
 
-_libraries: list[ctypes.CDLL] = []
 _threads: int | None = None
 _warned = False
 
@@ -30,15 +30,22 @@ def set_threads(count: int | None) -> None:
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise ValueError(f"count must be a positive integer or None, got {count!r}.")
     _threads = count
-    for library in _libraries:
-        _tell_threads(library)
+    if _pool.cache_info().currsize:
+        _tell_threads(_pool())
 
 
-def _tell_threads(library: ctypes.CDLL) -> None:
+def _tell_threads(pool: ctypes.CDLL) -> None:
     text = os.environ.get("QPX_NUM_THREADS") or "0"
     if not text.isdecimal():
         raise ValueError(f"QPX_NUM_THREADS must be a positive integer, got {text!r}.")
-    ctypes.c_int.in_dll(library, "qpx_threads").value = min(_threads or int(text), 2**16)
+    ctypes.c_int.in_dll(pool, "qpx_threads").value = min(_threads or int(text), _MOST_THREADS)
+
+
+@cache
+def _pool() -> ctypes.CDLL:
+    pool = compiler.load(header("pool.c"))
+    _tell_threads(pool)
+    return pool
 
 
 @cache
@@ -46,9 +53,10 @@ def library(signature: Signature, stage: int, xla_headers: str | None = None) ->
     """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
     source = cpu_source(signature, stage, compiler.vector_bytes(), xla=xla_headers is not None)
     loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
-    loaded.qpx_run.argtypes = [ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64]
-    _tell_threads(loaded)
-    _libraries.append(loaded)
+    loaded.qpx_run.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 3]
+    for name in ("qpx_thread_count", "qpx_spread"):
+        function = ctypes.cast(getattr(_pool(), name), ctypes.c_void_p)
+        ctypes.c_void_p.in_dll(loaded, name).value = function.value
     return loaded
 
 
@@ -57,10 +65,11 @@ def libraries(signature: Signature, xla_headers: str | None = None) -> list[ctyp
     """The kernels of all stages, compiled side by side."""
     from concurrent.futures import ThreadPoolExecutor  # slow to import
 
+    _pool()
     stages = range(len(signature.program.stages))
     extra = () if xla_headers is None else (xla_headers,)  # `cache` tells the two spellings apart
-    with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda stage: library(signature, stage, *extra), stages))
+    with ThreadPoolExecutor() as executor:
+        return list(executor.map(lambda stage: library(signature, stage, *extra), stages))
 
 
 def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from qpx_backends.fused import arena
 from qpx_backends.fused.printer import Printer
 from qpx_backends.fused.tracer import Tracer
-from qpx_backends.program import Output, Program, member_entries
-from qpx_backends.tree import leaves, rebuild, tree_map
+from qpx_backends.program import Output, Program, Shape, member_entries
+from qpx_backends.tree import leaves, rebuild, skeleton
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,10 @@ class Signature:
 
     @classmethod
     def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
-        counts = [math.prod(leaf.shape[:rank]) for leaf in leaves(inputs)]
-        single = all(count == 1 for count in counts)
-        shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
-        shapes = tree_map(lambda leaf: Output(tuple(leaf.shape[rank:])), inputs)
-        return cls(program, shapes, shared, precision, single)
+        shapes = tuple(tuple(leaf.shape) for leaf in leaves(inputs))
+        return _signature(program, skeleton(inputs), shapes, rank, precision)
 
-    @property
+    @cached_property
     def entries(self) -> int:
         """The number of input entries of one member."""
         return member_entries(self.inputs, 0)
@@ -47,6 +44,17 @@ class Signature:
         else:
             return
         raise ValueError(f"fuse=True: {reason}. Leave fuse at None.")
+
+
+@lru_cache(maxsize=256)
+def _signature(
+    program: Program, record: Any, shapes: tuple[Shape, ...], rank: int, precision: str
+) -> Signature:
+    counts = [math.prod(shape[:rank]) for shape in shapes]
+    single = all(count == 1 for count in counts)
+    shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
+    inputs = rebuild(record, (Output(shape[rank:]) for shape in shapes))
+    return Signature(program, inputs, shared, precision, single)
 
 
 class Body(NamedTuple):
@@ -116,11 +124,9 @@ def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool
     }
     if width <= 32:
         definitions["AVX_SUFFIX"] = ("pd" if real == "double" else "ps") + "256" * (width == 32)
-    includes = ("pthread", "sched", "stdint", "stdlib", "string", "unistd")
     return "\n".join(
         [
-            "#define _GNU_SOURCE",
-            *(f"#include <{name}.h>" for name in includes),
+            *(f"#include <{name}.h>" for name in ("stdint", "stdlib", "string")),
             f"typedef {real} real;\ntypedef {whole} whole;",
             defines(definitions),
             *map(header, ["lanes.h", "algebra.h", "tiles.h", *["xla.h"] * xla]),

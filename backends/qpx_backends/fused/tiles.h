@@ -16,7 +16,9 @@ typedef struct {
 } Tile;
 
 static void kernel(slot *a, Job *job);
-int qpx_threads;  // 0 for one thread on each CPU that the process may use
+// Set to the functions of pool.c once this library is loaded.
+long (*qpx_thread_count)(void);
+void (*qpx_spread)(void (*work)(void *), void *job, long threads);
 
 ROUTINE int next_tile(Job *job, Tile *tile) {
   if (tile->next >= tile->end) {
@@ -96,27 +98,18 @@ TRANSFERS(bool, uint8_t, -)
 
 ROUTINE void narrow(long size, slot *to, const slot *from) { FOR(i, size) ((real *)to)[i] = from[i].r[0]; }
 
-static void *work(void *job) {
+static void work(void *job) {
   slot *a = aligned_alloc(64, (SLOTS * sizeof(slot) + 63) / 64 * 64);
   if (a) kernel(a, job);
   free(a);
-  return 0;
 }
 
-static long thread_count(void) {
-  if (qpx_threads > 0) return qpx_threads;
-#ifdef __linux__
-  cpu_set_t allowed;
-  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
-#endif
-  return sysconf(_SC_NPROCESSORS_ONLN);
-}
-
-// Run members `first` to `last`. The table has the address of each array, then the geometry.
+// Run members `first` to `last`. The table has the address of each input, the offset of each output
+// from `results`, and then the geometry.
 // Returns -1 if memory ran out, 1 if members are left for the next stage, and otherwise 0.
-// Threads last for one call, so calls may overlap, and a forked child can make them too.
-int qpx_run(const int64_t *table, int64_t first, int64_t last) {
-  char *const *arrays = (char *const *)table;
+int qpx_run(const int64_t *table, int64_t results, int64_t first, int64_t last) {
+  char *arrays[ARRAYS];
+  FOR(k, ARRAYS) arrays[k] = (char *)(table[k] + (k < INPUTS ? 0 : results));
   Job job = {arrays, table + ARRAYS, 0, first, last - first, LANES, 0};
   int64_t *members = 0;
 #ifdef PENDING
@@ -126,17 +119,16 @@ int qpx_run(const int64_t *table, int64_t first, int64_t last) {
   job.count = 0;
   for (int64_t k = first; k < last; k++) if (pending[k]) members[job.count++] = k;
 #endif
-  enum { MOST_THREADS = 256, SLOTS_WORTH_A_THREAD = 8192 };
+  enum { SLOTS_WORTH_A_THREAD = 4096 };
   int64_t tiles = (job.count + LANES - 1) / LANES, threads = tiles * SLOTS / SLOTS_WORTH_A_THREAD;
   if (threads > tiles) threads = tiles;
-  if (threads > 1 && threads > thread_count()) threads = thread_count();
-  if (threads > 1) job.share *= 1 + tiles / threads / 16;  // small enough shares to even out
-  pthread_t helpers[MOST_THREADS];
-  int started = 0;
-  while (started < threads - 1 && started < MOST_THREADS && !pthread_create(helpers + started, 0, work, &job))
-    started++;
-  work(&job);
-  while (started) pthread_join(helpers[--started], 0);
+  if (threads > 1 && threads > qpx_thread_count()) threads = qpx_thread_count();
+  if (threads > 1) {
+    job.share *= 1 + tiles / threads / 32;  // small enough shares to even out
+    qpx_spread(work, &job, threads);
+  } else {
+    work(&job);
+  }
   free(members);
   if (job.taken < job.count) return -1;
 #ifdef LEAVES_PENDING

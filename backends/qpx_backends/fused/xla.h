@@ -25,7 +25,7 @@ XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
     for (int64_t axis = inputs[k]->rank - 1; axis >= 0; stride *= inputs[k]->dims[axis--])
       if (axis < rank) geometry[1 + rank * (1 + k) + axis] = inputs[k]->dims[axis] == 1 ? 0 : stride;
   }
-  if (qpx_run(table, 0, count) >= 0) return 0;
+  if (qpx_run(table, 0, 0, count) >= 0) return 0;
   XLA_FFI_Error_Create_Args error = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, 0,
                                      "qpx: out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
   return frame->api->XLA_FFI_Error_Create(&error);
