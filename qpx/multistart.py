@@ -1,10 +1,17 @@
 """Several starting points for each problem, solved as one batch."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
+
 from qpx.data import Data, Guess
+from qpx.qp import INFINITE
 from qpx.solution import Solution
-from qpx_backends import Backend
+from qpx_backends import Array, Backend
+from qpx_backends.tree import tree_map
+
+MOST_ENTRIES = 2**24  # in the starting points of one problem
 
 
 def best_of_starts(
@@ -15,5 +22,34 @@ def best_of_starts(
     starts: int,
     seed: int,
 ) -> Solution:
-    """Add a batch axis of seeded starts, `solve`, and keep each problem's best result."""
-    raise NotImplementedError
+    """Add a batch axis of seeded starts, `solve`, and keep each problem's best result.
+
+    The first start is the warm start, or the centre of the box. The others are uniform in the
+    box, and the same for every member and backend.
+    """
+    xp, rank, n = backend.xp, data.rank, data.q.shape[-1]
+    if starts * n > MOST_ENTRIES:
+        raise ValueError(
+            f"starts={starts} is too many for {n} variables: the limit is {MOST_ENTRIES // n:,}. "
+            "Solve several times with different seeds."
+        )
+    each = (slice(None),) * rank
+    data, guess = tree_map(lambda part: part[(*each, None, ...)], (data, guess))
+    shares = np.random.default_rng(seed).random((starts, n))
+    shares[0] = 0.5
+    u = backend.asarray(shares, data.q.dtype, backend.location(data.q))
+    lb, ub = (xp.where(abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))
+    x = lb + (ub - lb) * u
+    if guess is not None:
+        x = xp.where(backend.arange(starts, x)[:, None] == 0, guess.x, x)
+    results = solve(data, Guess(x))
+
+    eligible = results.solved | ~xp.any(results.solved, axis=-1, keepdims=True)
+    best = xp.argmin(xp.where(eligible, results.objective, math.inf), axis=-1)
+
+    def of_best(field: Array) -> Array:
+        index = best[(..., *[None] * (field.ndim - rank))]
+        index = xp.broadcast_to(index, (*best.shape, 1, *field.shape[rank + 1 :]))
+        return xp.take_along_axis(field, index, axis=rank)[(*each, 0, ...)]
+
+    return tree_map(of_best, results)

@@ -1,8 +1,35 @@
-"""The bound on ‖x - x*‖ as array code, for `error_bound` and for the option `x_tol`."""
+"""The bound on ‖x - x*‖ as array code, for `error_bound` and for the option `x_tol`.
 
+For a feasible z, slacks s and multipliers u ≥ 0, let r = Pz + q + C'u, and let ρ be its norm in
+the inverse of P on the null space of the equalities. Then
+
+    ‖z - x*‖ ≤ √λm (ρ/2 + √(u's + ρ²/4)).
+
+Two points z are tried. One is that of Charnes and Semple, on the way from x to an interior
+point. The other lies on the face that x is near, where u's = 0 and the bound is linear in r.
+How they are found does not matter to the bound: `_certify` checks all that it rests on.
+"""
+
+import math
 from typing import NamedTuple
 
-from qpx.qp import QP, Point
+from qpx.bounds.curvature import Curvature, curvature
+from qpx.bounds.interior import interior_point
+from qpx.bounds.polyhedron import (
+    Face,
+    Polyhedron,
+    defect,
+    distance_to_face,
+    equalities,
+    hold,
+    polyhedron,
+    project,
+    slack_error,
+    slacks,
+)
+from qpx.bounds.rounding import gamma, norm, tiny
+from qpx.optimality.residuals import admissible, pressed_limits, violations
+from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 
@@ -10,13 +37,153 @@ class Geometry(NamedTuple):
     """What the bound needs that does not depend on the point."""
 
     exists: Array  # (...), whether P is definite on the null space of the equalities
+    rows: Polyhedron  # the inequalities
+    equal: Face  # the equalities, with a root in the metric of P
+    defect: Array  # (...), that face's
+    curvature: Curvature
+    interior: Array  # (..., n), x̂
+    margins: Array  # (..., 2 rows), its slacks beyond what rounding needs
 
 
 def geometry(qp: QP) -> Geometry:
     """Computed once for each solve."""
-    raise NotImplementedError
+    xp = qp.xp
+    euclidean, rows, consistent = equalities(qp, polyhedron(qp))
+    curved, error = curvature(qp, euclidean), defect(qp, euclidean)
+    equal = euclidean._replace(root=curved.M @ euclidean.root)
+    limits = abs(qp.backend.join([rows.lower, rows.upper]))
+    extent = xp.max(xp.where(limits < math.inf, limits, 0.0), axis=-1)
+    free = largest(xp, _minimise(qp, equal, xp.zeros_like(qp.q), qp.q))
+    scale = xp.where(extent > 0, xp.minimum(extent, free), free)
+    interior = interior_point(qp, rows, euclidean, scale)
+    exists = consistent & (curved.reach < math.inf) & (error < math.inf)
+    margins = _margins(qp, rows, equal, error, interior)
+    return Geometry(exists, rows, equal, error, curved, interior, margins)
 
 
 def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     """At least ‖x - x*‖₂, or inf."""
-    raise NotImplementedError
+    backend, xp, x, w = qp.backend, qp.xp, point.x, admissible(qp, point.w)
+    soft = xp.zeros_like(w) if qp.penalty is None else xp.where(qp.penalty < math.inf, w, 0.0)
+    face, z = _nearby_face(qp, geometry, x, qp.q + qp.rows.transposed_times(soft))
+    linear, held = _certify(qp, geometry, face, defect(qp, face), Point(z, soft))
+
+    # The face's own point and multipliers stand in for a bare x.
+    estimate = xp.where(face.slot >= 0, backend.take(held, xp.maximum(face.slot, 0)), 0.0)
+    own = Point(z, soft + estimate / geometry.rows.scale)
+    start = backend.select(
+        xp.any(w != 0, axis=-1) | ~(largest(xp, own.w) < math.inf), Point(x, w), own
+    )
+    inside = start._replace(x=_pull_inside(qp, geometry, start.x))
+    general, _ = _certify(qp, geometry, geometry.equal, geometry.defect, inside)
+
+    bounds = (norm(qp, x - z) + linear, norm(qp, x - inside.x) + general)
+    first, second = (xp.where(geometry.exists & (b >= 0), b, math.inf) for b in bounds)
+    return (1 + 4 * gamma(qp, qp.rows.count)) * xp.minimum(first, second)
+
+
+def _certify(
+    qp: QP, geometry: Geometry, face: Face, defect: Array, point: Point
+) -> tuple[Array, Array]:
+    """The bound on ‖z - x*‖, and the multipliers that it chose for the rows of the face.
+
+    It is proved for a point exactly on the face, within η of z.
+    """
+    backend, xp, rows, z = qp.backend, qp.xp, geometry.rows, point.x
+    eta = distance_to_face(qp, face, defect, z)
+    delta = slack_error(qp, rows.C, z, eta)
+    values, w = backend.matvec(rows.C, z), point.w * rows.scale
+    slack = xp.where(w > 0, rows.upper - values, values - rows.lower)
+    inside = xp.minimum(rows.upper - values, values - rows.lower) >= delta
+    feasible = xp.all(inside | _on_face(qp, rows, face), axis=-1)
+    counts = slack < math.inf
+    gaps = xp.where(counts, abs(w) * (slack + delta + qp.eps * slack), 0.0)
+    if qp.penalty is not None:
+        soft = qp.penalty < math.inf
+        gaps = xp.where(soft, _soft_gaps(qp, point, delta * rows.scale), gaps)
+        counts = counts | soft
+    w = xp.where(counts, w, 0.0)
+
+    slope = qp.P_times(z) + qp.q + backend.vecmat(w, rows.C)
+    held = -backend.matvec(face.inverse, slope)
+    held = held - backend.matvec(face.inverse, slope + backend.vecmat(held, face.normals))
+    held = xp.where(face.side * held < 0, 0.0, held)
+    r = slope + backend.vecmat(held, face.normals)
+    g, (M, reach) = gamma(qp, qp.rows.count), geometry.curvature
+    pulls = backend.vecmat(abs(w), abs(rows.C)) + backend.vecmat(abs(held), abs(face.normals))
+    r_error = backend.matvec(abs(qp.P), g * abs(z) + eta) + g * (abs(qp.q) + pulls + abs(r))
+    rho = norm(qp, backend.matvec(M, r)) + norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
+    bound = reach * (rho / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4)) + norm(qp, eta)
+    return xp.where(feasible, bound, math.inf), held
+
+
+def _soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
+    """What takes the place of u's for rows that are penalised, and may be violated."""
+    values, w = qp.rows.times(point.x), point.w
+    pressed = w * (pressed_limits(qp, w) - values)
+    paid = qp.penalty * violations(qp, values)
+    near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
+    moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
+    return pressed + paid + moved + 4 * qp.eps * (abs(pressed) + paid)
+
+
+def _on_face(qp: QP, rows: Polyhedron, face: Face) -> Array:
+    """The rows that are held, or parallel to one that is."""
+    return qp.backend.take(face.slot, rows.group) >= 0
+
+
+def _margins(qp: QP, rows: Polyhedron, face: Face, defect: Array, x: Array) -> Array:
+    """The slacks less three times their error."""
+    delta = slack_error(qp, rows.C, x, distance_to_face(qp, face, defect, x))
+    return slacks(qp, rows, x) - 3 * qp.backend.join([delta, delta])
+
+
+def _pull_inside(qp: QP, geometry: Geometry, x: Array) -> Array:
+    """θx + (1 - θ)x̂, with θ from (11). θ and 1 - θ are computed apart, as either can be tiny."""
+    xp, x = qp.xp, project(qp, geometry.equal, x)
+    margins = _margins(qp, geometry.rows, geometry.equal, geometry.defect, x)
+    span, short = geometry.margins - margins, margins < 0
+    theta = xp.min(xp.where(short, geometry.margins / span, 1.0), axis=-1)
+    rest = xp.max(xp.where(short, -margins / span, 0.0), axis=-1)
+    return theta[..., None] * x + rest[..., None] * geometry.interior
+
+
+def _minimise(qp: QP, face: Face, x: Array, q: Array) -> Array:
+    """Newton's step from x to the minimiser on the face."""
+    backend, x = qp.backend, project(qp, face, x)
+    slope = qp.P_times(x) + q
+    slope = slope - backend.vecmat(backend.matvec(face.inverse, slope), face.normals)
+    return x - backend.vecmat(backend.matvec(face.root, slope), face.root)
+
+
+def _nearby_face(qp: QP, geometry: Geometry, x: Array, q: Array) -> tuple[Face, Array]:
+    """Hold the first row met on the way from x to the minimiser on the face, until there is none.
+
+    Near x* that row is always one that is active at x*, so no threshold has to guess them.
+    """
+    backend, xp, count = qp.backend, qp.xp, qp.rows.count
+
+    def meetings(constants: tuple, face: Face, z: Array) -> Array:
+        """For each limit, how far along the way it is met; inf if it is not."""
+        qp, rows, at_x = constants
+        margins = _margins(qp, rows, face, qp.each(0.0), z)
+        free = (rows.group == backend.arange(count, z)) & (face.slot < 0)
+        return xp.where((margins < 0) & backend.join([free, free]), at_x / -margins, math.inf)
+
+    def hold_first(constants: tuple, carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
+        (qp, rows, _), (face, z, met) = constants, carry
+        first = xp.argmin(met, axis=-1)
+        limit = backend.pick(backend.join([rows.upper, rows.lower]), first)
+        side = 2 * xp.astype(first < count, z.dtype) - 1
+        face = hold(qp, face, rows.C, first % count, (limit, qp.each(0.0), side))
+        z = project(qp, face, z)
+        return face, z, meetings(constants, face, z)
+
+    def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
+        return (xp.min(carry[2], axis=-1) < math.inf) & (carry[0].count < qp.n)
+
+    constants = qp, geometry.rows, slacks(qp, geometry.rows, x)
+    z = _minimise(qp, geometry.equal, x, q)
+    start = geometry.equal, z, meetings(constants, geometry.equal, z)
+    face, z, _ = backend.while_loop(unfinished, hold_first, constants, start)
+    return face, project(qp, face, _minimise(qp, face, _minimise(qp, face, z, q), q))

@@ -1,0 +1,97 @@
+"""`qpx.error_bound`: check the arguments, place them, and run the bound as a program."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from qpx import inputs
+from qpx.bounds.distance import distance_bound, geometry
+from qpx.causes import Cause
+from qpx.data import Data, Guess, parts_of, place
+from qpx.optimality import screening
+from qpx.qp import from_data, from_guess
+from qpx_backends import Array, Mode, Output, placement
+from qpx_backends.base import Operations
+
+_REASONS = {
+    "x": "P has that many columns",
+    "y": "A has that many rows",
+    "z": "G has that many rows",
+    "z_box": "the problem has that many bounded variables",
+}
+
+
+def error_bound(
+    problem: Any,
+    solution: Any,
+    *,
+    y: Any = None,
+    z: Any = None,
+    z_box: Any = None,
+    fuse: bool | None = None,
+) -> Array:
+    """An upper bound on ‖x - x*‖₂ for each member of the batch, rounding errors included.
+
+    `solution` is a `Solution` (ours or qpsolvers'), or an x of shape (..., n) from anywhere,
+    feasible or not. With a bare x, the multipliers `y`, `z` and `z_box` may be given too. They
+    can tighten the bound, and wrong ones cannot make it false.
+
+    The result has the batch's shape. It is inf where no bound was found: if P is not definite on
+    the null space of the equalities, the problem is infeasible, or the data or x hold NaN.
+
+    >>> import qpx
+    >>> problem = qpx.Problem([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0)
+    >>> float(error_bound(problem, [0.003, 0.996]).round(6))  # x* = (0, 1)
+    0.005
+    >>> bool(error_bound(problem, qpx.solve(problem)) < 1e-12)
+    True
+    """
+    from qpx.solving import as_problem  # the driver needs this package
+
+    problem = as_problem(problem)
+    if fuse not in (None, True, False):
+        raise TypeError(f"fuse must be True, False or None, got {fuse!r}.")
+    point = _named_arrays(solution, {"y": y, "z": z, "z_box": z_box})
+    parts = parts_of(problem)
+    point = {
+        name: array for name, array in inputs.as_arrays(parts | point).items() if name in point
+    }
+    where = placement.infer(parts | point)
+    lengths = dict(zip(Guess._fields, (problem.n, *Data(**parts).sizes), strict=True))
+    point = {
+        name: inputs.as_vector(name, array, lengths[name], _REASONS[name])
+        for name, array in point.items()
+        if name == "x" or array.shape[-1:] != (0,)
+    }
+    data, guess = place(where, problem, guess=Guess(**point))
+    return where.backend.run(_BoundProgram(), (data, guess), data.rank, Mode(fuse))[0]
+
+
+def _named_arrays(solution: Any, multipliers: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in multipliers.items() if value is not None}
+    if hasattr(solution, "x"):
+        for name in given:
+            raise TypeError(f"{name} was given beside a solution; pass solution.x with it instead.")
+        given = {name: getattr(solution, name, None) for name in multipliers}
+        solution = solution.x
+    if solution is None:
+        raise TypeError("solution must be a Solution or an array of shape (..., n), but x is None.")
+    return {"x": solution} | {name: value for name, value in given.items() if value is not None}
+
+
+def _bound(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -> tuple[Array]:
+    xp, (data, guess) = backend.xp, arguments
+    qp = from_data(backend, data)
+    bound = distance_bound(qp, geometry(qp), from_guess(qp, guess))
+    valid = screening.invalid_part(qp, data) == int(Cause.NONE)
+    return (xp.where(valid & xp.all(xp.isfinite(guess.x), axis=-1), bound, math.inf),)
+
+
+@dataclass(frozen=True)
+class _BoundProgram:
+    stages = (_bound,)
+    observed = False
+    fusable = True
+
+    def layout(self, inputs: Any) -> tuple[Output]:
+        return (Output(),)

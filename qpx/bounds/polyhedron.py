@@ -1,0 +1,174 @@
+"""The constraints in the form that the bound needs: parallel rows merged, and faces of the set."""
+
+import math
+from typing import NamedTuple
+
+from qpx.bounds.rounding import gamma, tiny
+from qpx.qp import QP, largest
+from qpx_backends import Array
+
+
+class Polyhedron(NamedTuple):
+    """lower ≤ Cx ≤ upper. A row that no longer counts has infinite limits."""
+
+    C: Array  # (..., rows, n), each row divided by its largest entry
+    scale: Array  # (..., rows), that entry's size
+    lower: Array  # (..., rows), the tightest among the rows parallel to this one
+    upper: Array  # (..., rows)
+    group: Array  # (..., rows), equal for parallel rows
+
+
+class Face(NamedTuple):
+    """Independent rows held at given values, one a slot. Unused slots are zero."""
+
+    normals: Array  # (..., n, n)
+    inverse: Array  # (..., n, n), each row moves its own slot's value by 1, and no other
+    root: Array  # (..., n, n), N whose rows span the face; N'N is the inverse metric on it
+    values: Array  # (..., n)
+    doubt: Array  # (..., n), how far from `values` the row may be at x*
+    side: Array  # (..., n), 1 at an upper limit, -1 at a lower one, 0 for an equality
+    slot: Array  # (..., rows), each row's slot, or -1
+    count: Array  # (...), of slots in use
+
+
+def polyhedron(qp: QP) -> Polyhedron:
+    """The hard rows of a problem. Rows within four ulps of parallel count as parallel."""
+    backend, xp, index = qp.backend, qp.xp, qp.backend.arange(qp.rows.count, qp.q)
+    identity = backend.diagonal_matrix(qp.each(0.0)[..., None] + backend.full(qp.P_norms, 1.0))
+    C = qp.rows.by_row(lambda block: block.mT, identity).mT
+    scale = largest(xp, C)
+    scale = xp.where(scale > 0, scale, 1.0)
+    C, lower, upper = C / scale[..., None], qp.lower / scale, qp.upper / scale
+    if qp.penalty is not None:
+        hard = qp.penalty == math.inf
+        lower, upper = xp.where(hard, lower, -math.inf), xp.where(hard, upper, math.inf)
+
+    def merge(C: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lower, upper, group = carry
+        first = xp.argmin(group, axis=-1)
+        row = backend.pick_row(C, first)
+        opposed = backend.matvec(C, row) < 0
+        aligned = xp.where(opposed[..., None], -C, C)
+        close = abs(aligned - row[..., None, :]) <= 4 * qp.eps * abs(row)[..., None, :]
+        is_first = backend.arange(C.shape[-2], C) == first[..., None]
+        mates = (xp.all(close, axis=-1) & (group < 0)) | is_first
+        top = xp.min(xp.where(mates, xp.where(opposed, -lower, upper), math.inf), axis=-1)
+        bottom = xp.max(xp.where(mates, xp.where(opposed, -upper, lower), -math.inf), axis=-1)
+        top, bottom = top[..., None], bottom[..., None]
+        return (
+            xp.where(mates, xp.where(opposed, -top, bottom), lower),
+            xp.where(mates, xp.where(opposed, -bottom, top), upper),
+            xp.where(mates, first[..., None], group),
+        )
+
+    unmerged = lower, upper, qp.each(-1)[..., None] + 0 * index
+    merged = backend.while_loop(lambda _, c: xp.any(c[2] < 0, axis=-1), merge, C, unmerged)
+    return Polyhedron(C, scale, *merged)
+
+
+def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Polyhedron, Array]:
+    """The face on which all feasible points lie, the other rows, and whether none conflict.
+
+    A row whose limits are within rounding of each other is an equality. A row that is constant
+    on the face, as a zero or a redundant one is, says nothing more and is dropped.
+    """
+    backend, xp = qp.backend, qp.xp
+    dependent = 2 * (1 + math.sqrt(qp.n)) * qp.eps
+
+    def freedom(qp: QP, C: Array, face: Face) -> Array:
+        """The sine of the angle between each row and the span of the held ones."""
+        rest = C @ face.root.mT
+        return xp.sqrt(xp.vecdot(rest, rest) / xp.maximum(xp.vecdot(C, C), 1.0))
+
+    def hold_next(constants: tuple, carry: tuple[Face, Array]) -> tuple[Face, Array]:
+        (qp, rows, equal), (face, free) = constants, carry
+        row = xp.argmax(xp.where(equal, free, 0.0), axis=-1)
+        lower, upper = backend.pick(rows.lower, row), backend.pick(rows.upper, row)
+        face = hold(qp, face, rows.C, row, (upper, abs(upper - lower), qp.each(0.0)))
+        return face, freedom(qp, rows.C, face)
+
+    def unfinished(constants: tuple, carry: tuple[Face, Array]) -> Array:
+        return xp.any(constants[2] & (carry[1] > dependent), axis=-1) & (carry[0].count < qp.n)
+
+    slight = qp.eps**0.75
+    width = rows.upper - rows.lower
+    equal = (width <= slight * (1 + abs(rows.upper))) & xp.isfinite(width)
+    zero = qp.each(0.0)[..., None] + backend.full(qp.P_norms, 0.0)
+    empty, identity = backend.diagonal_matrix(zero), backend.diagonal_matrix(zero + 1)
+    face = Face(empty, empty, identity, zero, zero, zero, backend.full(rows.group, -1), qp.each(0))
+    start = face, xp.astype(largest(xp, rows.C) > 0, zero.dtype)
+    face, free = backend.while_loop(unfinished, hold_next, (qp, rows, equal), start)
+
+    constant = equal | (free <= dependent)
+    x = project(qp, face, zero)
+    values = backend.matvec(rows.C, x)
+    outside = xp.maximum(values - rows.upper, rows.lower - values)
+    allowed = slight * (1 + backend.matvec(abs(rows.C), abs(x)))
+    others = rows._replace(
+        lower=xp.where(constant, -math.inf, rows.lower),
+        upper=xp.where(constant, math.inf, rows.upper),
+    )
+    return face, others, xp.all(~constant | (outside <= allowed), axis=-1)
+
+
+def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Array]) -> Face:
+    """One step of Gram-Schmidt: `row` takes the next slot, with its value, doubt and side."""
+    backend, xp = qp.backend, qp.xp
+    normal = backend.pick_row(C, row)
+    rest = backend.matvec(face.root, normal)
+    move = backend.vecmat(rest, face.root)
+    move = (move / xp.vecdot(move, normal)[..., None])[..., None, :]
+    here = backend.arange(qp.n, row) == face.count[..., None]
+    inverse = face.inverse - backend.matvec(face.inverse, normal)[..., None] * move
+    values, doubt, side = (
+        xp.where(here, new[..., None], old)
+        for new, old in zip(limit, (face.values, face.doubt, face.side), strict=True)
+    )
+    is_row = backend.arange(qp.rows.count, row) == row[..., None]
+    return Face(
+        xp.where(here[..., None], normal[..., None, :], face.normals),
+        xp.where(here[..., None], move, inverse),
+        face.root - rest[..., None] * move,
+        values,
+        doubt,
+        side,
+        xp.where(is_row, face.count[..., None], face.slot),
+        face.count + 1,
+    )
+
+
+def project(qp: QP, face: Face, x: Array) -> Array:
+    """x, moved onto the face."""
+    for _ in range(2):
+        x = x + qp.backend.vecmat(face.values - qp.backend.matvec(face.normals, x), face.inverse)
+    return x
+
+
+def defect(qp: QP, face: Face) -> Array:
+    """How far `inverse` is from a right inverse, as a row sum; inf if too far to be of use."""
+    backend, xp = qp.backend, qp.xp
+    used = xp.astype(backend.arange(qp.n, face.count) < face.count[..., None], face.values.dtype)
+    error = abs(face.normals @ face.inverse.mT - backend.diagonal_matrix(used))
+    rounding = gamma(qp) * backend.matvec(abs(face.normals), xp.sum(abs(face.inverse), axis=-2))
+    worst = xp.max(xp.sum(error, axis=-1) + rounding, axis=-1)
+    return xp.where(worst <= 0.5, worst, math.inf)
+
+
+def distance_to_face(qp: QP, face: Face, defect: Array, x: Array) -> Array:
+    """η, entry by entry: some point exactly on the face is within this of x."""
+    backend, xp = qp.backend, qp.xp
+    sizes = backend.matvec(abs(face.normals), abs(x)) + abs(face.values)
+    miss = abs(backend.matvec(face.normals, x) - face.values) + gamma(qp) * sizes + face.doubt
+    miss = miss + (2 * defect * largest(xp, miss) + tiny(qp))[..., None]
+    return (1 + gamma(qp)) * backend.vecmat(miss, abs(face.inverse))
+
+
+def slack_error(qp: QP, C: Array, x: Array, eta: Array) -> Array:
+    """δ: how far the computed Cx can be from its value at that point."""
+    return qp.backend.matvec(abs(C), 2 * gamma(qp) * abs(x) + eta) + tiny(qp)
+
+
+def slacks(qp: QP, rows: Polyhedron, x: Array) -> Array:
+    """(..., 2 rows), upper limits first."""
+    values = qp.backend.matvec(rows.C, x)
+    return qp.backend.join([rows.upper - values, values - rows.lower])

@@ -1,0 +1,72 @@
+"""Lower bounds on the global minimum of a quadratic over a box."""
+
+import math
+from typing import NamedTuple
+
+from qpx.reformulations.unit_box import UnitBox
+from qpx_backends import Array
+
+
+class Bracket(NamedTuple):
+    low: Array
+    high: Array
+    fall: Array  # the least upper bound so far
+    count: Array
+
+
+def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
+    """At least max -(g'd + ½d'Hd) over ‖d‖ ≤ radius, for the gradient g at the centre.
+
+    Every λ ≥ 0 that makes H + λI definite gives the bound ½g'(H + λI)⁻¹g + ½λ radius², and the
+    best one gives the maximum itself. Bisection looks for it.
+    """
+    qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
+
+    def bisect(constants: tuple[Array, Array], bracket: Bracket) -> Bracket:
+        (H, g), (low, high, fall, count) = constants, bracket
+        shift = 0.5 * (low + high)
+        lower, definite = backend.cholesky(
+            H + backend.diagonal_matrix(xp.ones_like(g) * shift[..., None])
+        )
+        d = backend.solve_cholesky(lower, g)
+        inside = definite & (xp.vecdot(d, d) <= radius**2)
+        bound = 0.5 * (xp.vecdot(g, d) + shift * radius**2)
+        return Bracket(
+            xp.where(inside, low, shift),
+            xp.where(inside, shift, high),
+            xp.where(inside & (bound < fall), bound, fall),
+            count + 1,
+        )
+
+    _, g = box.evaluate(box.back(0.5))
+    steepest = xp.sqrt(xp.vecdot(g, g)) / radius
+    high = xp.max(xp.sum(abs(box.H), axis=-1), axis=-1) + steepest
+    start = Bracket(qp.each(0.0), high, 0.5 * radius**2 * (high + steepest), qp.each(0))
+    return backend.while_loop(lambda _, b: b.count < bisections, bisect, (box.H, g), start).fall
+
+
+def lower_bound(box: UnitBox, x: Array) -> Array:
+    """The better of two bounds, less an allowance for rounding. `x` is any point of the box.
+
+    One is the minimum on the ball through the box's corners. The other, for a convex objective,
+    is the minimum of the tangent plane at x.
+    """
+    qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
+    on_ball = box.evaluate(box.back(0.5))[0] - fall_within_ball(box, math.sqrt(qp.n) / 2, 12)
+
+    (value, g), u = box.evaluate(x), box.there(x)
+    rounding = 2 * (qp.n + 2) * qp.eps
+    sizes = xp.sum(abs(box.H), axis=-1)
+    shift = xp.where(sizes > 0, rounding * sizes, 1.0)
+    convex = backend.cholesky(box.H + backend.diagonal_matrix(shift))[1]
+    on_plane = xp.where(convex, value - kkt_gap(xp, g, u, 1 - u), -math.inf)
+
+    reach = xp.maximum(abs(qp.lower), abs(qp.upper))
+    terms = xp.vecdot(reach, backend.matvec(abs(qp.P), reach) + abs(qp.q)) + xp.sum(sizes, axis=-1)
+    bound = xp.maximum(on_ball, on_plane) - rounding * terms
+    return xp.where(xp.isfinite(bound), bound, -math.inf)
+
+
+def kkt_gap(xp: Array, g: Array, u: Array, s: Array) -> Array:
+    """How far the tangent plane falls within the box, for s = 1 - u. It is 0 at KKT points."""
+    return xp.sum(xp.maximum(g * u, -g * s), axis=-1)
