@@ -8,7 +8,7 @@ from qpx.bounds.distance import Geometry, distance_bound, geometry
 from qpx.log import Entry
 from qpx.methods.base import Method, Task
 from qpx.optimality import certificates
-from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure
+from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
 from qpx.qp import QP, Point
 from qpx.solution import Status
@@ -70,6 +70,9 @@ class Driver(NamedTuple):
         )
         course, iterations = Course(judge, model, limit), qp.each(0)
         self._report(course, state, iterations, limit >= 0)
+        if method.asks_for_checks:
+            unchecked = Progress(state, iterations, blank(qp, qp.each(UNDECIDED)))
+            return backend.while_loop(self._is_running, self._round, course, unchecked)
         if method.steps_between_checks is None:
             state, iterations = self._advance(course, state, iterations, limit)
         verdict = _assess(judge, method.point(model, state))
@@ -81,15 +84,24 @@ class Driver(NamedTuple):
         return progress._replace(verdict=self._polish(course, progress))
 
     def _is_running(self, course: Course, progress: Progress) -> Array:
-        undecided = progress.verdict.status == UNDECIDED
-        return undecided & ~progress.state.halted & (progress.iterations < course.limit)
+        state, iterations, verdict = progress
+        has_work = iterations < course.limit
+        if self.method.asks_for_checks:
+            has_work = has_work | (
+                self.method.wants_check(course.model, state) & (course.limit >= 0)
+            )
+        return (verdict.status == UNDECIDED) & ~state.halted & has_work
 
     def _round(self, course: Course, progress: Progress) -> Progress:
         """The steps up to the next check, and that check."""
         method, (judge, model, limit) = self.method, course
         xp, (state, iterations, verdict) = judge.qp.xp, progress
         running = self._is_running(course, progress)
-        if method.steps_between_checks == 1:
+        if method.asks_for_checks:
+            state, iterations = self._advance(
+                course, state, iterations, xp.where(running, limit, 0)
+            )
+        elif method.steps_between_checks == 1:
             state, iterations = method.step(model, state), iterations + 1
             self._report(course, state, iterations, running)
         else:
@@ -102,7 +114,8 @@ class Driver(NamedTuple):
         verdict = _better(judge.qp, verdict, current)
         if (cleaned := method.clean_up(model, state)) is not None:
             verdict = _better(judge.qp, verdict, _assess(judge, cleaned))
-        state = state._replace(halted=state.halted | (current.residuals.error == math.inf))
+        if not method.asks_for_checks:
+            state = state._replace(halted=state.halted | (current.residuals.error == math.inf))
         return Progress(state, iterations, self._try_rays(course, state, verdict))
 
     def _advance(
@@ -111,7 +124,10 @@ class Driver(NamedTuple):
         """Take steps, unchecked, until the method halts or the count reaches `until`."""
 
         def running(course: Course, carry: tuple[Any, Array]) -> Array:
-            return ~carry[0].halted & (carry[1] < course.limit)
+            goes = ~carry[0].halted & (carry[1] < course.limit)
+            if self.method.asks_for_checks:
+                return goes & ~self.method.wants_check(course.model, carry[0])
+            return goes
 
         def step(course: Course, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             stepped = self.method.step(course.model, carry[0]), carry[1] + 1
@@ -140,6 +156,8 @@ class Driver(NamedTuple):
             return best
 
         needed = (verdict.status == UNDECIDED) & (course.limit >= 0)
+        if (worthwhile := self.method.has_rays(course.model, state)) is not None:
+            needed = needed & worthwhile
         point, status = qp.backend.cond(needed, attempt, (verdict.point, verdict.status))
         return Verdict(point, verdict.residuals, status)
 
@@ -171,6 +189,18 @@ class Driver(NamedTuple):
         }
         entry = Entry(self.method.name, iterations, running, tuple(figures.items()))
         course.judge.qp.backend.report(self.listener, entry)
+
+
+def blank(qp: QP, status: Array) -> Verdict:
+    """The origin and its residuals, for members with no finite iterate; NaN for invalid data."""
+    xp, (x, w) = qp.xp, qp.origin()
+    zero = xp.where(status == int(Status.INVALID_DATA), math.nan, qp.each(0.0))
+    outside = xp.minimum(xp.max(violations(qp, w), axis=-1), float(xp.finfo(x.dtype).max))
+    slope = xp.max(abs(qp.q), axis=-1)
+    residuals = Residuals(zero, zero + outside, zero + slope, zero, qp.each(math.inf))
+    return Verdict(
+        qp.origin()._replace(x=x + zero[..., None], w=w + zero[..., None]), residuals, status
+    )
 
 
 def _assess(judge: Judge, point: Point) -> Verdict:

@@ -7,9 +7,10 @@ A row of weight 0 is left out (its dw is 0), and a large weight holds a row near
 Eliminating dw leaves an n by n matrix that is positive definite for any positive shift.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-from qpx.qp import QP, Point
+from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 
@@ -21,10 +22,16 @@ class Factor(NamedTuple):
     exists: Array  # (...)
 
 
-def factor(qp: QP, shift: Array, weights: Array) -> Factor:
-    """Factor the system; `shift` is (..., n)."""
-    matrix = qp.P + qp.rows.gram(weights) + qp.backend.diagonal_matrix(shift)
-    lower, exists = qp.backend.cholesky(matrix)
+def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = None) -> Factor:
+    """Factor the system; `shift` is (..., n).
+
+    A `margin` adds that share of the matrix's own diagonal to the shift. A few times eps keeps
+    the rounding of large weights from making the matrix indefinite.
+    """
+    matrix = qp.P + qp.rows.gram(weights)
+    if margin is not None:
+        shift = shift + margin * qp.xp.linalg.diagonal(matrix)
+    lower, exists = qp.backend.cholesky(matrix + qp.backend.diagonal_matrix(shift))
     return Factor(lower, weights, exists)
 
 
@@ -40,3 +47,61 @@ def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -
     dual = dual - qp.P_times(guess.x) - qp.rows.transposed_times(guess.w)
     change = solve(qp, factored, dual, primal - qp.rows.times(guess.x))
     return Point(guess.x + change.x, guess.w + change.w)
+
+
+def solve_exactly(qp: QP, factored: Factor, dual: Array, primal: Array, most: int) -> Point:
+    """Refine from 0 until the corrections are negligible, or `most` times."""
+    xp = qp.xp
+
+    def running(_: Any, carry: tuple[Point, Array]) -> Array:
+        return carry[1] < most
+
+    def step(fixed: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        qp, (old, count) = fixed[0], carry
+        new = refine(qp, fixed[1], fixed[2], fixed[3], old)
+        x_settled, w_settled = (
+            largest(xp, now - before) <= math.sqrt(qp.eps) * largest(xp, now)
+            for now, before in zip(new, old, strict=True)
+        )
+        return new, xp.where(x_settled & w_settled, most, count + 1)
+
+    fixed = qp, factored, dual, primal
+    return qp.backend.while_loop(running, step, fixed, (qp.origin(), qp.each(0)))[0]
+
+
+class _Search(NamedTuple):
+    dx: Array  # (..., n)
+    moved: Array  # (..., rows), C dx
+    residual: Array  # (..., n)
+    direction: Array  # (..., n)
+    energy: Array  # (..., 1)
+    count: Array  # (...)
+
+
+def conjugate_gradients(
+    qp: QP, factored: Factor, shift: Array, residual: Array, goal: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """dx with (P + diag(shift) + C' diag(weights) C) dx = residual; C dx; and what is left.
+
+    The factor is the preconditioner, so this undoes its margin and its rounding. It stops when
+    no entry of the residual is above `goal` (...), which on most problems is at once.
+    """
+    xp = qp.xp
+
+    def running(fixed: Any, search: _Search) -> Array:
+        return (largest(xp, search.residual) > fixed[3]) & (search.count < most)
+
+    def step(fixed: Any, search: _Search) -> _Search:
+        (qp, factored, shift, _), (dx, moved, residual, p, before, count) = fixed, search
+        u = qp.backend.solve_cholesky(factored.lower, residual)
+        energy = xp.vecdot(u, residual)[..., None]
+        p = u + energy / before * p
+        Cp = qp.rows.times(p)
+        Kp = qp.P_times(p) + shift * p + qp.rows.transposed_times(factored.weights * Cp)
+        curvature = xp.vecdot(p, Kp)[..., None]
+        t = xp.where(curvature > 0, energy / curvature, 0.0)
+        return _Search(dx + t * p, moved + t * Cp, residual - t * Kp, p, energy, count + 1)
+
+    x, w = qp.origin()
+    first = _Search(x, w, residual, x, qp.each(1.0)[..., None], qp.each(0))
+    return qp.backend.while_loop(running, step, (qp, factored, shift, goal), first)[:3]

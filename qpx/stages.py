@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from qpx.causes import Cause
 from qpx.data import Data, Guess
-from qpx.driver import UNDECIDED, Driver, Verdict
+from qpx.driver import UNDECIDED, Driver, Verdict, blank
 from qpx.log import Entry
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, screening
 from qpx.optimality.curvature import InverseRoot
-from qpx.optimality.residuals import Residuals, Tolerance, violations
+from qpx.optimality.residuals import Tolerance, violations
 from qpx.qp import QP, from_data, from_guess
 from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
@@ -74,7 +74,7 @@ class Stage:
         status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
         usable = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
-            usable | (runs & ~pending & ~exhausted), verdict, _blank(qp, status)
+            usable | (runs & ~pending & ~exhausted), verdict, blank(qp, status)
         )
         solution = _write_up(qp, data, verdict._replace(status=status), spent + iterations, cause)
         if method.curvature == "any":
@@ -152,18 +152,6 @@ class SolveProgram:
             cause=count,
         )
         return Attempt(solution, real, Output(kind="bool"))
-
-
-def _blank(qp: QP, status: Array) -> Verdict:
-    """The origin and its residuals, for members with no finite iterate; NaN for invalid data."""
-    xp, (x, w) = qp.xp, qp.origin()
-    zero = xp.where(status == int(Status.INVALID_DATA), math.nan, qp.each(0.0))
-    outside = xp.minimum(xp.max(violations(qp, w), axis=-1), float(xp.finfo(x.dtype).max))
-    slope = xp.max(abs(qp.q), axis=-1)
-    residuals = Residuals(zero, zero + outside, zero + slope, zero, qp.each(math.inf))
-    return Verdict(
-        qp.origin()._replace(x=x + zero[..., None], w=w + zero[..., None]), residuals, status
-    )
 
 
 def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:

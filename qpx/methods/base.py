@@ -38,6 +38,7 @@ class Method(ABC):
     curvature: ClassVar[Literal["definite", "convex", "any"]] = "convex"
     takes_soft_rows: ClassVar[bool] = False
     fusable: ClassVar[bool] = True
+    asks_for_checks: ClassVar[bool] = False  # through `wants_check`, not at fixed intervals
 
     @property
     def steps_between_checks(self) -> int | None:
@@ -63,6 +64,10 @@ class Method(ABC):
     def step(self, model: Any, state: Any) -> Any:
         """One iteration."""
 
+    def wants_check(self, model: Any, state: Any) -> Array:
+        """Whether a check must come before the next step. `review` has to end the wish in time."""
+        raise NotImplementedError(f"{type(self).__name__} must define wants_check")
+
     def review(self, model: Any, state: Any) -> Any:
         """Work that is done once before each check, such as a restart."""
         return state
@@ -78,6 +83,10 @@ class Method(ABC):
     def rays(self, model: Any, state: Any) -> Rays:
         """The current candidates for a certificate, in the caller's terms."""
         return Rays()
+
+    def has_rays(self, model: Any, state: Any) -> Array | None:
+        """The members whose `rays` are worth a check; None for all."""
+        return None
 
     def wants_polish(self, model: Any, state: Any, passed: Array) -> Array | None:
         """The members that `polish` is for, given those that passed; None if there is none."""

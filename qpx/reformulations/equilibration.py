@@ -1,11 +1,15 @@
-"""Ruiz equilibration: scale variables and rows until the KKT matrix has rows of like size."""
+"""Ruiz equilibration: scale variables and rows until the KKT matrix has rows of like size.
+
+The factors are powers of two, so the scaled problem is exactly the caller's in other units.
+"""
 
 from typing import NamedTuple
 
 from qpx.qp import QP, Point, assemble
+from qpx.rows import Rows
 from qpx_backends import Array
 
-_SWEEPS = 4
+_SWEEPS = 4  # more would let the factors of a sparse matrix drift apart
 
 
 class Scaling(NamedTuple):
@@ -24,23 +28,41 @@ class Scaling(NamedTuple):
         return Point(point.x * self.columns, point.w * self.rows / self.cost)
 
 
+class _Sweep(NamedTuple):
+    scaling: Scaling
+    count: Array  # (...)
+
+
+def _power_of_two(size: Array, eps: float) -> Array:
+    """One within a factor of 2 of `size`: adding to size / eps rounds all other bits away."""
+    large = size * (1 / eps)
+    return (large + size) - large
+
+
 def equilibrate(qp: QP) -> tuple[QP, Scaling]:
     """The scaled problem. Only matrices decide the scaling, so shared ones stay shared."""
     backend, xp = qp.backend, qp.xp
 
-    def inverse_root(size: Array) -> Array:
-        return 1 / xp.sqrt(xp.where(size > 0, size, 1.0))
+    def inverse(size: Array) -> Array:
+        return 1 / xp.where(size > 0, size, 1.0)
 
-    cost = inverse_root(xp.max(qp.P_norms, axis=-1)[..., None]) ** 2
-    P, C = abs(qp.P), qp.rows.absolute()._replace(bounds=0)
-    columns = backend.full(qp.P_norms, 1.0)
-    rows = backend.full(qp.row_norms[..., : C.count], 1.0)
-    for _ in range(_SWEEPS):
-        column_sizes = cost * backend.matvec(P, columns)
+    def sweep(matrices: tuple[Array, Rows], last: _Sweep) -> _Sweep:
+        (P, C), (columns, rows, cost), count = matrices, last.scaling, last.count
+        curvature = columns * backend.matvec(P, columns)
+        cost = inverse(xp.max(curvature, axis=-1))[..., None]
+        sizes = cost * curvature
         if C.count:
-            column_sizes = column_sizes + C.transposed_times(rows)
-            rows = rows * inverse_root(rows * C.times(columns))
-        columns = columns * inverse_root(columns * column_sizes)
+            rows = inverse(C.times(columns))
+            sizes = sizes + columns * C.transposed_times(rows)
+        return _Sweep(Scaling(columns * xp.sqrt(inverse(sizes)), rows, cost), count + 1)
+
+    C = qp.rows.absolute()._replace(bounds=0)
+    ones = backend.full(qp.P_norms, 1.0)
+    first = Scaling(ones, backend.full(qp.row_norms[..., : max(C.count, 1)], 1.0), ones[..., :1])
+    found = backend.while_loop(
+        lambda _, last: last.count < _SWEEPS, sweep, (abs(qp.P), C), _Sweep(first, qp.each(0))
+    )
+    columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
     # A bound scales with its variable, so that the last block of C stays the identity.
     rows = backend.join([rows] * bool(C.count) + [1 / columns] * bool(qp.rows.bounds))
     A, G = (
