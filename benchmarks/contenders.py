@@ -1,7 +1,8 @@
 """qpx's paths and the peers, behind one signature.
 
 Each takes a batch and returns a function that solves it and returns (x, solved). Converting the
-data to a solver's own layout happens beforehand, untimed. Tolerances are set for x within 1e-6.
+data to a solver's own layout happens beforehand, untimed. Tolerances are set for x within 1e-6,
+except that qpax keeps its looser default: at tighter ones it does not converge.
 """
 
 import os
@@ -73,7 +74,7 @@ def qpax_batch(problem, device="cpu"):
     import qpax
 
     arrays = jax.device_put((problem.P, problem.q, *one_sided(problem)), jax.devices(device)[0])
-    solve = jax.jit(jax.vmap(partial(qpax.solve_qp, solver_tol=1e-9, max_iter=50)))
+    solve = jax.jit(jax.vmap(qpax.solve_qp))
 
     def run():
         x, _, _, _, converged, _ = jax.block_until_ready(solve(*arrays))
