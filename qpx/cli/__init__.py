@@ -1,0 +1,103 @@
+"""The command line: `qpx solve` and `qpx backends`."""
+
+import io
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qpx import diagnostics, plot
+from qpx.cli import arguments, outputs, report
+from qpx.cli.result import Result, solve_file
+from qpx.options import parse
+from qpx_backends import placement
+
+ALL_SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
+# What the library raises, with a remedy in the message, for input that cannot be right.
+_REFUSALS = (OSError, ValueError, TypeError, ImportError, RuntimeError, MemoryError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    given = arguments.parser().parse_args(argv)
+    os.environ.setdefault("JAX_ENABLE_X64", "1")  # files hold float64
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any alphabet
+    try:
+        with warnings.catch_warnings(action="always", category=UserWarning):
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+            return _solve(given) if given.command == "solve" else _backends(given.check)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush fails
+        return PIPE_CLOSED
+    except _REFUSALS as error:
+        _complain(_reason(error))
+        return BAD_INPUT
+
+
+def _backends(check: bool) -> int:
+    print(*diagnostics.describe_backends(), sep="\n", flush=True)
+    if not check:
+        return ALL_SOLVED
+    lines, passed = diagnostics.check_backends()
+    print("", *lines, sep="\n", flush=True)
+    return ALL_SOLVED if passed else NOT_SOLVED
+
+
+def _solve(given: Namespace) -> int:
+    options = {
+        name: value for name in arguments.OPTIONS if (value := vars(given)[name]) is not None
+    }
+    _check_before_solving(given, options)
+    code, kept = ALL_SOLVED, list[Result]()
+    for path in given.files:
+        try:
+            result = solve_file(path, options, with_history=given.plot is not None)
+        except _REFUSALS as error:
+            reason = _reason(error)
+            _complain(reason if reason.startswith(str(path)) else f"{path}: {reason}")
+            code = BAD_INPUT
+            continue
+        print(outputs.as_json(result) if given.json else report.describe(result), flush=True)
+        code = max(code, ALL_SOLVED if result.solution.solved.all() else NOT_SOLVED)
+        if given.output or given.plot:
+            kept.append(result)
+    if kept and given.output:
+        outputs.write_results(kept, given.output, several=len(given.files) > 1)
+    if kept and given.plot:
+        outputs.write_picture(kept, given.plot)
+    return code
+
+
+def _check_before_solving(given: Namespace, options: dict[str, Any]) -> None:
+    """A fault that all files would share is reported once, and before any work."""
+    parse(options)
+    placement.infer({}, given.backend, given.device, given.dtype)
+    if given.plot:
+        plot.require_matplotlib()
+        if len(given.files) > outputs.MOST_PLOTTED:
+            raise ValueError(f"--plot draws at most {outputs.MOST_PLOTTED} files.")
+    for target in filter(None, [given.output, given.plot]):
+        if not target.parent.is_dir():
+            raise ValueError(f"{target}: The folder {target.parent} does not exist.")
+        if any(_same_file(target, path) for path in given.files):
+            raise ValueError(f"{target}: This is an input, and would be overwritten.")
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    return first.exists() and second.exists() and first.samefile(second)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return f"There is not enough memory. {error}" if isinstance(error, MemoryError) else str(error)
+
+
+def _complain(message: str) -> None:
+    print("qpx:", report.printable(message.replace("\n", " ")), file=sys.stderr, flush=True)

@@ -1,0 +1,89 @@
+"""What the command line accepts."""
+
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import qpx
+from qpx.cli import outputs
+from qpx.options import METHODS
+
+# The flags that go to `qpx.solve` under their own names.
+OPTIONS = (
+    *("method", "backend", "device", "dtype"),
+    *("eps_abs", "eps_rel", "max_iter", "starts", "seed"),
+)
+_EXAMPLES = """\
+examples:
+  qpx solve examples/production.lp
+  qpx solve examples/batch.npz --output results.csv
+  qpx solve first.qps second.mps.gz third.mat --json
+  qpx solve examples/two_variables.json --method barrier --plot path.png
+  qpx backends --check
+
+exit codes:
+  0  every problem was solved
+  1  some problem was not solved, or a backend failed its check
+  2  a file or an argument is at fault
+"""
+
+
+def parser() -> ArgumentParser:
+    """The parser of `qpx` and its two commands."""
+    top = ArgumentParser(
+        prog="qpx",
+        description="Solve quadratic programs, one at a time or in batches.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"qpx {qpx.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, title="commands")
+    solve = commands.add_parser(
+        "solve",
+        help="solve the problems in files",
+        description="Solve the problems in files, going on past any that cannot be read.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # an abbreviation would break when a flag is added
+    )
+    _add_solve_arguments(solve)
+    backends = commands.add_parser("backends", help="show backends, devices and dtypes")
+    backends.add_argument("--check", action="store_true", help="solve a test batch on each")
+    return top
+
+
+def _add_solve_arguments(solve: ArgumentParser) -> None:
+    solve.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help=".qps, .mps, .lp, .mat, .npz or .json, gzipped or not",
+    )
+    add = solve.add_argument_group("solving").add_argument
+    methods = ["auto", *METHODS]
+    add("--method", choices=methods, metavar="M", help=f"{', '.join(methods)} (default: auto)")
+    add("--backend", metavar="B", help="one that `qpx backends` lists (default: numpy)")
+    add("--device", metavar="D", help="a device of that backend, such as cpu or gpu")
+    add("--dtype", choices=["float32", "float64"], help="default: that of the file")
+    add("--eps-abs", type=float, metavar="E", help="absolute tolerance")
+    add("--eps-rel", type=float, metavar="E", help="relative tolerance")
+    add("--max-iter", type=int, metavar="N", help="iteration limit")
+    add("--starts", type=int, metavar="N", help="starting points, for potential-reduction")
+    add("--seed", type=int, metavar="N", help="seed of those starting points")
+    add = solve.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print one line of JSON for each file")
+    for flag, endings, purpose in [
+        ("--output", outputs.WRITERS, "save the results"),
+        ("--plot", outputs.PICTURES, "draw the iterations"),
+    ]:
+        add(flag, type=_path(endings), metavar="FILE", help=f"{purpose}: {', '.join(endings)}")
+
+
+def _path(endings: Collection[str]) -> Callable[[str], Path]:
+    def checked(text: str) -> Path:
+        if Path(text).suffix.lower() not in endings:
+            raise ArgumentTypeError(f"{text!r} must end in one of {', '.join(endings)}")
+        return Path(text)
+
+    return checked

@@ -1,0 +1,50 @@
+"""One file, solved, in the file's own terms."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qpx
+from qpx.files import Model, read_model
+from qpx.files.model import on_host
+from qpx.solution import Solution
+
+
+class Result(NamedTuple):
+    """NumPy arrays throughout. Every variable and row of the model has a name."""
+
+    path: Path
+    model: Model
+    solution: Solution  # its objective and lower_bound have the file's sign
+    error_bound: Any  # (...), inf where there is none
+    history: dict[str, Any] | None
+
+
+def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Result:
+    """Read and solve."""
+    model = _with_names(read_model(path))
+    if with_history:
+        found, history = qpx.record(model.problem, **options)
+    else:
+        found, history = qpx.solve(model.problem, **options), None
+    solution = Solution(*(None if field is None else on_host(field) for field in found))
+    bound = np.full(solution.solved.shape, np.inf)
+    if solution.solved.any():
+        bound = np.where(solution.solved, qpx.error_bound(model.problem, solution), np.inf)
+    if model.maximise:
+        limit = None if solution.lower_bound is None else 0 - solution.lower_bound
+        solution = solution._replace(objective=0 - solution.objective, lower_bound=limit)
+    return Result(path, model, solution, bound, history)
+
+
+def _with_names(model: Model) -> Model:
+    if model.variables:
+        return model
+    problem = model.problem
+    m, p = (0 if matrix is None else matrix.shape[-2] for matrix in (problem.G, problem.A))
+    return model._replace(
+        variables=tuple(f"x[{i}]" for i in range(problem.n)),
+        inequalities=tuple(f"G[{i}]" for i in range(m)),
+        equalities=tuple(f"A[{i}]" for i in range(p)),
+    )

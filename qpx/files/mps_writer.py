@@ -1,0 +1,71 @@
+"""Writing free-format QPS. HiGHS's own writer keeps 15 digits, too few to read back the same."""
+
+import math
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from qpx import inputs
+from qpx.files import storage
+from qpx.files.model import INFINITE, NO_LIMIT, VERSION, VERSION_KEY
+
+
+def write(parts: dict[str, Any], file: IO[bytes]) -> None:
+    """One problem, with variables x0, x1, ... and rows G0, ..., A0, ..."""
+    if batch := inputs.batch_shape(parts):
+        raise ValueError(f"QPS holds one problem, not a batch of {batch}. Use .npz or .json.")
+    parts = {name: part.astype(float) for name, part in parts.items()}
+    for name, part in parts.items():
+        fits = abs(part) < (math.inf if name in ("P", "q", "G", "A", "offset") else INFINITE)
+        if name in NO_LIMIT:
+            fits |= np.sign(NO_LIMIT[name]) * part > 0
+        if not fits.all():
+            raise ValueError(f"QPS cannot hold {part[~fits][0]} in {name}. Use .npz or .json.")
+    storage.write_text("\n".join(_lines(parts)) + "\n", file)
+
+
+def _lines(parts: dict[str, Any]) -> Iterator[str]:
+    P, q = parts["P"] / 2 + parts["P"].T / 2, parts["q"]
+    G, A = (parts.get(name, np.zeros((0, len(q)))) for name in ("G", "A"))
+    h_lower, h, lb, ub = (
+        np.broadcast_to(parts.get(name, NO_LIMIT[name]), len(like)).tolist()
+        for name, like in [("h_lower", G), ("h", G), ("lb", q), ("ub", q)]
+    )
+    rows = {
+        f"G{i}": _row(lower, upper) for i, (lower, upper) in enumerate(zip(h_lower, h, strict=True))
+    }
+    rows |= {f"A{i}": ("E", value, None) for i, value in enumerate(parts.get("b", ()))}
+    names = list(rows)
+    yield from [f"* qpx {VERSION_KEY} {VERSION}", "NAME qpx", "ROWS", " N objective"]
+    yield from (f" {kind} {name}" for name, (kind, _, _) in rows.items())
+    yield "COLUMNS"
+    for j, column in enumerate(np.concatenate([G, A]).T):
+        yield f" x{j} objective {q[j]}"
+        yield from (f" x{j} {names[i]} {column[i]}" for i in np.flatnonzero(column))
+    yield "RHS"
+    if offset := parts.get("offset"):
+        yield f" RHS objective {-offset}"
+    yield from (f" RHS {name} {value}" for name, (_, value, _) in rows.items() if value)
+    yield "RANGES"
+    yield from (f" RNG {name} {width}" for name, (_, _, width) in rows.items() if width is not None)
+    yield "BOUNDS"
+    for j, (lower, upper) in enumerate(zip(lb, ub, strict=True)):
+        yield f" MI BND x{j}" if lower == -math.inf else f" LO BND x{j} {lower}"
+        yield f" PL BND x{j}" if upper == math.inf else f" UP BND x{j} {upper}"
+    if P.any():
+        yield "QUADOBJ"
+        yield from (f" x{i} x{j} {P[i, j]}" for i, j in np.argwhere(np.triu(P)))
+    yield "ENDATA"
+
+
+def _row(lower: float, upper: float) -> tuple[str, float, float | None]:
+    """A row's kind, right-hand side and range."""
+    if lower > upper:
+        raise ValueError("QPS cannot hold a row with h_lower above h. Use .npz or .json.")
+    if lower <= -INFINITE:
+        return "L", min(upper, 1e30), None
+    if upper >= INFINITE:
+        return "G", lower, None
+    # The other limit is read back as a sum, which loses least if that limit is the larger.
+    return ("G", lower, upper - lower) if abs(lower) < abs(upper) else ("L", upper, upper - lower)

@@ -1,0 +1,107 @@
+"""qpx as a CVXPY solver: `problem.solve(solver=qpx.interfaces.cvxpy.QPX())`."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from qpx.files.model import on_host
+from qpx.problem import Problem
+from qpx.solution import Solution, Status
+from qpx.solving import solve
+
+try:
+    from cvxpy import settings
+    from cvxpy.error import SolverError
+    from cvxpy.reductions import solution as reduced
+    from cvxpy.reductions.solvers import utilities
+    from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+except ImportError as error:
+    raise ImportError(f"This interface needs CVXPY ({error}): pip install cvxpy") from error
+
+__all__ = ["QPX"]
+
+_STATUSES = {
+    Status.SOLVED: settings.OPTIMAL,
+    Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
+    Status.DUAL_INFEASIBLE: settings.UNBOUNDED,
+    Status.MAX_ITERATIONS: settings.USER_LIMIT,
+}
+
+
+class QPX(QpSolver):
+    """A solver for CVXPY's quadratic and linear programs.
+
+    The options of `qpx.solve` go here or to `problem.solve`, where they win. CVXPY keeps `method`
+    for itself there. `problem.solver_stats.extra_stats` is the `qpx.Solution`.
+
+    >>> import cvxpy as cp
+    >>> x = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize((x - 3) ** 2), [x <= 1])
+    >>> print(round(problem.solve(solver=QPX(method="interior-point")), 6), problem.status)
+    4.0 optimal
+    """
+
+    BOUNDED_VARIABLES = True
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._options = options
+
+    def name(self) -> str:
+        return "QPX"
+
+    def import_solver(self) -> None:
+        """CVXPY's test that the solver is installed, which it is if this runs."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{qpx, title = {qpx: batched, differentiable quadratic programming}}"
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: dict[str, Any] | None = None,
+    ) -> tuple[Solution, float]:
+        """Solve CVXPY's canonical form, in which F is our G and G is our h."""
+        keys = (settings.P, settings.Q, settings.F, settings.G, settings.A, settings.B)
+        bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
+        problem = Problem(*(data[key] for key in keys), *bounds)
+        options = {"verbose": verbose, **self._options, **solver_opts}
+        options.pop("use_quad_obj", None)  # CVXPY's own, which it passes on
+        cache = {} if solver_cache is None else solver_cache
+        previous = cache.pop(self.name(), None)
+        if warm_start and previous is not None and previous.x.shape == (problem.n,):
+            options["warm_start"] = previous
+        start = time.perf_counter()
+        found = solve(problem, **options)
+        solution = Solution(*(None if field is None else on_host(field) for field in found))
+        if int(solution.status) not in _STATUSES:  # CVXPY's own error would not say why
+            raise SolverError(f"Solver 'QPX' failed. {solution}")
+        if solution.solved:
+            cache[self.name()] = solution
+        return solution, time.perf_counter() - start
+
+    def invert(self, result: tuple[Solution, float], inverse_data: Any) -> Any:
+        """The result in CVXPY's terms. An infeasible problem's duals are its certificate."""
+        solution, seconds = result
+        status = _STATUSES[Status(int(solution.status))]
+        statistics = {
+            settings.SOLVE_TIME: seconds,
+            settings.NUM_ITERS: int(solution.iterations),
+            settings.EXTRA_STATS: solution,
+        }
+        if status == settings.UNBOUNDED:
+            return reduced.failure_solution(status, statistics)
+        duals = {}
+        for multipliers, kind in [(solution.y, self.EQ_CONSTR), (solution.z, self.NEQ_CONSTR)]:
+            duals |= utilities.get_dual_values(
+                np.array(multipliers, float), utilities.extract_dual_value, inverse_data[kind]
+            )
+        if status == settings.INFEASIBLE:
+            return reduced.Solution(status, np.inf, {}, duals, statistics)
+        value = float(solution.objective) + inverse_data[settings.OFFSET]
+        primals = {self.VAR_ID: np.array(solution.x, float)}
+        return reduced.Solution(status, value, primals, duals, statistics)
