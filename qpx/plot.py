@@ -161,7 +161,7 @@ def _path(history: History) -> Any:
 
 def _half_planes(parts: dict[str, Any]) -> tuple[Any, Any]:
     """Every finite limit as normal·x ≤ limit, with normals of length 1."""
-    matrices = {"G": parts.get("G"), "A": parts.get("A"), "box": np.eye(2)}
+    matrices = parts | {"box": np.eye(2)}
     sides = [("G", "h", 1), ("G", "h_lower", -1), ("A", "b", 1), ("A", "b", -1)]
     blocks = [
         sign * np.column_stack([matrices[matrix], parts[limit]])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qpx import diagnostics, plot
+from qpx import plot
 from qpx.cli import arguments, outputs, report
 from qpx.cli.result import Result, solve_file
 from qpx.options import parse
@@ -41,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _backends(check: bool) -> int:
+    from qpx import diagnostics  # only this command needs it
+
     print(*diagnostics.describe_backends(), sep="\n", flush=True)
     if not check:
         return ALL_SOLVED

@@ -26,7 +26,7 @@ def conflict(result: Result, member: tuple[int, ...] = ()) -> list[Limit]:
     """The limits that conflict in one infeasible member: equalities, rows, then bounds."""
     model, solution = result.model, result.solution
     problem, n = model.problem, model.problem.n
-    p, m = len(model.equalities), len(model.inequalities)
+    m = len(model.inequalities)
 
     def part(name: str, absent: Any) -> Any:
         if (value := getattr(problem, name)) is None:

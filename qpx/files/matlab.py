@@ -25,6 +25,8 @@ def read(file: IO[bytes]) -> Model:
 
     listing = [entry for entry in _guarded(whosmat, file) if entry[0] not in _UNUSED]
     shapes = {name: shape for name, shape, _ in listing}
+    if "intcon" in shapes:
+        raise ValueError("intcon marks integer variables, which are not supported.")
     layout = _layout(set(shapes))
     model.check_keys(shapes, layout, required=["f" if layout is _QUADPROG else "q"])
     for name, shape, kind in listing:

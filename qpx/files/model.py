@@ -88,7 +88,7 @@ def _floats(part: Any) -> Any:
 def split_rows(rows: Any, lower: Any, upper: Any) -> tuple[dict[str, Any], Any]:
     """lower ≤ rows·x ≤ upper as the parts G, h, h_lower, A and b; and which rows went to A."""
     equal = (lower == upper) & np.isfinite(upper)
-    parts = {}
+    parts: dict[str, Any] = {}
     if equal.any():
         parts |= {"A": rows[equal], "b": upper[equal]}
     if not equal.all():

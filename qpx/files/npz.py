@@ -28,10 +28,10 @@ def read(file: IO[bytes]) -> Model:
             entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
             shapes = {name: _shape(name, archive, entry) for name, entry in entries.items()}
             present = {name: shape for name, shape in shapes.items() if shape is not None}
-            if VERSION_KEY in present and present.pop(VERSION_KEY) == ():
+            model.check_shapes(present)
+            if present.pop(VERSION_KEY, None) is not None:
                 model.check_version(_array(archive, entries[VERSION_KEY]))
             model.check_keys(present, Problem._fields, required=("P", "q"))
-            model.check_shapes(present)
             parts = {name: _array(archive, entries[name]) for name in present}
     except _DAMAGE as error:
         raise ValueError(f"It is cut off, damaged or not an .npz archive: {error}.") from None
@@ -51,7 +51,7 @@ def _shape(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> tuple
                 f"{name} is a pickled object, which is never loaded because it could run code. "
                 "Save a dense array of numbers, such as matrix.toarray()."
             )
-        if dtype.kind not in "fiub" and name in Problem._fields:
+        if dtype.kind not in "fiub":
             raise ValueError(f"{name} must hold real numbers, got dtype {dtype}.")
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > entry.file_size:
             model.check_shapes({name: shape})

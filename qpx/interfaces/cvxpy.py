@@ -95,7 +95,7 @@ class QPX(QpSolver):
         }
         if status == settings.UNBOUNDED:
             return reduced.failure_solution(status, statistics)
-        duals = {}
+        duals: dict[int, Any] = {}
         for multipliers, kind in [(solution.y, self.EQ_CONSTR), (solution.z, self.NEQ_CONSTR)]:
             duals |= utilities.get_dual_values(
                 np.array(multipliers, float), utilities.extract_dual_value, inverse_data[kind]

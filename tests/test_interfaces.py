@@ -1,0 +1,135 @@
+"""CVXPY and qpsolvers, through the real libraries."""
+
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import qpsolvers
+import scipy.sparse
+from cvxpy.tests import solver_test_helpers as standard
+from cvxpy.tests import test_qp_solvers as cvxpy_qps
+
+import qpx
+from qpx.interfaces.cvxpy import QPX
+from tests.problems import planted
+
+STANDARD = [
+    *(getattr(standard.StandardTestLPs, f"test_lp_{i}") for i in range(7)),
+    standard.StandardTestLPs.test_lp_bound_attr,
+    standard.StandardTestQPs.test_qp_0,
+    standard.StandardTestQPs.test_qp_bound_attr,
+    standard.StandardTestQPs.test_qp_parameter_update,
+    standard.StandardTestInfeasibleProblems.test_lp_ineq_constraints,
+    standard.StandardTestInfeasibleProblems.test_lp_eq_constraints,
+]
+# Those that CVXPY runs on each of its own QP solvers.
+MODELS = """quad_over_lin power power_matrix square_affine quad_form affine_problem maximize_problem
+    abs quad_form_coeff quad_form_bound regression_1 regression_2 rep_quad_form control
+    sparse_system smooth_ridge huber_small huber equivalent_forms_1 equivalent_forms_2
+    equivalent_forms_3"""
+
+
+@pytest.mark.parametrize("test", STANDARD, ids=lambda test: test.__name__)
+def test_cvxpy_standard_tests(test):
+    test(solver=QPX())
+
+
+@pytest.mark.parametrize("name", MODELS.split())
+def test_cvxpy_qp_models(name):
+    case = cvxpy_qps.TestQp()
+    case.setUp()
+    getattr(case, name)(QPX())
+
+
+def _portfolio():
+    rng = np.random.default_rng(0)
+    w, gain = cp.Variable(6), cp.Parameter(6, value=rng.random(6))
+    risk = cp.quad_form(w, np.cov(rng.standard_normal((6, 20))))
+    return cp.Problem(cp.Maximize(gain @ w - risk + 2), [cp.sum(w) == 1, w >= 0, w <= 0.25])
+
+
+def test_cvxpy_values_and_duals_match_clarabel():
+    ours, theirs = _portfolio(), _portfolio()
+    tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+    assert ours.solve(solver=QPX()) == pytest.approx(theirs.solve(cp.CLARABEL, **tight), abs=1e-9)
+    for mine, peer in zip(ours.constraints, theirs.constraints, strict=True):
+        np.testing.assert_allclose(mine.dual_value, peer.dual_value, atol=1e-7)
+    assert ours.solver_stats.solver_name == "QPX" and ours.solver_stats.extra_stats.solved
+
+
+def test_cvxpy_warm_start_saves_iterations():
+    problem, counts = _portfolio(), []
+    for warm in (False, True, False):
+        problem.solve(solver=QPX(), warm_start=warm)
+        counts.append(problem.solver_stats.num_iters)
+    assert counts[1] < counts[0] == counts[2]
+
+
+def test_cvxpy_options(capsys):
+    problem = _portfolio()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=QPX(method="interior-point", max_iter=50), max_iter=1)
+    assert problem.status == cp.USER_LIMIT and problem.solver_stats.num_iters == 1
+    problem.solve(solver=QPX(), verbose=True)
+    assert "primal_residual" in capsys.readouterr().out
+    with pytest.raises(TypeError, match="Did you mean 'max_iter'"):
+        problem.solve(solver=QPX(), max_iters=5)
+
+
+def test_cvxpy_failures_say_why():
+    x = cp.Variable(2)
+    with pytest.raises(cp.SolverError, match="positive definite"):
+        cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0]).solve(solver=QPX(method="active-set"))
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=QPX())
+
+
+@pytest.fixture
+def registered():
+    qpx.interfaces.qpsolvers.register()
+    qpx.interfaces.qpsolvers.register()
+    assert qpsolvers.available_solvers.count("qpx") == qpsolvers.dense_solvers.count("qpx") == 1
+
+
+@pytest.mark.parametrize("matrix", [np.asarray, scipy.sparse.csc_matrix])
+def test_qpsolvers_gets_the_planted_solution(registered, matrix):
+    given, answer = planted(1)
+    G, h = np.concatenate([given.G, -given.G]), np.concatenate([given.h, -given.h_lower])
+    problem = qpsolvers.Problem(
+        matrix(given.P), given.q, matrix(G), h, matrix(given.A), given.b, given.lb, given.ub
+    )
+    solution = qpsolvers.solve_problem(problem, solver="qpx")
+    assert solution.found and solution.is_optimal(1e-8)
+    answer["z"] = np.concatenate([answer["z"], -answer["z"]]).clip(0)
+    for name, expected in answer.items():
+        np.testing.assert_allclose(getattr(solution, name), expected, atol=1e-8)
+    np.testing.assert_allclose(qpx.solve(problem).x, answer["x"], atol=1e-8)
+
+
+def test_qpsolvers_failures_options_and_least_squares(registered):
+    P, q, one = np.eye(2), np.array([1.0, -3]), np.ones(2)
+    assert qpsolvers.solve_qp(P, q, one, np.array([-1.0]), lb=0 * one, solver="qpx") is None
+    assert qpsolvers.solve_qp(P, q, lb=0 * one, ub=one, solver="qpx", max_iter=0) is None
+    x = qpsolvers.solve_qp(P, q, ub=one, solver="qpx", initvals=one, method="interior-point")
+    np.testing.assert_allclose(x, [-1, 1], atol=1e-8)
+    np.testing.assert_allclose(
+        qpsolvers.solve_ls(P, q, lb=0 * one, solver="qpx"), [1, 0], atol=1e-9
+    )
+
+
+@pytest.mark.slow
+def test_the_interfaces_load_only_when_named():
+    code = """if True:
+        import sys, qpx
+        qpx.interfaces, qpx.plot, qpx.read
+        assert not {"cvxpy", "qpsolvers", "matplotlib", "highspy"} & set(sys.modules)
+        sys.modules["qpsolvers"] = None
+        try:
+            qpx.interfaces.qpsolvers
+        except ImportError as error:
+            print(error)
+        print(qpx.interfaces.cvxpy.QPX().name())"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "pip install qpsolvers" in run.stdout and "QPX" in run.stdout
