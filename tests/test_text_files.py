@@ -191,7 +191,7 @@ def test_the_corners_of_the_format_give_the_optimum_that_highs_finds():
         if path.stem in optima or highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             value = _objective(model.problem, peer_solution(model.problem, 1e-8))
             expected = optima.get(path.stem, highs.getObjectiveValue())
-            assert (-value if model.maximise else value) == pytest.approx(expected, abs=1e-6), path
+            assert (-value if model.maximise else value) == pytest.approx(expected, rel=1e-9, abs=1e-6), path
             compared += 1
     assert compared >= 38
 

@@ -1,13 +1,11 @@
 """MATLAB's .mat, with OSQP's names, quadprog's, or those of `Problem`."""
 
-import warnings
-from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
 
 from qpx import inputs
-from qpx.files import model
+from qpx.files import matlab_variables, model
 from qpx.files.model import INFINITE, NO_LIMIT, Model
 from qpx.problem import Problem
 
@@ -16,24 +14,17 @@ _OSQP = {"P": "P", "q": "q", "r": "offset", "A": "G", "l": "h_lower", "u": "h"}
 _QUADPROG = {"H": "P", "f": "q", "A": "G", "b": "h", "Aeq": "A", "beq": "b", "lb": "lb", "ub": "ub"}
 _OWN = {name: name for name in Problem._fields}
 _UNUSED = ("n", "m", "x0")  # sizes and a starting point, often saved alongside
-_NUMERIC = ("double", "single", "sparse", "logical", "int", "uint")
 
 
 def read(file: IO[bytes]) -> Model:
     """One problem. Matrices may be sparse, vectors rows or columns, and [] is an absent part."""
-    from scipy.io import loadmat, whosmat  # slow to import
-
-    listing = [entry for entry in _guarded(whosmat, file) if entry[0] not in _UNUSED]
-    shapes = {name: shape for name, shape, _ in listing}
+    shapes = matlab_variables.shapes(file, ignored=_UNUSED)
     if "intcon" in shapes:
         raise ValueError("intcon marks integer variables, which are not supported.")
     layout = _layout(set(shapes))
     model.check_keys(shapes, layout, required=["f" if layout is _QUADPROG else "q"])
-    for name, shape, kind in listing:
-        if not kind.startswith(_NUMERIC) or len(shape) != 2:
-            raise ValueError(f"{name} must be a matrix or a vector, got a {kind} of size {shape}.")
     model.check_shapes(shapes)
-    saved = _guarded(loadmat, file, variable_names=list(shapes))
+    saved = matlab_variables.load(file, shapes)
     parts = {layout[name]: _part(name, layout[name], saved[name]) for name in shapes}
     parts = {name: part for name, part in parts.items() if part.size}
     if "P" not in parts and "q" in parts:  # a linear program
@@ -51,17 +42,6 @@ def read(file: IO[bytes]) -> Model:
     return Model(_from_osqp(problem) if layout is _OSQP else problem)
 
 
-def _guarded(function: Callable[..., Any], file: IO[bytes], **keywords: Any) -> Any:
-    file.seek(0)
-    try:
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            return function(file, **keywords)
-    except NotImplementedError:
-        raise ValueError("MATLAB's format 7.3 is not supported. Save with the flag -v7.") from None
-    except Exception as error:  # SciPy's reader raises a dozen kinds for damaged data
-        raise ValueError(f"It is cut off, damaged or not a MATLAB file: {error}") from None
-
-
 def _layout(names: set[str]) -> dict[str, str]:
     if names & {"H", "f"}:
         return _QUADPROG
@@ -69,9 +49,6 @@ def _layout(names: set[str]) -> dict[str, str]:
 
 
 def _part(name: str, part: str, value: Any) -> Any:
-    if hasattr(value, "toarray"):
-        value.check_format()  # toarray trusts the indices
-        value = value.toarray()
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub":
         raise ValueError(f"{name} must hold real numbers.")
     value = value.astype(float)  # MATLAB stores whole numbers in the smallest type that fits

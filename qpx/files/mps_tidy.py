@@ -50,12 +50,11 @@ def restored(text: str) -> str:
 def tidy(text: str) -> Tidied:
     """Free format with no comments, one entry a line, and every name marked."""
     lines = list(_lines(text))
-    fixed = _is_fixed([line for line in lines if not line.is_heading])
+    fixed = _needs_columns([line for line in lines if not line.is_heading])
     speller = _Speller()
     for line in lines:
-        match = fixed and not line.is_heading and _FIXED_FIELDS.fullmatch(line.text.ljust(61))
-        words = [field.strip() for field in match.groups()] if match else line.text.split()
-        words = [word for word in words if word]
+        fields = _fixed_fields(line.text) if fixed and not line.is_heading else []
+        words = [field for field in fields if field] or line.text.split()
         try:
             (speller.heading if line.is_heading else speller.entry)(line.section, words)
         except ValueError as error:
@@ -88,14 +87,21 @@ def _lines(text: str) -> Iterator[_Line]:
     raise ValueError("The file is cut off: it has no line ENDATA.")
 
 
-def _is_fixed(entries: list[_Line]) -> bool:
-    """Whether the fields keep to the fixed columns, in which case names may hold spaces."""
+def _needs_columns(entries: list[_Line]) -> bool:
+    """Whether names hold spaces, which only a file that keeps to the fixed columns can have."""
+    has_spaces = False
     for line in entries:
         if line.section in ("ROWS", "COLUMNS") and "'MARKER'" not in line.text:
-            match = _FIXED_FIELDS.fullmatch(line.text.ljust(61))
-            if not match or (line.section == "COLUMNS" and not _NUMBER.fullmatch(match[4].strip())):
+            fields = _fixed_fields(line.text)
+            if not fields or (line.section == "COLUMNS" and not _NUMBER.fullmatch(fields[3])):
                 return False
-    return True
+            has_spaces |= " " in fields[1]
+    return has_spaces
+
+
+def _fixed_fields(text: str) -> list[str]:
+    match = _FIXED_FIELDS.fullmatch(text.ljust(61))
+    return [field.strip() for field in match.groups()] if match else []
 
 
 def _marked(name: str) -> str:
