@@ -12,10 +12,12 @@ from qpx.problem import Problem
 __all__ = ["convergence", "iterates"]
 
 History = Mapping[str, Any]
+Window = tuple[float, float, float, float]  # left, right, bottom, top
 _RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
 _FLOOR = 1e-17  # where an exact 0 is drawn on a logarithmic axis
 _MOST_MARKERS = 60
 _MARKERS = "os^Dv<>"
+_FILL, _EDGE = "#c9dff066", "#35566f"
 
 
 def require_matplotlib() -> None:
@@ -61,13 +63,13 @@ def iterates(
     problem: Problem,
     histories: History | Mapping[str, History] | None = None,
     *,
-    window: tuple[float, float, float, float] | None = None,
+    window: Window | None = None,
     ax: Any = None,
 ) -> Any:
     """Draw a two-variable problem's feasible set and contours, with paths, and return the axes.
 
-    `histories` is one history or a mapping from labels to histories. `window` is (left, right,
-    bottom, top); by default it holds the paths and the nearby corners of the feasible set.
+    `histories` is one history or a mapping from labels to histories; a star ends each path.
+    `window` is (left, right, bottom, top), by default around the paths and the feasible set.
 
     >>> import qpx
     >>> problem = qpx.Problem([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0)
@@ -78,38 +80,43 @@ def iterates(
         raise TypeError(f"problem must be a qpx.Problem, got {type(problem).__name__}.")
     if problem.n != 2 or problem.batch_shape:
         raise ValueError(f"problem must be one problem in two variables, got {problem}.")
-    paths = {} if histories is None else {
-        label: _path(history) for label, history in _labelled(histories).items()
-    }  # fmt: skip
+    labelled = {} if histories is None else _labelled(histories)
+    paths = {label or "iterates": _path(history) for label, history in labelled.items()}
     parts = host_parts(problem)
     normals, limits = _half_planes(parts)
-    left, right, bottom, top = window or _window(normals, limits, list(paths.values()))
+    window = window or _window(normals, limits, list(paths.values()))
     ax = _axes(ax)
-    grid = np.stack(np.meshgrid(np.linspace(left, right, 200), np.linspace(bottom, top, 200)), -1)
-    cost = np.vecdot(grid, grid @ parts["P"] / 2 + parts["q"])
-    if np.isfinite(cost).all() and np.ptp(cost) > 0:
-        levels = np.unique(np.quantile(cost, np.linspace(0.06, 0.98, 12) ** 2))
-        ax.contour(
-            *grid.T.swapaxes(1, 2), cost, levels, colors="0.7", linewidths=0.7, linestyles="-"
-        )
-    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]], float)
-    for normal, limit in zip(normals, limits, strict=True):
-        corners = _clipped(corners, normal, limit)
-    if len(corners):
-        ax.fill(*corners.T, facecolor="#c9dff055", edgecolor="#35566f", label="feasible set")
-    else:  # show the boundaries, to make the conflict visible
-        for normal, limit in zip(normals, limits, strict=True):
-            ax.axline(
-                limit * normal, limit * normal + normal[::-1] * [1, -1], color="#35566f", lw=1
-            )
+    _draw_contours(ax, parts["P"], parts["q"], window)
+    _draw_feasible_set(ax, normals, limits, window)
     for i, (label, path) in enumerate(paths.items()):
-        (line,) = ax.plot(*path.T, label=label or "iterates", **_style(i, len(path)))
-        ax.plot(
-            *path[-1:].T, "*", color=line.get_color(), markersize=14, markeredgecolor="k", zorder=3
-        )
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="x[0]", ylabel="x[1]")
+        (line,) = ax.plot(*path.T, label=label, **_style(i, len(path)))
+        ax.plot(*path[-1:].T, "*", color=line.get_color(), markersize=14, mec="black", zorder=3)
+    ax.set(xlim=window[:2], ylim=window[2:], xlabel="x[0]", ylabel="x[1]")
     _legend(ax)
     return ax
+
+
+def _draw_contours(ax: Any, P: Any, q: Any, window: Window) -> None:
+    across, up = np.linspace(*window[:2], 200), np.linspace(*window[2:], 200)
+    grid = np.stack(np.meshgrid(across, up), axis=-1)
+    cost = np.vecdot(grid, grid @ P / 2 + q)
+    if np.isfinite(cost).all() and np.ptp(cost) > 0:
+        levels = np.unique(
+            np.quantile(cost, np.linspace(0.06, 0.98, 12) ** 2)
+        )  # evenly spaced rings
+        ax.contour(
+            across, up, cost, levels, colors="0.75", linewidths=0.7, linestyles="-", zorder=1
+        )
+
+
+def _draw_feasible_set(ax: Any, normals: Any, limits: Any, window: Window) -> None:
+    corners = _feasible_corners(normals, limits, window)
+    if len(corners):
+        ax.fill(*corners.T, facecolor=_FILL, edgecolor=_EDGE, label="feasible set")
+        return
+    for i, (normal, limit) in enumerate(zip(normals, limits, strict=True)):
+        point, label = limit * normal, None if i else "constraints (no feasible point in view)"
+        ax.axline(point, point + normal[::-1] * [1, -1], color=_EDGE, linewidth=1, label=label)
 
 
 def _axes(ax: Any) -> Any:
@@ -174,6 +181,14 @@ def _half_planes(parts: dict[str, Any]) -> tuple[Any, Any]:
     return rows[:, :2], rows[:, 2]
 
 
+def _feasible_corners(normals: Any, limits: Any, window: Window) -> Any:
+    left, right, bottom, top = window
+    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]], float)
+    for normal, limit in zip(normals, limits, strict=True):
+        corners = _clipped(corners, normal, limit)
+    return corners
+
+
 def _clipped(corners: Any, normal: Any, limit: float) -> Any:
     """The part of a convex polygon with normal·x ≤ limit. An equality leaves a thin one."""
     excess = corners @ normal - limit - 1e-12 * abs(corners).max(initial=0)
@@ -187,14 +202,12 @@ def _clipped(corners: Any, normal: Any, limit: float) -> Any:
     return np.reshape(kept, (-1, 2))
 
 
-def _window(normals: Any, limits: Any, paths: list[Any]) -> tuple[float, float, float, float]:
+def _window(normals: Any, limits: Any, paths: list[Any]) -> Window:
     """Around the paths and the feasible set's corners, leaving out those that are far away."""
     points = np.concatenate([np.zeros((0, 2)), *paths])
     scale = abs(points).max(initial=0) or abs(limits).max(initial=0) or 1.0
     reach = 10 * scale
-    corners = reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
-    for normal, limit in zip(normals, limits, strict=True):
-        corners = _clipped(corners, normal, limit)
+    corners = _feasible_corners(normals, limits, (-reach, reach, -reach, reach))
     if not len(corners):
         corners = normals * limits[:, None]  # each boundary's point nearest to the origin
     points = np.concatenate([points, corners[abs(corners).max(axis=1) < 0.99 * reach]])

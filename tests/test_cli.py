@@ -112,13 +112,18 @@ def test_options_reach_the_solver(run):
 def test_an_infeasible_problem_names_only_the_constraints_that_conflict(run, method):
     code, out, _ = run("solve", OVERBOOKED, "--method", method)
     named = [line.strip() for line in out.splitlines()[2:]]
-    assert code == 1 and named == ["labour <= 180", "sets >= 0", "order >= 18", "shelves >= 0"]
+    assert code == 1 and named == [
+        "labour <= 180",
+        "sets >= 0",
+        "order >= 18",
+        "shelves >= 0 (bound)",
+    ]
 
 
 def test_crossed_bounds_and_unbounded_directions_are_named(run):
     Path("crossed.lp").write_text("Minimize\n a + b\nBounds\n 3 <= b <= 2\nEnd\n")
     Path("open.lp").write_text("Maximize\n a + b\nBounds\n a <= 2\nEnd\n")
-    assert run("solve", "crossed.lp")[1].split()[-6:] == ["b", ">=", "3", "b", "<=", "2"]
+    assert run("solve", "crossed.lp")[1].endswith("b >= 3 (bound)\n    b <= 2 (bound)\n")
     code, out, _ = run("solve", "open.lp")
     assert code == 1 and "unbounded" in out and out.split()[-3:] == ["direction:", "b", "1"]
 
@@ -131,13 +136,15 @@ def test_a_conflict_is_infeasible_and_no_part_of_it_is(run, name):
     problem, rows = model.problem, {}
     for names, matrix in [(model.inequalities, problem.G), (model.equalities, problem.A)]:
         rows |= dict(zip(names, () if matrix is None else matrix, strict=True))
-    rows |= dict(zip(model.variables, np.eye(problem.n), strict=True))
-    conflict = [line.split() for line in strict(run("solve", path, "--json")[1])["conflict"]]
+    bounds, conflict = dict(zip(model.variables, np.eye(problem.n), strict=True)), []
+    for line in strict(run("solve", path, "--json")[1])["conflict"]:
+        name, relation, value, *is_bound = line.split()
+        conflict.append((np.append((bounds if is_bound else rows)[name], float(value)), relation))
 
     def is_feasible(limits):
         signs = {"<=": [1], ">=": [-1], "=": [1, -1]}
-        system = [s * np.append(rows[n], float(v)) for n, side, v in limits for s in signs[side]]
-        G, h = np.array(system)[:, :-1], np.array(system)[:, -1]
+        system = np.array([sign * row for row, relation in limits for sign in signs[relation]])
+        G, h = system[:, :-1], system[:, -1]
         return linprog(np.zeros(problem.n), G, h, bounds=(None, None)).success
 
     assert not is_feasible(conflict)

@@ -72,8 +72,9 @@ def test_cvxpy_options(capsys):
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=QPX(method="interior-point", max_iter=50), max_iter=1)
     assert problem.status == cp.USER_LIMIT and problem.solver_stats.num_iters == 1
-    problem.solve(solver=QPX(), verbose=True)
-    assert "primal_residual" in capsys.readouterr().out
+    for method in ("active-set", "interior-point"):
+        problem.solve(solver=QPX(method=method), verbose=True)
+        assert f"qpx: {method}" in capsys.readouterr().out
     with pytest.raises(TypeError, match="Did you mean 'max_iter'"):
         problem.solve(solver=QPX(), max_iters=5)
 
@@ -133,3 +134,24 @@ def test_the_interfaces_load_only_when_named():
         print(qpx.interfaces.cvxpy.QPX().name())"""
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "pip install qpsolvers" in run.stdout and "QPX" in run.stdout
+
+
+@pytest.mark.slow
+def test_qpax_agrees_once_its_equalities_go_first():
+    qpax = pytest.importorskip("qpax")
+    given, _ = planted(2)
+    P, q, G, h, A, b = given[:6]
+    x, slack, z, y, converged, _ = qpax.solve_qp(P, q, A, b, G, h, solver_tol=1e-7)
+    ours = qpx.solve(P, q, G, h, A, b)
+    assert converged and ours.z.any()
+    for mine, its in [(ours.x, x), (ours.y, y), (ours.z, z), (h - G @ ours.x, slack)]:
+        np.testing.assert_allclose(mine, its, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_qpths_empty_tensors_stand_for_no_equalities():
+    torch = pytest.importorskip("torch")
+    p, none = torch.tensor([[-2.0, 1.0]], requires_grad=True), torch.Tensor()
+    x = qpx.solve(torch.eye(2), p, torch.eye(2), torch.ones(2), none, none).x
+    x.sum().backward()
+    np.testing.assert_allclose([x.tolist(), p.grad.tolist()], [[[1, -1]], [[0, -1]]], atol=1e-5)

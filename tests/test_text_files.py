@@ -176,7 +176,8 @@ def _objective(problem, x):
 @needs_data
 @pytest.mark.filterwarnings("ignore:.*(ignored|new variable):UserWarning")
 def test_the_corners_of_the_format_give_the_optimum_that_highs_finds():
-    refused = {"small_mip": "COL03", "semi-continuous": "x3", "good-mps-rhs-cost": "cut off"}
+    refused = {"small_mip": "COL03", "semi-continuous": "x3", "warnings": "C1"}
+    refused["good-mps-rhs-cost"] = "cut off"  # it has no ENDATA
     # HiGHS cannot parse these two. The first states its optimum, the second is good-mps-1.
     optima = {"comment": -4, "good-mps-1-comments": 0}
     compared = 0
@@ -191,7 +192,9 @@ def test_the_corners_of_the_format_give_the_optimum_that_highs_finds():
         if path.stem in optima or highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             value = _objective(model.problem, peer_solution(model.problem, 1e-8))
             expected = optima.get(path.stem, highs.getObjectiveValue())
-            assert (-value if model.maximise else value) == pytest.approx(expected, rel=1e-9, abs=1e-6), path
+            assert (-value if model.maximise else value) == pytest.approx(
+                expected, rel=1e-9, abs=1e-6
+            ), path
             compared += 1
     assert compared >= 38
 

@@ -1,6 +1,6 @@
 """From a certificate of infeasibility to a few constraints that cannot hold together."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +11,7 @@ _EXACT = 1e-7  # the residual below which a smaller certificate is believed
 _ROUNDING = 1e-13
 
 
-class Limit(NamedTuple):
-    """One side of a row or of a variable's bounds, or an equality."""
-
-    name: str
-    relation: str
-    value: float
-
-    def __str__(self) -> str:
-        return f"{self.name} {self.relation} {self.value + 0:.10g}"
-
-
-def conflict(result: Result, member: tuple[int, ...] = ()) -> list[Limit]:
+def conflict(result: Result, member: tuple[int, ...] = ()) -> list[str]:
     """The limits that conflict in one infeasible member: equalities, rows, then bounds."""
     model, solution = result.model, result.solution
     problem, n = model.problem, model.problem.n
@@ -38,17 +27,20 @@ def conflict(result: Result, member: tuple[int, ...] = ()) -> list[Limit]:
     b, far_rows, far_bounds = part("b", []), np.full(m, np.inf), np.full(n, np.inf)
     lower = np.concatenate([b, part("h_lower", -far_rows), part("lb", -far_bounds)])
     upper = np.concatenate([b, part("h", far_rows), part("ub", far_bounds)])
+
+    def stated(i: int, side: float) -> str:
+        relation = "=" if lower[i] == upper[i] else "<=" if side > 0 else ">="
+        kind = " (bound)" if i >= len(names) - n else ""  # a row may share a variable's name
+        return f"{names[i]} {relation} {(upper if side > 0 else lower)[i] + 0:.10g}{kind}"
+
     for i in np.flatnonzero((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
-        return [Limit(names[i], ">=", lower[i]), Limit(names[i], "<=", upper[i])]
+        return [stated(i, -1), stated(i, 1)]
     w = np.concatenate([solution.y[member], solution.z[member], solution.z_box[member]])
     used = np.flatnonzero(w)
     rows = np.concatenate([part("A", np.zeros((0, n))), part("G", np.zeros((0, n))), np.eye(n)])
     limits, sides = np.where(w[used] > 0, upper[used], lower[used]), np.sign(w[used])
     few = _irreducible(sides[:, None] * rows[used], sides * limits)
-    return [
-        Limit(names[i], "=" if lower[i] == upper[i] else "<=" if side > 0 else ">=", limit)
-        for i, side, limit in zip(used[few], sides[few], limits[few], strict=True)
-    ]
+    return [stated(i, w[i]) for i in used[few]]
 
 
 def _irreducible(rows: Any, limits: Any) -> Any:

@@ -55,7 +55,7 @@ def as_json(result: Result) -> str:
         cells = np.where(np.isfinite(array), array, np.array(None)) if is_float else array
         document[name] = cells.tolist()
     if document["status"] == Status.PRIMAL_INFEASIBLE.name:
-        document["conflict"] = [str(limit) for limit in conflict(result)]
+        document["conflict"] = conflict(result)
     return json.dumps(document, allow_nan=False)
 
 

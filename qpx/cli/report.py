@@ -116,8 +116,7 @@ def _reason(result: Result, member: tuple[int, ...]) -> list[str]:
     solution = result.solution
     status, x = int(solution.status[member]), solution.x[member]
     if status == Status.PRIMAL_INFEASIBLE:
-        limits = [str(limit) for limit in conflict(result, member)]
-        return ["These constraints conflict:", *_listed(limits, "--json")]
+        return ["These constraints conflict:", *_listed(conflict(result, member), "--json")]
     if status == Status.DUAL_INFEASIBLE:
         moving = np.flatnonzero(abs(x) > 1e-6)  # the direction has max-norm 1
         direction = _variables([result.model.variables[i] for i in moving], x[moving])

@@ -45,7 +45,10 @@ def _dense(value: Any) -> Any:
     if not hasattr(value, "toarray"):
         return value
     value = value.tocsc()
-    value.check_format()  # toarray trusts the indices
+    # toarray trusts the indices, and check_format passes any if the last column ends at 0.
+    value.check_format()
+    if (value.indptr[1:] < value.indptr[:-1]).any():
+        raise ValueError("a sparse matrix's columns are out of order.")
     return value.toarray()
 
 

@@ -76,4 +76,7 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
 
 def write(arrays: dict[str, Any], file: IO[bytes]) -> None:
     """The arrays and the format's version."""
-    np.savez(file, allow_pickle=False, **{VERSION_KEY: np.array(VERSION), **arrays})
+    with zipfile.ZipFile(file, "w") as archive:  # np.savez cannot take an array named "file"
+        for name, array in {VERSION_KEY: VERSION, **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(array), allow_pickle=False)

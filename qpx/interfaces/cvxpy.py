@@ -48,6 +48,16 @@ class QPX(QpSolver):
         super().__init__()
         self._options = options
 
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps its compiled problem, and our last solution, while the solver is equal."""
+        if not isinstance(other, QPX) or self._options.keys() != other._options.keys():
+            return False
+        pairs = ((value, other._options[name]) for name, value in self._options.items())
+        return all(type(mine) is type(its) and np.array_equal(mine, its) for mine, its in pairs)
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
     def name(self) -> str:
         return "QPX"
 
