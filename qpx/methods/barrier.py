@@ -96,18 +96,20 @@ class Barrier(Method):
 
     def init(self, task: Task) -> tuple[Model, State]:
         qp, scaling = equilibrate(task.qp)
-        backend, xp, sides = qp.backend, qp.xp, sides_of(qp)
+        xp, sides = qp.xp, sides_of(qp)
         x = qp.origin().x if task.start is None else scaling.there(task.start).x
         values = qp.rows.times(x)
         slack = xp.where(sides.present, sides.limits - to_sides(qp, values), 1.0)
         miss = largest(xp, xp.where(sides.equal, qp.upper - values, 0.0))
         least = xp.min(slack, axis=-1)
         inside = (least > qp.eps**0.25) & (task.start is not None)
-        size = xp.maximum(xp.maximum(miss, -least), 1.0)
+        slope, curvature = largest(xp, qp.P_times(x) + qp.q), xp.max(qp.P_norms, axis=-1)
+        size = xp.maximum(xp.maximum(miss, -least), xp.minimum(slope / (curvature + qp.eps), 1.0))
+        size = xp.where(size > qp.eps**0.5, size, 1.0)  # a guess at the distance to the solution
         s = xp.where(sides.present & ~inside[..., None], xp.maximum(slack, size[..., None]), slack)
         if self.mu is None:
-            slope = largest(xp, qp.P_times(x) + qp.q) + size * xp.max(qp.P_norms, axis=-1)
-            mu = xp.maximum(size * slope, 1e-3)
+            mu = size * (slope + size * curvature)
+            mu = xp.where(mu > 0, mu, 1.0)
         else:
             mu = self.mu * scaling.cost[..., 0]
         state = State(

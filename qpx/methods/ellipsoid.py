@@ -13,8 +13,7 @@ from typing import NamedTuple
 from qpx.data import Data
 from qpx.methods.base import Method, Rays, Task
 from qpx.methods.parameters import require
-from qpx.optimality.residuals import Tolerance
-from qpx.qp import QP, Point
+from qpx.qp import QP, Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx.reformulations.face import Face, no_face, solve_face
 from qpx.reformulations.multipliers import estimate_multipliers
@@ -23,14 +22,15 @@ from qpx.reformulations.sides import Sides, sides_of, to_sides
 from qpx_backends import Array
 
 _MOST_DIMENSIONS = 128
+_TIGHTENING = 1e-3
 
 
 class Model(NamedTuple):
     qp: QP
     scaling: Scaling
-    tolerance: Tolerance
     sides: Sides
     dimension: Array  # (...), N
+    rounding: Array  # (...), added to f, so that noise cannot lure the centre to infinity
 
 
 class State(NamedTuple):
@@ -41,6 +41,8 @@ class State(NamedTuple):
     violation: Array  # (...), that of x
     best: Array  # (...), q(x), or inf
     bound: Array  # (...), at most the optimal value
+    gap: Array  # (...), the relative gap between those two at which to pause for a check
+    spent: Array  # (...), whether no further cut is possible
     face: Face
     halted: Array  # (...)
 
@@ -106,10 +108,12 @@ class Ellipsoid(Method):
             violation=qp.each(math.inf),
             best=qp.each(math.inf),
             bound=qp.each(-math.inf) if self.level is None else self.level * scaling.cost[..., 0],
+            gap=qp.each(max(*task.tolerance)),
+            spent=qp.each(False),
             face=no_face(qp),
             halted=qp.each(False),
         )
-        return Model(qp, scaling, task.tolerance, sides, dimension), state
+        return Model(qp, scaling, sides, dimension, qp.eps**0.85 * largest(xp, qp.q)), state
 
     def step(self, model: Model, state: State) -> State:
         qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
@@ -119,7 +123,7 @@ class Ellipsoid(Method):
 
         Px = qp.P_times(x)
         half = 0.5 * xp.vecdot(x, Px)
-        value = xp.where(feasible, half + xp.vecdot(qp.q, x), math.inf)
+        value = xp.where(feasible, half + xp.vecdot(qp.q, x) + model.rounding / t, math.inf)
         violation = xp.where(t > 0, xp.maximum(excess / t, 0.0), math.inf)
         improves = (value < state.best) | (violation < state.violation)
         best = xp.minimum(value, state.best)
@@ -135,25 +139,31 @@ class Ellipsoid(Method):
         least_t = t - xp.sqrt(xp.vecdot(state.axes[..., -1], state.axes[..., -1]))
         proved = level + xp.minimum(depth - reach, 0.0) / least_t
         bound = xp.where(feasible & (least_t > 0), xp.maximum(state.bound, proved), state.bound)
-        absolute, relative = model.tolerance
-        certified = best - bound < 0.1 * (absolute + relative * abs(best))
-        halted = certified | ~(xp.maximum(depth, 0.0) < reach) | (t + t - least_t < qp.eps**0.75)
+        certified = best - bound < state.gap * (1 + abs(best))
+        spent = ~(xp.maximum(depth, 0.0) < reach) | (t + t - least_t < qp.eps**0.75)
 
         share = xp.maximum(depth / reach, 0.0) if self.deep_cuts else qp.each(0.0)
-        state = _enclose(model, state, cut / reach[..., None], share, halted)
+        state = _enclose(model, state, cut / reach[..., None], share, spent)
         return state._replace(
             x=xp.where(improves[..., None], x, state.x),
             violation=xp.minimum(violation, state.violation),
             best=best,
             bound=bound,
-            halted=halted,
+            spent=spent,
+            halted=certified | spent,
         )
 
     def review(self, model: Model, state: State) -> State:
+        """At the certified stop, find multipliers. Should the check fail, the cuts go on."""
+
         def finish() -> Face:
             return solve_face(model.qp, Point(state.x, estimate_multipliers(model.qp, state.x)))
 
-        return state._replace(face=model.qp.backend.cond(state.halted, finish, state.face))
+        return state._replace(
+            face=model.qp.backend.cond(state.halted, finish, state.face),
+            gap=_TIGHTENING * state.gap,
+            halted=state.spent | (state.gap < model.qp.eps**2),
+        )
 
     def point(self, model: Model, state: State) -> Point:
         return model.scaling.back(Point(state.x, model.qp.origin().w))
@@ -191,12 +201,12 @@ def _worst_wall(model: Model, centre: Array) -> tuple[Array, Array]:
     return wall, xp.vecdot(wall, centre)
 
 
-def _enclose(model: Model, state: State, p: Array, a: Array, halted: Array) -> State:
+def _enclose(model: Model, state: State, p: Array, a: Array, spent: Array) -> State:
     """The smallest ellipsoid around the part with p·c ≤ -a; for a = 0, (2.9) and (2.10)."""
     backend, xp, N = model.qp.backend, model.qp.xp, model.dimension
-    p, a = xp.where(halted[..., None], 0.0, p), xp.where(halted, 0.0, a)
-    along = xp.where(halted, 1.0, N * (1 - a) / (N + 1))
-    across = xp.where(halted | (N < 2), along, N * xp.sqrt((1 - a * a) / (N * N - 1)))
+    p, a = xp.where(spent[..., None], 0.0, p), xp.where(spent, 0.0, a)
+    along = xp.where(spent, 1.0, N * (1 - a) / (N + 1))
+    across = xp.where(spent | (N < 2), along, N * xp.sqrt((1 - a * a) / (N * N - 1)))
     Jp = backend.vecmat(p, state.axes)
     shrink = (along - across)[..., None] * p
     return state._replace(

@@ -27,12 +27,16 @@ class Model(NamedTuple):
     scaling: Scaling
     lower: Array  # (..., n + dense rows), the bounds on x, then the limits of A and G
     upper: Array
-    r: Array  # (..., 1)
+    P_norm: Array  # (...), ‖P‖₂
+    C_norm: Array  # (...), that of A and G together
 
 
 class State(NamedTuple):
     u: Array  # (..., n + dense rows)
+    r: Array  # like u
     p: Array  # (..., 1)
+    balance: Array  # (...), the size of w in units of x
+    anchor: Array  # u at the last restart
     total: Array  # the sum of this cycle's trial points
     cycle: Array  # (...), the steps since the last restart
     earlier: Array  # (...), the steps before it
@@ -62,7 +66,7 @@ class FixedPoint(Method):
     """
 
     step_size: float | None = None
-    smoothing: float = 1.0
+    smoothing: float | None = None
     decay: float = 0.5
     extragradient: bool = True
     restarts: bool = True
@@ -73,7 +77,7 @@ class FixedPoint(Method):
 
     def __post_init__(self) -> None:
         require(self, "step_size", "None, or above 0", lambda r: r > 0, optional=True)
-        require(self, "smoothing", "0 or more", lambda p: p >= 0)
+        require(self, "smoothing", "None, or 0 or more", lambda p: p >= 0, optional=True)
         require(self, "decay", "between 0 and 1", lambda decay: 0 < decay < 1)
 
     @property
@@ -91,12 +95,19 @@ class FixedPoint(Method):
             ones = (backend.full(part, 1.0) for part in (qp.q, qp.upper, qp.q[..., :1]))
             scaling = Scaling(*ones)
         limits = _stacked(qp, qp.lower, -math.inf), _stacked(qp, qp.upper, math.inf)
-        r = qp.each(self.step_size) if self.step_size else 0.9 / _norm_of_M(qp)
-        x, w = qp.origin() if task.start is None else scaling.there(task.start)
-        u = _join(qp, x, w)
+        model = Model(qp, scaling, *limits, *_norms(qp))
+        u = _join(qp, *(qp.origin() if task.start is None else scaling.there(task.start)))
+        r = backend.full(u, self.step_size) if self.step_size else _step_sizes(model, qp.each(1.0))
+        if self.smoothing is None:  # no more than the first step, or it would undo a good start
+            p = qp.xp.minimum(largest(qp.xp, u - _T(model, u - r * _F(qp, u), r)), 1.0)
+        else:
+            p = qp.each(self.smoothing)
         state = State(
             u=u,
-            p=qp.each(self.smoothing if task.start is None else 0.0)[..., None],
+            r=r,
+            p=p[..., None],
+            balance=qp.each(1.0),
+            anchor=u,
             total=backend.full(u, 0.0),
             cycle=qp.each(0.0),
             earlier=qp.each(0.0),
@@ -104,10 +115,10 @@ class FixedPoint(Method):
             face=no_face(qp),
             halted=qp.each(False),
         )
-        return Model(qp, scaling, *limits, r[..., None]), state
+        return model, state
 
     def step(self, model: Model, state: State) -> State:
-        qp, r, u, p = model.qp, model.r, state.u, state.p
+        qp, r, u, p = model.qp, state.r, state.u, state.p
         new = trial = _T(model, u - r * _F(qp, u), r, p)  # the paper's (7)
         if self.extragradient:
             new = _T(model, u - r * _F(qp, trial), r, p)
@@ -131,8 +142,12 @@ class FixedPoint(Method):
             cycle=qp.each(0.0),
             earlier=steps,
             benchmark=residual,
+            anchor=u,
             halted=~xp.isfinite(residual),
         )
+        if self.restarts and self.step_size is None:
+            balance = _rebalanced(model, state.balance, u - state.anchor)
+            restarted = restarted._replace(balance=balance, r=_step_sizes(model, balance))
         state = backend.select(due, restarted, state)
         if not self.cleans_up:
             return state
@@ -153,7 +168,7 @@ class FixedPoint(Method):
         return {
             "residual": _residual(model, state.u),
             "smoothing": state.p[..., 0],
-            "step_size": model.r[..., 0],
+            "step_size": state.r[..., 0],
         }
 
 
@@ -168,7 +183,7 @@ def _T(model: Model, t: Array, r: Array | float, p: Array | None = None) -> Arra
     For x ≥ 0 that is θ_p(t), and for an equality the smoothing cancels, as in the paper.
     """
     qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-    is_x = backend.arange(t.shape[-1], t) < qp.n
+    is_x = _is_x(qp, t)
     lower, upper = (xp.where(is_x, limit, r * limit) for limit in (model.lower, model.upper))
     clipped = xp.minimum(xp.maximum(t, lower), upper)
     if p is not None:
@@ -217,21 +232,44 @@ def _stacked(qp: QP, limits: Array, absent: float) -> Array:
     return _join(qp, qp.backend.full(qp.P_norms, absent) if bounds is None else bounds, limits)
 
 
-def _norm_of_M(qp: QP) -> Array:
-    """‖M‖₂ by power iteration. Negating M's rows for w makes it symmetric and keeps its norm."""
-    backend, xp = qp.backend, qp.xp
+def _step_sizes(model: Model, balance: Array) -> Array:
+    """r = 0.9 / ‖M‖₂ for the problem with its objective divided by `balance`."""
+    qp, xp = model.qp, model.qp.xp
+    half = 0.5 * model.P_norm / balance
+    norm = half + xp.sqrt(half**2 + model.C_norm**2)  # at least ‖M‖₂, and at most 1.62 times it
+    r, balance = 0.9 / xp.where(norm > 0, norm, 1.0)[..., None], balance[..., None]
+    return xp.where(_is_x(qp, model.lower), r / balance, r * balance)
 
-    def length(vector: Array) -> Array:
-        return xp.sqrt(xp.vecdot(vector, vector))
 
-    def power(qp: QP, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        v, count = carry
-        image = _M(qp, v / xp.maximum(length(v), qp.eps)[..., None])
-        return xp.where(backend.arange(v.shape[-1], v) < qp.n, image, -image), count + 1
+def _rebalanced(model: Model, balance: Array, change: Array) -> Array:
+    """Go half way, in logarithms, to the ratio of the distances that w and x have moved."""
+    qp, xp, is_x = model.qp, model.qp.xp, _is_x(model.qp, change)
+    dx, dw = (_length(qp, xp.where(part, change, 0.0)) for part in (is_x, ~is_x))
+    ratio = xp.minimum(xp.maximum(dw / dx, balance / 100), 100 * balance)
+    least = xp.maximum(0.3 * model.P_norm, qp.eps**0.5)  # below it, P limits the step in x
+    proposed = xp.minimum(xp.maximum(xp.sqrt(balance * ratio), least), qp.eps**-0.5)
+    return xp.where(dx + dw > 0, proposed, balance)
 
-    ones = backend.full(_join(qp, qp.P_norms, qp.row_norms), 1.0)
-    index = backend.arange(ones.shape[-1], ones)
-    irregular = ones * xp.astype((index * 37 + 11) % 101, ones.dtype) - 49.3
-    first = irregular, backend.full(ones[..., 0], 0)
-    v, _ = backend.while_loop(lambda _, carry: carry[1] < _POWER_STEPS, power, qp, first)
-    return xp.where(length(v) > 0, length(v), 1.0)
+
+def _is_x(qp: QP, u: Array) -> Array:
+    return qp.backend.arange(u.shape[-1], u) < qp.n
+
+
+def _length(qp: QP, vector: Array) -> Array:
+    return qp.xp.sqrt(qp.xp.vecdot(vector, vector))
+
+
+def _norms(qp: QP) -> tuple[Array, Array]:
+    """The 2-norms of M's two blocks, by power iteration."""
+    backend, xp, dense = qp.backend, qp.xp, qp.rows.count - qp.rows.bounds
+
+    def power(qp: QP, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, b = (v / xp.maximum(_length(qp, v), qp.eps)[..., None] for v in carry[:2])
+        C = qp.rows._replace(bounds=0)
+        return qp.P_times(a), C.transposed_times(C.times(b)) if dense else 0 * b, carry[2] + 1
+
+    irregular = xp.astype((backend.arange(qp.n, qp.q) * 37 + 11) % 101, qp.q.dtype) - 49.3
+    start = irregular * backend.full(qp.P_norms, 1.0)
+    first = start, start, backend.full(start[..., 0], 0)
+    a, b, _ = backend.while_loop(lambda _, carry: carry[2] < _POWER_STEPS, power, qp, first)
+    return _length(qp, a), xp.sqrt(_length(qp, b))

@@ -41,14 +41,14 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
     # The null space of the equalities, and a point on them.
     everything = backend.full(qp.P_norms, True)
     on_equalities = xp.where(sides.equal[..., None, :], C, 0.0)
-    basis = _orthonormalise(qp, identity, on_equalities, everything)
+    basis = _orthonormalise(qp, identity, on_equalities, abs(on_equalities), everything)
     target = xp.where(sides.equal, qp.upper, 0.0)
     x = _least_squares(qp, basis, ~basis.free, target)
 
     # In it, directions whose slacks are orthonormal, and the point with the smallest slacks.
     unit = xp.where(sides.present, 1 / D, 0.0)
     falls = xp.concat([C, -C], axis=-1) * unit[..., None, :]
-    slacks = _orthonormalise(qp, basis.directions, falls, basis.free)
+    slacks = _orthonormalise(qp, basis.directions, falls, abs(falls), basis.free)
     used = basis.free & ~slacks.free
     slack = unit * (sides.limits - to_sides(qp, qp.rows.times(x)))
     x = x + _least_squares(qp, slacks, used, slack)
@@ -56,7 +56,8 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
 
     # Along the remaining lines, keep the gradient at 0. That changes no slack.
     lines = xp.where(slacks.free[..., None], slacks.directions, 0.0)
-    level = _orthonormalise(qp, slacks.directions, qp.P @ lines.mT, slacks.free)
+    terms = abs(qp.P) @ abs(lines.mT)
+    level = _orthonormalise(qp, slacks.directions, qp.P @ lines.mT, terms, slacks.free)
     gradient = backend.matvec(lines, qp.P_times(x) + qp.q)
     x = x - _least_squares(qp, level, slacks.free & ~level.free, gradient)
 
@@ -93,13 +94,14 @@ def _least_squares(qp: QP, basis: Basis, used: Array, target: Array) -> Array:
     return qp.backend.vecmat(weights, basis.directions)
 
 
-def _orthonormalise(qp: QP, directions: Array, matrix: Array, free: Array) -> Basis:
+def _orthonormalise(qp: QP, directions: Array, matrix: Array, terms: Array, free: Array) -> Basis:
     """Pivoted Gram-Schmidt on the `free` rows of `directions @ matrix`.
 
     The rows that stay free span the null space. Each pivot is taken out of all other rows.
+    `terms` is the size of what went into each entry of `matrix`, and so of its rounding.
     """
     backend, xp = qp.backend, qp.xp
-    terms = abs(directions) @ abs(matrix)
+    terms = abs(directions) @ terms
     noise = qp.eps**1.5 * xp.where(free, xp.vecdot(terms, terms), 0.0)
 
     def sizes(noise: Array, basis: Basis) -> Array:
