@@ -73,6 +73,7 @@ SAVINGS = {
     "no last newline": lambda text: text.rstrip().encode(),
     "indented": lambda text: ("  " + text.replace("\n", "\n  ")).encode(),
     "typeset": lambda text: text.replace("-", "\u2212").replace(" ", "\xa0").encode(),
+    "one loose accent": lambda text: text.replace("é", "e\u0301", 1).encode(),
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
 }
 

@@ -5,6 +5,7 @@ import gzip
 import io
 import secrets
 import shutil
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,7 +65,7 @@ def read_text(file: IO[bytes]) -> str:
     # Text pasted from a document has its typeset minus signs and spaces.
     for typed, plain in [("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\xa0", " ")]:
         text = text.replace(typed, plain)
-    return text
+    return unicodedata.normalize("NFC", text)  # names that look the same are the same
 
 
 def _decoded(data: bytes) -> str:
