@@ -38,7 +38,7 @@ def best_of_starts(
     shares = np.random.default_rng(seed).random((starts, n))
     shares[0] = 0.5
     u = backend.asarray(shares, data.q.dtype, backend.location(data.q))
-    lb, ub = (xp.where(abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))
+    lb, ub = (xp.where(xp.abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))
     x = lb + (ub - lb) * u
     if guess is not None:
         x = xp.where(backend.arange(starts, x)[:, None] == 0, guess.x, x)

@@ -59,7 +59,7 @@ def dual_bounds(H: Any, v: Any, A: Any, b: Any, u: Any) -> DualBounds:
 def _dual(backend: Operations, data: Data) -> tuple[Array, Array, Array, Array]:
     """P, c and k of (4), and whether H and AH⁻¹A' have factors."""
     xp, v, A, b = backend.xp, data.q, data.A, data.b
-    assert A is not None
+    assert A is not None and b is not None
 
     def inverse(matrix: Array) -> tuple[Array, Array]:
         lower, exists = backend.cholesky(matrix)
@@ -83,8 +83,8 @@ def _bounds(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -
     lambda_m = xp.maximum(xp.linalg.eigvalsh(xp.where(xp.isfinite(P), P, 0.0))[..., -1], 0.0)
     x = backend.matvec(P, u) + c
 
-    face, rows, _ = equalities(qp, polyhedron(qp))
-    interior = interior_point(qp, rows, face, qp.each(0.0))
+    face, origin, rows, _ = equalities(qp, polyhedron(qp))
+    interior = interior_point(qp, rows, face, origin, qp.each(0.0))
     theta = xp.min(xp.where(x < 0, interior / (interior - x), 1.0), axis=-1)
     z = theta[..., None] * x + (1 - theta)[..., None] * interior
     slack, rho_squared = xp.vecdot(xp.maximum(z, 0.0), u), xp.vecdot(z - x, qp.P_times(z - x))

@@ -36,9 +36,8 @@ def curvature(qp: QP, face: Face) -> Curvature:
     terms = terms + kappa * (abs(across).mT @ abs(across) + g * (outer.mT @ outer))
     share = xp.where(face.count > 0, 2 * g, qp.each(qp.eps))[..., None]
     forming = share * xp.sum(terms + terms.mT, axis=-1)
-    # Entry (i, j) of Cholesky's is at most γ√(Kii Kjj). Weights of Kii^-¼ spare small entries.
-    roots = xp.sqrt(xp.sqrt(abs(xp.linalg.diagonal(K))))
-    factoring = g * roots**3 * xp.sum(roots, axis=-1)[..., None]
+    roots = xp.sqrt(abs(xp.linalg.diagonal(K)))
+    factoring = g * roots * xp.sum(roots, axis=-1)[..., None]
     lower, definite = backend.cholesky(K - backend.diagonal_matrix(forming + factoring + tiny(qp)))
 
     M = backend.invert_triangular(lower)

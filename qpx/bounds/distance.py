@@ -1,9 +1,9 @@
 """The bound on ‖x - x*‖ as array code, for `error_bound` and for the option `x_tol`.
 
-For a feasible z, slacks s and multipliers u ≥ 0, let r = Pz + q + C'u, and let ρ be its norm in
-the inverse of P on the null space of the equalities. Then
+For a feasible z, slacks s and multipliers u ≥ 0, let r = Pz + q + C'u and ρ = ‖Mr‖, where M'M is
+the inverse of P on the null space of the equalities. Then x* lies in the ball
 
-    ‖z - x*‖ ≤ √λm (ρ/2 + √(u's + ρ²/4)).
+    ‖z - ½M'Mr - x*‖ ≤ √λm √(u's + ρ²/4).
 
 Two points z are tried. One is that of Charnes and Semple, on the way from x to an interior
 point. The other lies on the face that x is near, where u's = 0 and the bound is linear in r.
@@ -39,7 +39,8 @@ class Geometry(NamedTuple):
     exists: Array  # (...), whether P is definite on the null space of the equalities
     rows: Polyhedron  # the inequalities
     equal: Face  # the equalities, with a root in the metric of P
-    defect: Array  # (...), that face's
+    origin: Array  # (..., n), the least-norm point on that face
+    defect: Array  # (...), of that face
     curvature: Curvature
     interior: Array  # (..., n), x̂
     margins: Array  # (..., 2 rows), its slacks beyond what rounding needs
@@ -48,17 +49,17 @@ class Geometry(NamedTuple):
 def geometry(qp: QP) -> Geometry:
     """Computed once for each solve."""
     xp = qp.xp
-    euclidean, rows, consistent = equalities(qp, polyhedron(qp))
+    euclidean, origin, rows, consistent = equalities(qp, polyhedron(qp))
     curved, error = curvature(qp, euclidean), defect(qp, euclidean)
     equal = euclidean._replace(root=curved.M @ euclidean.root)
     limits = abs(qp.backend.join([rows.lower, rows.upper]))
     extent = xp.max(xp.where(limits < math.inf, limits, 0.0), axis=-1)
-    free = largest(xp, _minimise(qp, equal, xp.zeros_like(qp.q), qp.q))
+    free = largest(xp, _minimise(qp, equal, origin, qp.q))
     scale = xp.where(extent > 0, xp.minimum(extent, free), free)
-    interior = interior_point(qp, rows, euclidean, scale)
+    interior = interior_point(qp, rows, euclidean, origin, scale)
     exists = consistent & (curved.reach < math.inf) & (error < math.inf)
     margins = _margins(qp, rows, equal, error, interior)
-    return Geometry(exists, rows, equal, error, curved, interior, margins)
+    return Geometry(exists, rows, equal, origin, error, curved, interior, margins)
 
 
 def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
@@ -66,41 +67,33 @@ def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     backend, xp, x, w = qp.backend, qp.xp, point.x, admissible(qp, point.w)
     soft = xp.zeros_like(w) if qp.penalty is None else xp.where(qp.penalty < math.inf, w, 0.0)
     face, z = _nearby_face(qp, geometry, x, qp.q + qp.rows.transposed_times(soft))
-    linear, held = _certify(qp, geometry, face, defect(qp, face), Point(z, soft))
+    on_face, held = _certify(qp, geometry, face, x, Point(z, soft))
 
     # The face's own point and multipliers stand in for a bare x.
-    estimate = xp.where(face.slot >= 0, backend.take(held, xp.maximum(face.slot, 0)), 0.0)
-    own = Point(z, soft + estimate / geometry.rows.scale)
-    start = backend.select(
-        xp.any(w != 0, axis=-1) | ~(largest(xp, own.w) < math.inf), Point(x, w), own
-    )
-    inside = start._replace(x=_pull_inside(qp, geometry, start.x))
-    general, _ = _certify(qp, geometry, geometry.equal, geometry.defect, inside)
-
-    bounds = (norm(qp, x - z) + linear, norm(qp, x - inside.x) + general)
-    first, second = (xp.where(geometry.exists & (b >= 0), b, math.inf) for b in bounds)
-    return (1 + 4 * gamma(qp, qp.rows.count)) * xp.minimum(first, second)
+    by_row = xp.where(face.slot >= 0, backend.take(held, xp.maximum(face.slot, 0)), 0.0)
+    bare = xp.all(w == 0, axis=-1) & xp.isfinite(largest(xp, held) + largest(xp, z))
+    z, w = backend.select(bare, (z, by_row / geometry.rows.scale), (x, w))
+    inside, _ = _certify(qp, geometry, geometry.equal, x, Point(_pull_inside(qp, geometry, z), w))
+    return xp.where(geometry.exists, xp.minimum(on_face, inside), math.inf)
 
 
-def _certify(
-    qp: QP, geometry: Geometry, face: Face, defect: Array, point: Point
-) -> tuple[Array, Array]:
-    """The bound on ‖z - x*‖, and the multipliers that it chose for the rows of the face.
+def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tuple[Array, Array]:
+    """The bound for x that z = at.x gives, and the multipliers chosen for the rows of the face.
 
-    It is proved for a point exactly on the face, within η of z.
+    It is proved for a point that lies exactly on the face, within η of z.
     """
-    backend, xp, rows, z = qp.backend, qp.xp, geometry.rows, point.x
-    eta = distance_to_face(qp, face, defect, z)
+    backend, xp, rows, z = qp.backend, qp.xp, geometry.rows, at.x
+    eta = distance_to_face(qp, face, defect(qp, face), z)
     delta = slack_error(qp, rows.C, z, eta)
-    values, w = backend.matvec(rows.C, z), point.w * rows.scale
+    values, w = backend.matvec(rows.C, z), at.w * rows.scale
     slack = xp.where(w > 0, rows.upper - values, values - rows.lower)
     inside = xp.minimum(rows.upper - values, values - rows.lower) >= delta
-    feasible = xp.all(inside | _on_face(qp, rows, face), axis=-1)
+    feasible = xp.all(inside | (backend.take(face.slot, rows.group) >= 0), axis=-1)
     counts = slack < math.inf
     gaps = xp.where(counts, abs(w) * (slack + delta + qp.eps * slack), 0.0)
     if qp.penalty is not None:
         soft = qp.penalty < math.inf
-        gaps = xp.where(soft, _soft_gaps(qp, point, delta * rows.scale), gaps)
+        gaps = xp.where(soft, _soft_gaps(qp, at, delta * rows.scale), gaps)
         counts = counts | soft
     w = xp.where(counts, w, 0.0)
 
@@ -112,9 +105,12 @@ def _certify(
     g, (M, reach) = gamma(qp, qp.rows.count), geometry.curvature
     pulls = backend.vecmat(abs(w), abs(rows.C)) + backend.vecmat(abs(held), abs(face.normals))
     r_error = backend.matvec(abs(qp.P), g * abs(z) + eta) + g * (abs(qp.q) + pulls + abs(r))
-    rho = norm(qp, backend.matvec(M, r)) + norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
-    bound = reach * (rho / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4)) + norm(qp, eta)
-    return xp.where(feasible, bound, math.inf), held
+    Mr, doubt = backend.matvec(M, r), norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
+    rho = (1 + qp.n * g) * norm(qp, Mr) + doubt
+    radius = reach * (doubt / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4))
+    to_centre = norm(qp, abs(x - z + backend.vecmat(Mr, M) / 2) + qp.eps * abs(x - z) + eta)
+    bound = (1 + 4 * g) * (to_centre + radius)
+    return xp.where(feasible & (bound >= 0), bound, math.inf), held
 
 
 def _soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
@@ -125,11 +121,6 @@ def _soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
     near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
     moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
     return pressed + paid + moved + 4 * qp.eps * (abs(pressed) + paid)
-
-
-def _on_face(qp: QP, rows: Polyhedron, face: Face) -> Array:
-    """The rows that are held, or parallel to one that is."""
-    return qp.backend.take(face.slot, rows.group) >= 0
 
 
 def _margins(qp: QP, rows: Polyhedron, face: Face, defect: Array, x: Array) -> Array:
@@ -149,9 +140,8 @@ def _pull_inside(qp: QP, geometry: Geometry, x: Array) -> Array:
 
 
 def _minimise(qp: QP, face: Face, x: Array, q: Array) -> Array:
-    """Newton's step from x to the minimiser on the face."""
-    backend, x = qp.backend, project(qp, face, x)
-    slope = qp.P_times(x) + q
+    """Newton's step from a point on the face to the minimiser on it."""
+    backend, slope = qp.backend, qp.P_times(x) + q
     slope = slope - backend.vecmat(backend.matvec(face.inverse, slope), face.normals)
     return x - backend.vecmat(backend.matvec(face.root, slope), face.root)
 
@@ -183,7 +173,7 @@ def _nearby_face(qp: QP, geometry: Geometry, x: Array, q: Array) -> tuple[Face, 
         return (xp.min(carry[2], axis=-1) < math.inf) & (carry[0].count < qp.n)
 
     constants = qp, geometry.rows, slacks(qp, geometry.rows, x)
-    z = _minimise(qp, geometry.equal, x, q)
+    z = _minimise(qp, geometry.equal, geometry.origin, q)
     start = geometry.equal, z, meetings(constants, geometry.equal, z)
     face, z, _ = backend.while_loop(unfinished, hold_first, constants, start)
-    return face, project(qp, face, _minimise(qp, face, _minimise(qp, face, z, q), q))
+    return face, project(qp, face, _minimise(qp, face, z, q))

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qpx import inputs
 from qpx.bounds.distance import distance_bound, geometry
 from qpx.causes import Cause
@@ -63,6 +65,7 @@ def error_bound(
         for name, array in point.items()
         if name == "x" or array.shape[-1:] != (0,)
     }
+    _check_batches(problem.batch_shape, point)
     data, guess = place(where, problem, guess=Guess(**point))
     return where.backend.run(_BoundProgram(), (data, guess), data.rank, Mode(fuse))[0]
 
@@ -77,6 +80,17 @@ def _named_arrays(solution: Any, multipliers: dict[str, Any]) -> dict[str, Any]:
     if solution is None:
         raise TypeError("solution must be a Solution or an array of shape (..., n), but x is None.")
     return {"x": solution} | {name: value for name, value in given.items() if value is not None}
+
+
+def _check_batches(batch: tuple[int, ...], point: dict[str, Array]) -> None:
+    for name, array in point.items():
+        try:
+            batch = np.broadcast_shapes(batch, tuple(array.shape[:-1]))
+        except ValueError:
+            raise ValueError(
+                f"The batch axes do not broadcast: {name} has {tuple(array.shape[:-1])}, and the "
+                f"problem with the rest of the point has {batch}."
+            ) from None
 
 
 def _bound(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -> tuple[Array]:

@@ -11,20 +11,19 @@ _MOST_STEPS = 60
 
 
 class Path(NamedTuple):
-    v: Array  # (..., n + 1), the move from the least-norm point, and then t
+    v: Array  # (..., n + 1), the move from the origin, and then t
     s: Array  # (..., 2 rows + 1), the slacks
     z: Array  # (..., 2 rows + 1), their multipliers
     steps: Array  # (...), _MOST_STEPS once a step has failed
 
 
-def interior_point(qp: QP, rows: Polyhedron, face: Face, scale: Array) -> Array:
+def interior_point(qp: QP, rows: Polyhedron, face: Face, origin: Array, scale: Array) -> Array:
     """A point on the face that maximises t, to a factor of 2, where each slack is at least tω.
 
     t is at most 1, as the program may be unbounded. ω is the problem's length `scale`, or half
     the width of a thinner row, so that one thin row does not decide t for all the others.
     """
     backend, xp = qp.backend, qp.xp
-    origin = project(qp, face, xp.zeros_like(face.values))
     room = slacks(qp, rows, origin)
     scale = xp.maximum(xp.maximum(scale, largest(xp, origin)), -xp.min(room, axis=-1))
     scale = xp.where(scale > 0, scale, 1.0)[..., None]

@@ -66,8 +66,8 @@ def polyhedron(qp: QP) -> Polyhedron:
     return Polyhedron(C, scale, *merged)
 
 
-def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Polyhedron, Array]:
-    """The face on which all feasible points lie, the other rows, and whether none conflict.
+def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array]:
+    """The face of all feasible points, its least-norm point, the other rows, and if none clash.
 
     A row whose limits are within rounding of each other is an equality. A row that is constant
     on the face, as a zero or a redundant one is, says nothing more and is dropped.
@@ -108,7 +108,7 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Polyhedron, Array]:
         lower=xp.where(constant, -math.inf, rows.lower),
         upper=xp.where(constant, math.inf, rows.upper),
     )
-    return face, others, xp.all(~constant | (outside <= allowed), axis=-1)
+    return face, x, others, xp.all(~constant | (outside <= allowed), axis=-1)
 
 
 def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Array]) -> Face:

@@ -69,8 +69,8 @@ class PotentialReduction(Method):
         epsilon: None for long steps. A number in (0, 1) runs the paper's Algorithms A and B with
             that ε, until the gap is at most εR.
         splitting: H1. "diagonal" is a multiple of Gershgorin's bound on H, and a number h is hI,
-            which must exceed ½H. "full" is H, shifted where it is not definite. "auto" starts diagonal and
-            turns full if that is slow; with `epsilon` it stays diagonal.
+            which must exceed ½H. "full" is H, shifted where it is not definite. "auto"
+            starts diagonal and turns full if that is slow; with `epsilon` it stays diagonal.
         cleans_up: whether each check also tries the minimiser of the face being approached.
 
     >>> import qpx
