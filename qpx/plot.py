@@ -15,7 +15,7 @@ History = Mapping[str, Any]
 Window = tuple[float, float, float, float]  # left, right, bottom, top
 _RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
 _FLOOR = 1e-17  # where an exact 0 is drawn on a logarithmic axis
-_MOST_MARKERS = 60
+_MOST_MARKERS = 100
 _MARKERS = "os^Dv<>"
 _FILL, _EDGE = "#c9dff066", "#35566f"
 
