@@ -25,6 +25,7 @@ class Judge(NamedTuple):
     convex: Array | None  # (...); None if only convex members run
     x_tol: float | None
     geometry: Geometry | None  # for x_tol
+    forgiving: bool  # whether to allow for rounding, which costs three more products
 
 
 class Verdict(NamedTuple):
@@ -67,6 +68,7 @@ class Driver(NamedTuple):
             convex if method.curvature == "any" else None,
             self.x_tol,
             None if self.x_tol is None else geometry(qp),
+            method.steps_between_checks is not None,
         )
         course, iterations = Course(judge, model, limit), qp.each(0)
         self._report(course, state, iterations, limit >= 0)
@@ -87,9 +89,8 @@ class Driver(NamedTuple):
         state, iterations, verdict = progress
         has_work = iterations < course.limit
         if self.method.asks_for_checks:
-            has_work = has_work | (
-                self.method.wants_check(course.model, state) & (course.limit >= 0)
-            )
+            owed = self.method.wants_check(course.model, state)
+            has_work = has_work | (owed & (course.limit >= 0))
         return (verdict.status == UNDECIDED) & ~state.halted & has_work
 
     def _round(self, course: Course, progress: Progress) -> Progress:
@@ -97,18 +98,15 @@ class Driver(NamedTuple):
         method, (judge, model, limit) = self.method, course
         xp, (state, iterations, verdict) = judge.qp.xp, progress
         running = self._is_running(course, progress)
-        if method.asks_for_checks:
-            state, iterations = self._advance(
-                course, state, iterations, xp.where(running, limit, 0)
-            )
-        elif method.steps_between_checks == 1:
+        if method.steps_between_checks == 1 and not method.asks_for_checks:
             state, iterations = method.step(model, state), iterations + 1
             self._report(course, state, iterations, running)
         else:
-            until = xp.minimum(iterations + method.steps_between_checks, limit)
-            state, iterations = self._advance(
-                course, state, iterations, xp.where(running, until, 0)
-            )
+            until = limit  # x_tol can be met at any step, and the method cannot tell
+            if self.x_tol is not None or not method.asks_for_checks:
+                until = xp.minimum(iterations + method.steps_between_checks, limit)
+            until = xp.where(running, until, 0)
+            state, iterations = self._advance(course, state, iterations, until)
         state = method.review(model, state)
         current = _assess(judge, method.point(model, state))
         verdict = _better(judge.qp, verdict, current)
@@ -207,7 +205,7 @@ def _assess(judge: Judge, point: Point) -> Verdict:
     """Check one candidate."""
     qp, xp = judge.qp, judge.qp.xp
     point = Point(point.x, admissible(qp, point.w))
-    residuals = measure(qp, point, judge.tolerance)
+    residuals = measure(qp, point, judge.tolerance, forgiving=judge.forgiving)
     if judge.geometry is not None:
         ratio = distance_bound(qp, judge.geometry, point) / judge.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))

@@ -1,5 +1,6 @@
-"""From what people pass to arrays of checked shapes. No value is looked at here."""
+"""From what people pass to arrays of checked shapes. Faulty values are left to the statuses."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -65,6 +66,25 @@ def _check_matrix_sizes(parts: dict[str, Any]) -> None:
     shapes = [getattr(parts[name], "shape", ()) for name in ("P", "G", "A")]
     n = max((shape[-1] for shape in shapes if len(shape) > 1), default=0)
     check_size(int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1))
+
+
+def warn_if_triangular(P: Array) -> None:
+    """Some solvers take one half of P. Only a batch's first member is read, which costs little."""
+    backend = registry.owner(P)
+    if backend is None or backend.is_traced(P) or 0 in P.shape:
+        return
+    first = P[(*[0] * (P.ndim - 2), ...)]
+    if backend.is_traced(first):
+        return
+    nonzero = backend.to_numpy(first) != 0
+    if nonzero.tobytes() == nonzero.T.tobytes():
+        return
+    if np.tril(nonzero, -1).any() != np.triu(nonzero, 1).any():
+        warnings.warn(
+            "P is triangular, and qpx uses its symmetric part (P + P')/2. If it was meant as one "
+            "half of a symmetric matrix, pass P + P' - diag(P).",
+            stacklevel=1,  # one place, so that Python shows it once
+        )
 
 
 def as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
+_MOST_ROUNDS = 10  # of refinement
+
 
 class Factor(NamedTuple):
     """The factored system."""
@@ -23,7 +25,7 @@ class Factor(NamedTuple):
 
 
 def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = None) -> Factor:
-    """Factor the system; `shift` is (..., n).
+    """Factor the system; `shift` is (..., n), or with a margin also (..., 1).
 
     A `margin` adds that share of the matrix's own diagonal to the shift. A few times eps keeps
     the rounding of large weights from making the matrix indefinite.
@@ -37,9 +39,13 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
 
 def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
     """(dx, dw) for one right-hand side."""
-    condensed = dual + qp.rows.transposed_times(factored.weights * primal)
-    dx = qp.backend.solve_cholesky(factored.lower, condensed)
+    dx = solve_condensed(qp, factored, dual, factored.weights * primal)
     return Point(dx, factored.weights * (qp.rows.times(dx) - primal))
+
+
+def solve_condensed(qp: QP, factored: Factor, dual: Array, weighted: Array) -> Array:
+    """dx alone, given the primal right-hand side times the weights."""
+    return qp.backend.solve_cholesky(factored.lower, dual + qp.rows.transposed_times(weighted))
 
 
 def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:
@@ -49,12 +55,12 @@ def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -
     return Point(guess.x + change.x, guess.w + change.w)
 
 
-def solve_exactly(qp: QP, factored: Factor, dual: Array, primal: Array, most: int) -> Point:
-    """Refine from 0 until the corrections are negligible, or `most` times."""
+def solve_exactly(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
+    """Refine from 0 until the corrections are negligible."""
     xp = qp.xp
 
     def running(_: Any, carry: tuple[Point, Array]) -> Array:
-        return carry[1] < most
+        return carry[1] < _MOST_ROUNDS
 
     def step(fixed: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         qp, (old, count) = fixed[0], carry
@@ -63,7 +69,7 @@ def solve_exactly(qp: QP, factored: Factor, dual: Array, primal: Array, most: in
             largest(xp, now - before) <= math.sqrt(qp.eps) * largest(xp, now)
             for now, before in zip(new, old, strict=True)
         )
-        return new, xp.where(x_settled & w_settled, most, count + 1)
+        return new, xp.where(x_settled & w_settled, _MOST_ROUNDS, count + 1)
 
     fixed = qp, factored, dual, primal
     return qp.backend.while_loop(running, step, fixed, (qp.origin(), qp.each(0)))[0]
@@ -79,7 +85,7 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    qp: QP, factored: Factor, shift: Array, residual: Array, goal: Array, most: int
+    qp: QP, factored: Factor, shift: Array, residual: Array, goal: Array
 ) -> tuple[Array, Array, Array]:
     """dx with (P + diag(shift) + C' diag(weights) C) dx = residual; C dx; and what is left.
 
@@ -89,7 +95,7 @@ def conjugate_gradients(
     xp = qp.xp
 
     def running(fixed: Any, search: _Search) -> Array:
-        return (largest(xp, search.residual) > fixed[3]) & (search.count < most)
+        return (largest(xp, search.residual) > fixed[3]) & (search.count < _MOST_ROUNDS)
 
     def step(fixed: Any, search: _Search) -> _Search:
         (qp, factored, shift, _), (dx, moved, residual, p, before, count) = fixed, search

@@ -109,7 +109,7 @@ def plan(
             f"starts is for method='potential-reduction', not {options.method!r}: a convex "
             "problem needs only one start."
         )
-    if warm and len(chosen) == 1 and options.starts is None:
+    if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
         chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
     default = DEFAULT_TOLERANCE[precision]
     tolerance = Tolerance(

@@ -157,9 +157,8 @@ class SolveProgram:
 def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:
     xp, ((x, w), residuals, status) = qp.xp, verdict
     p, m, bounds = data.sizes
-    if qp.penalty is None:
-        violation = w[..., :0]
-    else:
+    violation = w[..., :0]
+    if qp.penalty is not None:
         violation = violations(qp, qp.rows.times(x))[..., p : p + m]
     return Solution(
         x=x,

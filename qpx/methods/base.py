@@ -38,6 +38,7 @@ class Method(ABC):
     curvature: ClassVar[Literal["definite", "convex", "any"]] = "convex"
     takes_soft_rows: ClassVar[bool] = False
     fusable: ClassVar[bool] = True
+    starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start leads nowhere
     asks_for_checks: ClassVar[bool] = False  # through `wants_check`, not at fixed intervals
 
     @property

@@ -4,7 +4,7 @@ Each step is Newton's on the central path of the problem plus ρ/2 ‖x - xₖ�
 in Friedlander and Orban, "A primal-dual regularized interior-point method for convex quadratic
 programs". The two terms vanish at a solution, and let one n by n Cholesky factor serve for a
 singular P, dependent rows and an empty interior. Near the end, or when the iterates diverge, the
-rows that look active go to `face`, which makes an exact solution or a certificate of them.
+rows that look active go to `crossover`, which makes an exact solution or a certificate of them.
 """
 
 import math
@@ -12,32 +12,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx import kkt
-from qpx.methods import face
+from qpx.methods import crossover
 from qpx.methods.base import Method, Rays, Task
-from qpx.methods.face import RAY_OF_W, RAY_OF_X, SOLUTION, Face
+from qpx.methods.crossover import RAY_OF_W, RAY_OF_X, SOLUTION, Face
 from qpx.methods.sides import Iterate, Sides, sides_of, starting_point
 from qpx.optimality.residuals import Tolerance
 from qpx.qp import Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
+_TO_BOUNDARY = 0.99
+_PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
+_ALARM = 100.0  # the divergence at which a certificate is first looked for
+_CHECKS, _WARM_CHECKS, _LAST_CHECKS = 4, 6, 12  # in a row, each after a round of crossover
+_RESTARTS = 2
+_WIDE = 1e3
+_STUCK = 0.2
+_NEAR = 1.0
 _DELTA = 1.0
 _RHO = 1e-6
 _MARGIN = 4.0
-_TAU = 1e-2
-_DAMP = 2.0
-_SHARE = 0.1
-_GAIN = 0.01
-_CG = 10
-_NEAR = 1.0
-_ALARM = 100.0
-_PATIENCE = 15
-_ROUNDS = 3
-_LAST_ROUNDS = 10
-_SAME = 0
-_SIGMA = 0.5
-_TIGHT = 1.0
-_FD = 0
+_BLUR = 3e-8
 
 
 class Model(NamedTuple):
@@ -47,27 +42,38 @@ class Model(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """An iterate's residuals, and the sizes to compare them with."""
+    """An iterate's residuals, and what to compare them with."""
 
-    dual: Array  # (..., n)
     primal: Array  # (..., 2 rows)
+    dual: Array  # (..., n)
     errors: Array  # (..., 3), the norms of these two, and s'z
     sizes: Array  # (..., 3), of x, of the gradient's terms and of the objective's
-    divergence: Array  # (..., 2), large if x, or if w, is close to a certificate
+    x_diverges: Array  # (...), large if x is nearly a certificate
+    w_diverges: Array  # (...)
+
+
+class Watch(NamedTuple):
+    """How the steps have been going."""
+
+    least: Array  # (..., 3), the smallest errors so far
+    stalls: Array  # (...), steps since one of them fell
+    restarts: Array  # (...)
+    alarm: Array  # (...), the divergence at which to look for a certificate next
+    balance: Array  # (..., 1), the size of x over that of w
+    seeks: Array  # (...), what the iterate is close to
+    due: Array  # (...), checks to be made before the next step
+    spent: Array  # (...), whether those are the last
 
 
 class State(NamedTuple):
     iterate: Iterate
-    standing: Standing
     delta: Array  # (..., 1)
     margin: Array  # (..., 1), the share of the diagonal that is added before factoring
-    least: Array  # (..., 3), the smallest errors so far
-    stalls: Array  # (...), steps since one of them fell
-    alarm: Array  # (...), the divergence at which to look for a certificate
-    candidate: Face
-    due: Array  # (...), checks to be made before the next step
-    spent: Array  # (...), whether those are the last
-    halted: Array
+    watch: Watch
+    face: Face
+    checks: Array  # (...), since the last step
+    on_face: Array  # (...), whether the candidate is the face's point or the iterate
+    halted: Array  # (...)
 
 
 @dataclass(frozen=True)
@@ -82,189 +88,172 @@ class InteriorPoint(Method):
     name = "interior-point"
     takes_soft_rows = True
     asks_for_checks = True
+    starts_cold_again = True
 
     def iteration_limit(self, n: int, rows: int) -> int:
         return 200
 
     def init(self, task: Task) -> tuple[Model, State]:
         qp, scaling = equilibrate(task.qp)
-        sides, one = sides_of(qp), qp.each(1.0)[..., None]
+        sides, zero, no = sides_of(qp), qp.each(0), qp.each(False)
         iterate, balance = starting_point(sides)
-        standing = _standing(sides, iterate)
-        if task.start is None:
-            candidate = Face(sides.point(iterate), qp.origin().w, qp.each(SOLUTION), qp.each(-1))
-        else:
-            candidate = face.face_of(qp, scaling.there(task.start))
-        return Model(sides, scaling, task.tolerance), State(
-            iterate,
-            standing,
-            delta=_DELTA * math.sqrt(qp.eps) * balance,
-            margin=_MARGIN * qp.eps * one,
-            least=standing.errors,
-            stalls=qp.each(0),
-            alarm=qp.each(_ALARM),
-            candidate=candidate,
-            due=qp.each(0 if task.start is None else 5),
-            spent=qp.each(False),
-            halted=qp.each(False),
-        )
+        least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
+        watch = Watch(least, zero, zero, qp.each(_ALARM), balance, qp.each(SOLUTION), zero, no)
+        delta, margin = _DELTA * math.sqrt(qp.eps) * balance, qp.each(_MARGIN * qp.eps)[..., None]
+        origin = qp.origin()
+        state = State(iterate, delta, margin, watch, Face(origin, origin.w, zero), zero, no, no)
+        if task.start is not None:  # its active rows are tried first; the steps start cold
+            state = state._replace(
+                face=crossover.face_of_start(qp, scaling.there(task.start)),
+                watch=watch._replace(due=qp.each(_WARM_CHECKS)),
+                checks=qp.each(1),
+            )
+        return Model(sides, scaling, task.tolerance), state
 
     def step(self, model: Model, state: State) -> State:
         sides, qp = model.sides, model.sides.qp
         backend, xp = qp.backend, qp.xp
         (x, s, z), delta = state.iterate, state.delta
-        dual, primal, errors, sizes, _ = state.standing
-        over_z = xp.where(sides.paired, 1 / z, 0.0)
-        weights = xp.where(sides.present, 1 / (sides.merge(s * over_z, 1) + delta), 0.0)
+        standing = primal, dual, errors, sizes, _, _ = _standing(sides, state.iterate)
+        over_s, over_z = xp.where(sides.paired, 1 / s, 0.0), xp.where(sides.paired, 1 / z, 0.0)
+        ratio, products = s * over_z, s * z
+        weights = xp.where(sides.present, 1 / (sides.merge(ratio, 1) + delta), 0.0)
         rho = _RHO * qp.eps / delta
         factor = kkt.factor(qp, rho, sides.fold(weights, 1), state.margin)
-        noise = errors + 100 * qp.eps * sizes
 
-        def newton(target: Array, goal: Array | None) -> tuple[Iterate, Array]:
-            """The step that changes sz by `target`, and the dual residual that it leaves."""
-            aim = target * over_z
+        def newton(aim: Array) -> tuple[Array, Array]:
+            """dx and dz, such that ds + (s/z) dz = aim."""
             miss = weights * (primal - sides.merge(aim, -1))
-            right = dual + qp.rows.transposed_times(sides.fold(miss, -1))
-            dx = backend.solve_cholesky(factor.lower, right)
-            dz = weights * sides.spread(qp.rows.times(dx)) - miss
-            left = right
-            if goal is not None:
-                left = dual - qp.P_times(dx) - qp.rows.transposed_times(sides.fold(dz, -1))
-                more, moved, left = kkt.conjugate_gradients(
-                    qp, factor, rho, left - rho * dx, goal, _CG
-                )
-                dx, dz = dx + more, dz + weights * sides.spread(moved)
-            dz = sides.with_v(dz)
-            return Iterate(dx, aim - s * over_z * dz, dz), abs(left) + rho * abs(dx)
+            dx = kkt.solve_condensed(qp, factor, dual, sides.fold(miss, -1))
+            return dx, weights * sides.spread(qp.rows.times(dx)) - miss
 
-        def lengths(change: Iterate, share: Array | float) -> tuple[Array, Array]:
-            """The primal and the dual step, at most 1 and that share of the way to 0."""
-            falls = xp.where(sides.paired, -change.s / s, 0.0), -change.z * over_z
-            a, b = (1 / xp.maximum(xp.max(fall, axis=-1)[..., None] / share, 1.0) for fall in falls)
-            if _SAME:
-                a = b = xp.minimum(a, b)
-            return a, b
+        def length(relative_change: Array, share: float) -> Array:
+            """At most 1, and at most that share of the way to 0."""
+            return -share / xp.minimum(xp.min(relative_change, axis=-1), -share)[..., None]
 
-        gap = errors[..., 2:] + float(xp.finfo(x.dtype).smallest_normal)
-        affine, _ = newton(-s * z, None)
-        a, b = lengths(affine, 1.0)
-        kept = xp.minimum(xp.vecdot(s + a * affine.s, z + b * affine.z)[..., None] / gap, 1.0)
-        # After a short predictor, its second-order term would swamp the step.
-        second = xp.minimum(_DAMP * xp.minimum(a, b), 1.0) * affine.s * affine.z
-        goal = _GAIN * errors[..., 1] + 10 * qp.eps * sizes[..., 1]
-        change, left = newton(
-            xp.minimum(kept**3, _SIGMA) * gap / sides.pairs - s * z - second, goal
+        dz = sides.with_v(newton(-s)[1])
+        ds = -s - ratio * dz
+        a, b = length(ds * over_s, 1.0), length(dz * over_z, 1.0)
+        gap = errors[..., 2:]
+        kept = xp.vecdot(s + a * ds, z + b * dz)[..., None] / gap
+        sigma = xp.where(kept < 0.8, kept * kept * kept, 0.5)
+        trust = xp.minimum(2 * xp.minimum(a, b), 1.0)  # a short predictor foretells little
+        aim = (sigma * gap / sides.pairs - products - trust * ds * dz) * over_z
+
+        dx, dz = newton(aim)
+        noise = errors + 100 * qp.eps * sizes
+        left = dual - qp.P_times(dx) - rho * dx - qp.rows.transposed_times(sides.fold(dz, -1))
+        more, moved, left = kkt.conjugate_gradients(qp, factor, rho, left, 0.03 * noise[..., 1])
+        dx, dz = dx + more, sides.with_v(dz + weights * sides.spread(moved))
+        ds = aim - ratio * dz
+        a, b = length(ds * over_s, _TO_BOUNDARY), length(dz * over_z, _TO_BOUNDARY)
+        iterate = Iterate(x + a * dx, s + a * ds, z + b * dz)
+
+        # A large δ leaves a share of the primal residual, and a small one a share of the dual.
+        of_primal = delta * largest(xp, dz)[..., None] / noise[..., :1]
+        of_dual = largest(xp, left + rho * dx)[..., None] / noise[..., 1:2]
+        shares = xp.where(of_dual > 0.1, of_dual, 0.1) / xp.where(of_primal > 0.1, of_primal, 0.1)
+        delta = delta * xp.minimum(xp.maximum(shares, 0.1), 10.0)
+
+        gap = xp.vecdot(iterate.s, iterate.z)
+        sound = factor.exists & xp.isfinite(gap + delta[..., 0] + xp.sum(iterate.x, axis=-1))
+        iterate, delta, margin = backend.select(
+            sound, (iterate, delta, state.margin), (state.iterate, state.delta, 10 * state.margin)
         )
-        a, b = lengths(change, 1 - xp.minimum(xp.maximum(kept, _TAU), 0.01))
-        moved = Iterate(x + a * change.x, s + a * change.s, z + b * change.z)
-
-        # A large δ leaves part of the primal residual, and a small one part of the dual.
-        primal_share = delta * largest(xp, change.z)[..., None] / noise[..., :1]
-        dual_share = largest(xp, left)[..., None] / noise[..., 1:2]
-        primal_share, dual_share = (
-            xp.where(v > _SHARE, v, _SHARE) for v in (primal_share, dual_share)
-        )
-        delta = delta * xp.minimum(xp.maximum(dual_share / primal_share, 0.1), 10.0)
-
-        standing = _standing(sides, moved)
-        sound = factor.exists & xp.isfinite(xp.sum(standing.errors, axis=-1))
-        stepped = state._replace(iterate=moved, standing=standing, delta=delta)
-        failed = state._replace(margin=10 * state.margin)
-        return _schedule(model, backend.select(sound, stepped, failed))
+        watch, jammed = _watch(model, state.watch, standing, gap, xp.minimum(a, b)[..., 0])
+        iterate = backend.cond(jammed, lambda: sides.widen(iterate, _WIDE * sizes), iterate)
+        no = qp.each(False)
+        return State(iterate, delta, margin, watch, state.face, qp.each(0), no, no)
 
     def wants_check(self, model: Model, state: State) -> Array:
-        return state.due > 0
+        return state.checks < state.watch.due
 
     def review(self, model: Model, state: State) -> State:
-        qp, xp, raw = model.sides.qp, model.sides.qp.xp, state.candidate
-        delta = state.delta if not _FD else _FD + 0 * state.delta
-        candidate = qp.backend.cond(
-            (raw.rounds >= 0) & (state.due > 0),
-            lambda: face.improve(qp, raw, delta),
-            raw._replace(rounds=raw.rounds + 1),
+        """The iterate is the first candidate if its active rows are clear, else the last."""
+        qp, watch, checks = model.sides.qp, state.watch, state.checks
+        guess, blur = crossover.face_of_iterate(
+            model.sides, state.iterate, watch.balance, watch.seeks
         )
-        due = xp.maximum(state.due - 1, 0)
-        return state._replace(candidate=candidate, due=due, halted=state.spent & (due == 0))
+        face = qp.backend.select(checks == 0, guess, state.face)
+        blurred = (blur > max(model.tolerance.relative, _BLUR)) & (watch.due > 1)
+        is_raw = checks == qp.xp.where(blurred, watch.due - 1, 0)
+        on_face = (checks < watch.due) & (~is_raw | (watch.seeks != SOLUTION))
+        strict = model.tolerance.is_strict(qp.eps)
+        face = qp.backend.cond(
+            on_face,
+            lambda: crossover.improve(qp, face, watch.seeks, state.delta, strict=strict),
+            face,
+        )
+        halted = watch.spent & (checks + 1 >= watch.due)
+        return state._replace(face=face, checks=checks + 1, on_face=on_face, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
-        sides, candidate = model.sides, state.candidate
-        on_face = (candidate.seeks == SOLUTION) & (candidate.rounds > 0)
-        point = sides.qp.backend.select(on_face, candidate.point, sides.point(state.iterate))
+        sides, on_face = model.sides, state.on_face & (state.watch.seeks == SOLUTION)
+        point = sides.qp.backend.select(on_face, state.face.point, sides.point(state.iterate))
         return model.scaling.back(point)
 
-    def rays(self, model: Model, state: State) -> Rays:
-        cleaned = (face.without_noise(model.sides.qp, ray) for ray in state.candidate.point)
-        return Rays(*model.scaling.back(Point(*cleaned)))
-
     def has_rays(self, model: Model, state: State) -> Array:
-        return state.candidate.seeks != SOLUTION
+        return state.watch.seeks != SOLUTION
+
+    def rays(self, model: Model, state: State) -> Rays:
+        qp, (x, w) = model.sides.qp, state.face.point
+        cleaned = Point(crossover.without_noise(qp, x), crossover.without_noise(qp, w))
+        return Rays(*model.scaling.back(cleaned))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
-        mu = state.standing.errors[..., 2:] / (model.sides.pairs * model.scaling.cost)
-        return {"mu": mu[..., 0], "delta": state.delta[..., 0]}
+        gap = model.sides.qp.xp.vecdot(state.iterate.s, state.iterate.z)
+        mu = gap / (model.sides.pairs * model.scaling.cost)[..., 0]
+        return {"mu": mu, "delta": state.delta[..., 0]}
 
 
 def _standing(sides: Sides, iterate: Iterate) -> Standing:
     qp, xp, (_, s, z) = sides.qp, sides.qp.xp, iterate
     x, w = sides.point(iterate)
     Px, pull = qp.P_times(x), qp.rows.transposed_times(w)
-    dual = -(Px + qp.q + pull)
     room = sides.limits - sides.spread(qp.rows.times(x))
-    primal = xp.where(sides.present, room - sides.merge(s, -1), 0.0)
+    primal, dual = xp.where(sides.present, room - sides.merge(s, -1), 0.0), -(Px + qp.q + pull)
     quadratic, linear = abs(xp.vecdot(x, Px)), xp.vecdot(x, qp.q)
-    gap, support = xp.vecdot(s, z), xp.vecdot(sides.limits, sides.own(z))
+    support = xp.vecdot(sides.limits, sides.own(z))
     x_size = largest(xp, x)
-    w_size = xp.maximum(largest(xp, xp.maximum(abs(qp.q), abs(Px))), largest(xp, w))
-
-    def vector(*entries: Array) -> Array:
-        return qp.backend.join([entry[..., None] for entry in entries])
-
-    tiny = float(xp.finfo(x.dtype).smallest_normal)
-    return Standing(
-        dual,
-        primal,
-        vector(largest(xp, primal), largest(xp, dual), gap),
-        vector(x_size, w_size, quadratic + abs(linear)),
-        vector(
-            -linear / (quadratic + abs(support) + tiny),
-            -support / (x_size * xp.sum(abs(pull), axis=-1) + tiny),
-        ),
-    )
+    w_size = xp.maximum(xp.max(abs(qp.q) + abs(Px), axis=-1), largest(xp, w))
+    errors = largest(xp, primal), largest(xp, dual), xp.vecdot(s, z)
+    sizes = x_size, w_size, quadratic + abs(linear)
+    figures = qp.backend.join([figure[..., None] for figure in (*errors, *sizes)]) + qp.eps**4
+    # At a solution neither ratio is above 1, since x'Px + q'x + support = 0 and w'Cx = support.
+    x_diverges = -linear / (quadratic + abs(support) + qp.eps**4)
+    w_diverges = -support / (x_size * xp.sum(abs(pull), axis=-1) + qp.eps**4)
+    return Standing(primal, dual, figures[..., :3], figures[..., 3:], x_diverges, w_diverges)
 
 
-def _schedule(model: Model, state: State) -> State:
-    """Decide after a step what is worth checking, and whether to go on."""
-    sides, qp, xp = model.sides, model.sides.qp, model.sides.qp.xp
-    (x, s, z), (_, _, errors, sizes, divergence) = state.iterate, state.standing
-    absolute, relative = model.tolerance
+def _watch(
+    model: Model, last: Watch, standing: Standing, gap: Array, length: Array
+) -> tuple[Watch, Array]:
+    """Decide what is worth checking after a step from `standing` to `gap`, and whether it jammed.
+
+    Steps jam when the start was far smaller than the solution.
+    """
+    qp, xp = model.sides.qp, model.sides.qp.xp
+    (_, _, errors, sizes, x_diverges, w_diverges), (absolute, relative) = standing, model.tolerance
     allowed = absolute * model.scaling.cost[..., 0] + (relative + qp.eps) * sizes[..., 2]
-    near = errors[..., 2] < _NEAR * allowed
-    falls = (errors < 0.9 * state.least) & (errors > qp.eps * sizes)
-    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (errors[..., 2] > 1e-3 * allowed))
-    stalls = xp.where(progress, 0, state.stalls + 1)
-    spent = stalls > xp.where(near, 2, qp.each(_PATIENCE))
+    closed = gap < _NEAR * allowed
+    falls = (errors < 0.9 * last.least) & (errors > qp.eps * sizes)
+    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > 1e-3 * allowed))
+    stalls = xp.where(progress, 0, last.stalls + 1)
+    spent = (stalls > _PATIENCE) | (closed & (stalls > 2))
 
-    worst = xp.max(divergence, axis=-1)
-    diverges = (worst > state.alarm) & ~spent
-    ray = xp.where(divergence[..., 0] > divergence[..., 1], RAY_OF_X, qp.each(RAY_OF_W))
-    seeks = xp.where(diverges, ray, SOLUTION)
-
-    # A pair is decided by which of its two is smaller, each against its own kind.
-    s, z = s / sizes[..., :1], z / sizes[..., 1:2]
-    tight = sides.present & ~(
-        sides.own(s) * xp.where(seeks == RAY_OF_W, _TIGHT, qp.each(1.0))[..., None]
-        > abs(sides.own(z))
-    )
-    w = sides.fold(xp.where(tight, sides.own(state.iterate.z), 0.0), -1)
-    side = xp.sign(w)
-    blurred = xp.max(xp.minimum(s, abs(z)), axis=-1) > max(relative, 3e-8)
-    skips_raw = diverges | (near & blurred & (state.candidate.rounds < 0))
-    due = xp.where(near | diverges, _ROUNDS, xp.where(stalls == 1, 1, qp.each(0)))
-    return state._replace(
-        least=xp.minimum(errors, state.least),
+    divergence = xp.maximum(x_diverges, w_diverges)
+    diverges = (divergence > last.alarm) & ~spent
+    ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
+    early = (gap > 1e-3 * sizes[..., 2]) & (divergence < _ALARM) & (last.restarts < _RESTARTS)
+    jammed = early & (stalls > 2) & (length < _STUCK) & ~spent
+    due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
+    return Watch(
+        least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,
-        alarm=xp.where(diverges, 10 * worst, state.alarm),
-        candidate=Face(Point(x, w), side, seeks, xp.where(skips_raw, 0, qp.each(-1))),
-        due=xp.where(spent, _LAST_ROUNDS, due),
+        restarts=xp.where(jammed, last.restarts + 1, last.restarts),
+        alarm=xp.where(diverges, 10 * divergence, last.alarm),
+        balance=sizes[..., :1] / sizes[..., 1:2],
+        seeks=xp.where(diverges, ray, SOLUTION),
+        due=xp.where(spent, _LAST_CHECKS, due),
         spent=spent,
-    )
+    ), jammed

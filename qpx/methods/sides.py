@@ -15,8 +15,6 @@ from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 _FAR = 1e3  # a side with this many times the usual room starts with a smaller multiplier
-_GEO = 1.0
-_INIT = 1.0
 
 
 class Iterate(NamedTuple):
@@ -63,6 +61,16 @@ class Sides(NamedTuple):
         soft = self.paired[..., self.limits.shape[-1] :]
         return self.qp.backend.join([dz, self.qp.xp.where(soft, -dz, 0.0)])
 
+    def widen(self, iterate: Iterate, by: Array) -> Iterate:
+        """Add `by[..., 0]` to each s and t, and `by[..., 1]` to each z that has no penalty."""
+        xp, (x, s, z), free = self.qp.xp, iterate, self.paired
+        if self.qp.penalty is not None:
+            soft = self.paired[..., self.limits.shape[-1] :]
+            free = free & ~self.qp.backend.join([soft, soft])
+        return Iterate(
+            x, xp.where(self.paired, s + by[..., :1], s), xp.where(free, z + by[..., 1:2], z)
+        )
+
     def point(self, iterate: Iterate) -> Point:
         """x, with one signed multiplier for each row."""
         return Point(iterate.x, self.fold(iterate.z, -1))
@@ -101,10 +109,10 @@ def starting_point(sides: Sides) -> tuple[Iterate, Array]:
     def positive(size: Array) -> Array:
         return xp.where(size > 0, size, 1.0)[..., None]
 
-    primal = _INIT * positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
-    dual = _INIT * positive(largest(xp, w))
+    primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
+    dual = positive(largest(xp, w))
     spare = xp.sum(xp.log(xp.maximum(room / primal, 1.0)), axis=-1)[..., None]
-    primal = primal * xp.exp(_GEO * spare / sides.pairs)  # the geometric mean of the rooms
+    primal = primal * xp.exp(spare / sides.pairs)  # the geometric mean of the rooms
     s = xp.maximum(room, 0.0) + primal
     z = dual * xp.minimum(_FAR * primal / s, 1.0)
     if qp.penalty is not None:

@@ -1,8 +1,11 @@
 """The optimality check: the only way to SOLVED."""
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
+from qpx.optimality import precise
 from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
@@ -12,6 +15,10 @@ class Tolerance(NamedTuple):
 
     absolute: float
     relative: float
+
+    def is_strict(self, eps: float) -> bool:
+        """Whether the rounding of a large problem's residuals can exceed it."""
+        return self.relative < 10 * eps
 
 
 class Residuals(NamedTuple):
@@ -47,34 +54,115 @@ def row_tolerances(qp: QP, tolerance: Tolerance, values: Array) -> Array:
     return tolerance.absolute * unit + tolerance.relative * abs(values)
 
 
-def measure(qp: QP, point: Point, tolerance: Tolerance) -> Residuals:
-    """The residuals of a point whose multipliers are admissible."""
+class _Sums(NamedTuple):
+    """Three residuals, or the amounts that they are compared with."""
+
+    primal: Array  # (..., rows)
+    dual: Array  # (..., n) or (..., 1)
+    gap: Array  # (...)
+
+
+def measure(qp: QP, point: Point, tolerance: Tolerance, *, forgiving: bool = False) -> Residuals:
+    """The residuals of a point whose multipliers are admissible.
+
+    If `forgiving`, a residual may also be as large as the rounding of its own terms.
+    """
     xp, (x, w) = qp.xp, point
+    strict = tolerance.is_strict(qp.eps)
     Px, values, pull = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
-    support = xp.vecdot(w, pressed_limits(qp, w))
-    outside = violations(qp, values)
-    if qp.penalty is not None:
-        soft = qp.penalty < math.inf
-        linear = linear + xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
-        outside = xp.where(soft, 0.0, outside)
-    dual = largest(xp, Px + qp.q + pull)
-    gap = abs(quadratic + linear + support)
+    limits = pressed_limits(qp, w)
+    outside, penalties = _split_violations(qp, violations(qp, values))
+    linear = linear if penalties is None else linear + penalties
+    supports = _supports(qp, w, limits) if strict else [xp.vecdot(w, limits)]
+    found = _Sums(outside, abs(Px + qp.q + pull), abs(reduce(add, supports, quadratic + linear)))
 
     # A cost in small units does not loosen the absolute tolerance either.
     cost = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, qp.q))
     absolute = tolerance.absolute * xp.where((cost > 0) & (cost < 1), cost, 1.0)
     dual_size = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
-    gap_size = xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
-    tiny = float(xp.finfo(x.dtype).smallest_normal)
-    error = xp.maximum(
-        xp.max(outside / (row_tolerances(qp, tolerance, values) + tiny), axis=-1),
-        xp.maximum(
-            dual / (absolute + tolerance.relative * dual_size + tiny),
-            gap / (absolute + tolerance.relative * gap_size + tiny),
-        ),
+    gap_size = xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(reduce(add, supports)))
+    allowed = _Sums(
+        row_tolerances(qp, tolerance, values),
+        (absolute + tolerance.relative * dual_size)[..., None],
+        absolute + tolerance.relative * gap_size,
     )
-    objective, primal = 0.5 * quadratic + linear, xp.max(outside, axis=-1)
-    finite = xp.isfinite(objective + primal + dual + gap)
+    if forgiving and not strict:
+        allowed = _with_rounding(qp, point, limits, tolerance, allowed)
+    error = _worst_ratio(qp, found, allowed)
+    if strict:
+        # Far below the spacing of its terms, a caller's own sum could confirm a gap only by luck.
+        error = xp.maximum(error, qp.eps * gap_size / (8 * allowed.gap + qp.eps**4))
+        error = _confirmed(qp, point, limits, allowed, error)
+    objective = 0.5 * quadratic + linear
+    primal, dual = xp.max(outside, axis=-1), xp.max(found.dual, axis=-1)
+    finite = xp.isfinite(objective + primal + dual + found.gap)
     error = xp.where(finite, xp.minimum(error, float(xp.finfo(x.dtype).max)), math.inf)
-    return Residuals(objective, primal, dual, gap, error)
+    return Residuals(objective, primal, dual, found.gap, error)
+
+
+def _split_violations(qp: QP, outside: Array) -> tuple[Array, Array | None]:
+    """The violations of the hard rows, and what those of the soft rows cost."""
+    if qp.penalty is None:
+        return outside, None
+    xp, soft = qp.xp, qp.penalty < math.inf
+    return xp.where(soft, 0.0, outside), xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
+
+
+def _supports(qp: QP, w: Array, limits: Array) -> list[Array]:
+    """h'z, b'y, lb'min(z_box, 0) and ub'max(z_box, 0): the gap's terms as callers add them."""
+    xp, (y, z, z_box), (b, h, box) = qp.xp, qp.rows.split(w), qp.rows.split(limits)
+    pairs = [(h, z), (b, y)]
+    if z_box is not None:
+        pairs += [(box, xp.minimum(z_box, 0.0)), (box, xp.maximum(z_box, 0.0))]
+    return [xp.vecdot(*pair) for pair in pairs if pair[0] is not None]
+
+
+def _worst_ratio(qp: QP, found: _Sums, allowed: _Sums) -> Array:
+    xp = qp.xp
+    tiny = float(xp.finfo(qp.q.dtype).smallest_normal)
+    primal, dual, gap = (part / (most + tiny) for part, most in zip(found, allowed, strict=True))
+    return xp.maximum(xp.maximum(xp.max(primal, axis=-1), xp.max(dual, axis=-1)), gap)
+
+
+def _with_rounding(
+    qp: QP, point: Point, limits: Array, tolerance: Tolerance, allowed: _Sums
+) -> _Sums:
+    """Add the rounding of sums whose terms cancel.
+
+    It is capped at a multiple of the tolerance, so a huge x or w cannot buy a pass.
+    """
+    xp, x, w, rows = qp.xp, abs(point.x), abs(point.w), qp.rows.absolute()
+    unit, cap = 4 * qp.eps, qp.eps**-0.2
+    row_terms = rows.times(x)
+    column_terms = qp.backend.matvec(abs(qp.P), x) + rows.transposed_times(w)
+    gap_terms = xp.vecdot(x, column_terms + abs(qp.q)) + xp.vecdot(w, abs(limits))
+    # No x is nearer to the origin than the farthest row that the origin violates.
+    distances = violations(qp, 0 * w) / xp.where(qp.row_norms > 0, qp.row_norms, math.inf)
+    reach = xp.maximum(xp.max(distances, axis=-1), 1.0)[..., None]
+    row_cap = cap * (allowed.primal + tolerance.relative * qp.row_norms * reach)
+    return _Sums(
+        allowed.primal + xp.minimum(unit * row_terms, row_cap),
+        allowed.dual + xp.minimum(unit * column_terms, cap * allowed.dual),
+        allowed.gap + xp.minimum(unit * gap_terms, cap * allowed.gap),
+    )
+
+
+def _confirmed(qp: QP, point: Point, limits: Array, allowed: _Sums, error: Array) -> Array:
+    """Where rounding could have made a point pass, it must pass in extra precision too."""
+    xp, (x, w) = qp.xp, point
+    length = xp.sqrt(xp.vecdot(x, x))[..., None]
+    pulls = xp.vecdot(abs(w), qp.row_norms)[..., None]
+    terms = qp.P_norms * length + abs(qp.q) + pulls
+    sizes = _Sums(qp.row_norms * length, terms, xp.vecdot(abs(x), terms))
+    doubt = 8 * qp.eps * _worst_ratio(qp, sizes, allowed)
+
+    def recomputed() -> Array:
+        dual, values = precise.dual_residual(qp, point), precise.row_values(qp, x)
+        over, under = (values.head - qp.upper) + values.tail, (qp.lower - values.head) - values.tail
+        outside, penalties = _split_violations(qp, xp.maximum(xp.maximum(over, under), 0.0))
+        gap = xp.vecdot(x, dual) + xp.vecdot(w, (limits - values.head) - values.tail)
+        gap = gap if penalties is None else gap + penalties
+        return xp.maximum(error, _worst_ratio(qp, _Sums(outside, abs(dual), abs(gap)), allowed))
+
+    return qp.backend.cond((error <= 1) & (error + doubt > 1), recomputed, error)

@@ -1,0 +1,146 @@
+"""Newton's method on a guess of the active rows: how an interior-point solve ends.
+
+Each round holds the guessed rows at their limits, solves for x and w, and corrects the guess.
+A certificate is a solution of the same problem with q and the finite limits set to 0, so the
+same rounds turn a diverging iterate into one. The problem here is the equilibrated one.
+"""
+
+import math
+from typing import NamedTuple
+
+from qpx import kkt
+from qpx.methods.sides import Iterate, Sides
+from qpx.optimality import precise
+from qpx.qp import QP, Point, largest
+from qpx_backends import Array
+
+SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2
+_RHO = 1e-2
+_MARGIN = 16
+_THR = 0.5
+_FD = 0
+
+
+class Face(NamedTuple):
+    """A candidate, and the rows that it takes to be active."""
+
+    point: Point
+    side: Array  # (..., rows), 1 for a row held at its upper limit, -1 at its lower one, else 0
+    rounds: Array  # (...), how many it has had
+
+
+def face_of_start(qp: QP, start: Point) -> Face:
+    """The rows that a warm start presses on or, if it has no multipliers, touches."""
+    xp, (x, w) = qp.xp, start
+    values, near = qp.rows.times(x), math.sqrt(qp.eps)
+    reach, strongest = near * largest(xp, x)[..., None], largest(xp, w)[..., None]
+    up = xp.where(strongest > 0, w > near * strongest, values >= qp.upper - reach)
+    down = xp.where(strongest > 0, w < -near * strongest, values <= qp.lower + reach)
+    up, down = up & (qp.upper < math.inf), down & (qp.lower > -math.inf)
+    side = xp.astype(up, x.dtype) - xp.astype(down & ~up, x.dtype)
+    return Face(Point(x, xp.where(up | down, w, 0.0)), side, qp.each(0))
+
+
+def face_of_iterate(
+    sides: Sides, iterate: Iterate, balance: Array, seeks: Array
+) -> tuple[Face, Array]:
+    """The rows whose s is less than their z times `balance`, and how far the least clear one is.
+
+    That distance, as a share of the size of x, is about the iterate's error in x.
+    """
+    qp, xp, (x, s, z) = sides.qp, sides.qp.xp, iterate
+    force = abs(z) * balance
+    loose = (s > force) & (seeks != RAY_OF_W)[..., None]
+    w = sides.fold(xp.where(loose, 0.0, z), -1)
+    side = xp.sign(w)
+    if qp.penalty is not None:  # a row whose excess t is positive stays at its penalty
+        beyond = sides.fold(xp.astype(loose[..., 2 * qp.rows.count :], x.dtype), -1)
+        w, side = xp.where(beyond != 0, beyond * qp.penalty, w), xp.where(beyond != 0, 0.0, side)
+    blur = xp.max(xp.minimum(s, force), axis=-1) / largest(xp, x)
+    return Face(Point(x, w), side, qp.each(0)), blur
+
+
+def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> Face:
+    """One round, with `delta` (..., 1) as the dual regularisation; `strict` if last bits count."""
+    backend, xp = qp.backend, qp.xp
+    of_x, of_w = (seeks == RAY_OF_X)[..., None], (seeks == RAY_OF_W)[..., None]
+    qp = _homogeneous(qp, of_x | of_w)
+    x, w = face.point
+    left_out = of_w & (abs(w) < qp.eps**_THR * largest(xp, w)[..., None])
+    if qp.penalty is not None:
+        left_out = left_out | (of_w & (qp.penalty < math.inf))
+    point = x, w = Point(xp.where(of_w, 0.0, x), xp.where(of_x | left_out, 0.0, w))
+    plain = (
+        qp.P_times(x) + qp.q + qp.rows.transposed_times(w),
+        precise.Wide(qp.rows.times(x), backend.full(w, 0.0)),
+    )
+    dual, values = backend.cond(
+        face.rounds > 0,
+        lambda: (precise.dual_residual(qp, point), precise.row_values(qp, x)),
+        plain,
+    )
+    over, under = (values.head - qp.upper) + values.tail, (values.head - qp.lower) + values.tail
+
+    # A row joins if it is violated or, at its penalty, if it no longer is.
+    up, down, equal = over > 0, under < 0, qp.lower == qp.upper
+    if qp.penalty is not None:
+        up = xp.where(w == 0, up, (w > 0) & (over < 0)) & (qp.penalty > 0)
+        down = xp.where(w == 0, down, (w < 0) & (under > 0)) & (qp.penalty > 0)
+    side = xp.where(face.side == 0, xp.astype(up, x.dtype) - xp.astype(down, x.dtype), face.side)
+    miss = xp.where(side < 0, under, over)
+    always = equal if qp.penalty is None else equal & (abs(w) < qp.penalty)
+    held = ((side != 0) | always) & xp.isfinite(miss) & ~left_out
+
+    delta = xp.where(of_x | of_w, math.sqrt(qp.eps), delta)
+    if _FD: delta = xp.where(of_x | of_w, delta, delta * _FD)
+    weights = xp.where(held, 1 / delta, 0.0)
+    factor = kkt.factor(qp, _RHO * qp.eps / delta, weights, _MARGIN * qp.eps)
+    dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0))
+
+    if strict:
+        dw = _offset_rounding(qp, point, Point(dx, dw), xp.where(held, xp.where(side < 0, qp.lower, qp.upper), 0.0))
+
+    # A row leaves if its multiplier has left its range.
+    x, free = x + dx, xp.where(of_x, 0.0, w + dw)
+    w = xp.where((free * side < 0) & ~equal, 0.0, free)
+    if qp.penalty is not None:
+        w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
+    improved = Face(Point(x, w), xp.where(w == free, side, 0.0), face.rounds + 1)
+    return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, face)
+
+
+def _offset_rounding(qp: QP, point: Point, step: Point, limits: Array) -> Array:
+    """The step in w, changed so that rounding the new point leaves no duality gap.
+
+    With an objective of 1e8, that gap is 1e-8. One multiplier takes it up: a small one, whose
+    last bits are fine enough, on a row with a large limit, so that it need hardly move.
+    """
+    xp, (x, w) = qp.xp, point
+    dx, dw = (x + step.x) - x, (w + step.w) - w
+    gap = xp.vecdot(2 * qp.P_times(x) + qp.q, dx - step.x) + xp.vecdot(limits, dw - step.w)
+    terms = abs(w * limits)
+    fits = (terms > 10 * abs(gap)[..., None]) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])
+    row = xp.argmax(xp.where(fits, abs(limits), 0.0), axis=-1)
+    chosen = fits & (qp.backend.arange(qp.rows.count, row) == row[..., None])
+    return xp.where(chosen, dw - gap[..., None] / limits, dw)
+
+
+def without_noise(qp: QP, ray: Array) -> Array:
+    """Zero the entries that are only rounding, since nothing could cancel them."""
+    return qp.xp.where(abs(ray) > qp.eps**0.85 * largest(qp.xp, ray)[..., None], ray, 0.0)
+
+
+def _homogeneous(qp: QP, wanted: Array) -> QP:
+    """Where `wanted`, the problem with q and the finite limits at 0, and no soft rows."""
+    xp = qp.xp
+
+    def recession(limit: Array, infinity: float) -> Array:
+        if qp.penalty is not None:
+            limit = xp.where(wanted & (qp.penalty < math.inf), infinity, limit)
+        return xp.where(wanted & xp.isfinite(limit), 0.0, limit)
+
+    return qp._replace(
+        q=xp.where(wanted, 0.0, qp.q),
+        lower=recession(qp.lower, -math.inf),
+        upper=recession(qp.upper, math.inf),
+    )
