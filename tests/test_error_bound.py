@@ -132,6 +132,42 @@ def test_never_below_the_true_error_as_a_kernel():
     assert np.isfinite(bound).mean() > 0.9
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_never_below_the_true_error_on_ill_conditioned_float32_data(seed):
+    """The reference is the float64 solution of the same data, whose own error is bounded."""
+    rng, count = np.random.default_rng(seed), 1000
+
+    def powers(low, high, *shape):
+        return 10 ** rng.uniform(low, high, (count, *shape))
+
+    basis = np.linalg.qr(rng.standard_normal((count, 5, 5)))[0]
+    P = (basis * powers(0, 6, 1, 1) ** -np.linspace(0, 1, 5)) @ basis.mT
+    A, G = rng.standard_normal((count, 2, 5)), rng.standard_normal((count, 6, 5))
+    for rows in (A, G):
+        rows[:, 1] = -rows[:, 0] + powers(-5, 0, 1) * rows[:, 1]
+    x = powers(-2, 3, 1) * rng.standard_normal((count, 5))
+    q = powers(-4, 1, 1) * rng.standard_normal((count, 5)) - np.matvec(P, x)
+    parts = P, q, G, np.matvec(G, x) + powers(-3, 0, 6), A, np.matvec(A, x)
+    single = qpx.Problem(*(part.astype("float32") for part in parts))
+    double = tree_map(lambda part: part.astype(float), single)
+    exact = qpx.solve(double, fuse=False)
+    point = (exact.x * (1 + powers(-9, -1, 1) * rng.standard_normal(x.shape))).astype("float32")
+    bound = error_bound(single, point, z=exact.z.astype("float32"))
+    doubt = error_bound(double, exact)
+    assert (bound >= distance(point, exact.x) - doubt).all()
+    assert (np.isfinite(bound) & (doubt < 1e-3 * bound)).mean() > 0.3
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e-12, 1e12])
+@pytest.mark.parametrize("cost", [1e-100, 1e100])
+def test_extreme_scales(cost, unit):
+    problem, answer = planted(1, (20,))
+    limits = {name: unit * getattr(problem, name) for name in ("b", "h", "h_lower", "lb", "ub")}
+    scaled = problem.replace(P=cost * problem.P, q=cost * unit * problem.q, **limits)
+    ratio = error_bound(scaled, unit * (answer["x"] + 1e-3)) / (unit * 1e-3 * np.sqrt(5))
+    assert ((ratio >= 1) & (ratio < 1.001)).all()
+
+
 @pytest.mark.parametrize("size", [0, 1e-9, 1e-3])
 def test_it_is_the_true_error_to_rounding_near_a_regular_solution(size):
     problem, answer = planted(0, (100,))

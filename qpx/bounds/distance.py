@@ -21,6 +21,7 @@ from qpx.bounds.polyhedron import (
     defect,
     distance_to_face,
     equalities,
+    extent,
     hold,
     polyhedron,
     project,
@@ -52,10 +53,8 @@ def geometry(qp: QP) -> Geometry:
     euclidean, origin, rows, consistent = equalities(qp, polyhedron(qp))
     curved, error = curvature(qp, euclidean), defect(qp, euclidean)
     equal = euclidean._replace(root=curved.M @ euclidean.root)
-    limits = abs(qp.backend.join([rows.lower, rows.upper]))
-    extent = xp.max(xp.where(limits < math.inf, limits, 0.0), axis=-1)
-    free = largest(xp, _minimise(qp, equal, origin, qp.q))
-    scale = xp.where(extent > 0, xp.minimum(extent, free), free)
+    size, unconstrained = extent(qp, rows), largest(xp, _minimise(qp, equal, origin, qp.q))
+    scale = xp.where(size > 0, xp.minimum(size, unconstrained), unconstrained)
     interior = interior_point(qp, rows, euclidean, origin, scale)
     exists = consistent & (curved.reach < math.inf) & (error < math.inf)
     margins = _margins(qp, rows, equal, error, interior)

@@ -92,7 +92,8 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
 
     slight = qp.eps**0.75
     width = rows.upper - rows.lower
-    equal = (width <= slight * (1 + abs(rows.upper))) & xp.isfinite(width)
+    unit = xp.minimum(extent(qp, rows), 1.0)[..., None]
+    equal = (width <= slight * (unit + abs(rows.upper))) & xp.isfinite(width)
     zero = qp.each(0.0)[..., None] + backend.full(qp.P_norms, 0.0)
     empty, identity = backend.diagonal_matrix(zero), backend.diagonal_matrix(zero + 1)
     face = Face(empty, empty, identity, zero, zero, zero, backend.full(rows.group, -1), qp.each(0))
@@ -109,6 +110,12 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
         upper=xp.where(constant, math.inf, rows.upper),
     )
     return face, x, others, xp.all(~constant | (outside <= allowed), axis=-1)
+
+
+def extent(qp: QP, rows: Polyhedron) -> Array:
+    """The size of the largest finite limit."""
+    limits = abs(qp.backend.join([rows.lower, rows.upper]))
+    return qp.xp.max(qp.xp.where(limits < math.inf, limits, 0.0), axis=-1)
 
 
 def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Array]) -> Face:

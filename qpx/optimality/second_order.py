@@ -5,9 +5,22 @@ every bound with a nonzero multiplier. Deciding that is NP-hard, so two sufficie
 Rows other than bounds are taken to block no direction, which errs on the safe side.
 """
 
+from typing import NamedTuple
+
 from qpx.optimality.residuals import Tolerance
 from qpx.qp import QP, Point
 from qpx_backends import Array
+
+
+class Corner(NamedTuple):
+    """A point once its held variables are moved onto their bounds. Arrays are (..., n)."""
+
+    qp: QP
+    held: Array
+    side: Array  # 1 where a lower bound holds, -1 an upper one; 0 if free or fixed
+    inwards: Array  # the same for every variable that is on a bound, held or not
+    g: Array  # the gradient
+    noise: Array  # its rounding error
 
 
 def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
@@ -17,35 +30,52 @@ def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
     backend, xp, (x, w) = qp.backend, qp.xp, point
     lb, ub, z_box = (vector[..., -qp.n :] for vector in (qp.lower, qp.upper, w))
     g = qp.P_times(x) + qp.q + qp.rows.transposed_times(w) - z_box
-    rounding = (qp.n + 2) * qp.eps
-    noise = rounding * (backend.matvec(abs(qp.P), abs(x)) + abs(qp.q))
+    noise = (qp.n + 2) * qp.eps * (backend.matvec(abs(qp.P), abs(x)) + abs(qp.q))
 
     # A bound holds its variable if the slope presses on it all the way there.
     to_bound = xp.where(g > 0, lb, ub) - x
-    fixed = ub <= lb
-    held = fixed | (abs(g) > 4 * noise + qp.P_norms * abs(to_bound))
-    moving = ~held[..., None] & ~held[..., None, :]
+    pressed = (ub > lb) & (abs(g) > 4 * noise + qp.P_norms * abs(to_bound))
+    held = pressed | (ub <= lb)
+    corner = Corner(
+        qp,
+        held,
+        xp.where(pressed, xp.sign(g), 0.0),
+        xp.astype(x <= lb, x.dtype) - xp.astype(x >= ub, x.dtype),
+        g + qp.P_times(xp.where(held, to_bound, 0.0)),
+        noise,
+    )
 
-    def passes(curvature: Array) -> Array:
-        """Whether it is semidefinite, and the held bounds hold at the face's stationary point."""
-        diagonal = xp.linalg.diagonal(curvature)
-        flat = xp.all(curvature == 0, axis=-1)
-        shift = xp.where(flat, 1.0, 4 * rounding * diagonal)
-        lower, semidefinite = backend.cholesky(curvature + backend.diagonal_matrix(shift))
-        snap = xp.where(held, to_bound, 0.0)
-        slope = g + qp.P_times(snap)
-        slope = xp.where(held | (abs(slope) <= 4 * noise), 0.0, slope)
-        final = g + qp.P_times(snap - backend.solve_cholesky(lower, slope))
-        holds = fixed | (xp.where(g > 0, final, -final) > noise)
-        return semidefinite & xp.all(xp.where(held, holds, ~flat | (slope == 0)), axis=-1)
+    def undecided(corner: Corner, trial: tuple[Array, Array]) -> Array:
+        tests = xp.where(xp.any(~corner.held & (corner.inwards != 0), axis=-1), 2, 1)
+        return ~trial[1] & (trial[0] < tests)
 
-    def passes_on_cone() -> Array:
-        """Two variables at their bounds can only move inwards, so a positive term may go."""
-        inwards = xp.astype(x <= lb, x.dtype) - xp.astype(x >= ub, x.dtype)
-        index = backend.arange(qp.n, x)
-        rises = (qp.P * inwards[..., None] * inwards[..., None, :] > 0) & (index[:, None] != index)
-        return passes(xp.where(moving & ~rises, qp.P, 0.0))
+    def test(corner: Corner, trial: tuple[Array, Array]) -> tuple[Array, Array]:
+        return trial[0] + 1, _is_minimal(corner, on_cone=trial[0] == 1)
 
-    on_subspace = passes(xp.where(moving, qp.P, 0.0))
-    cornered = xp.any(~held & ((x <= lb) | (x >= ub)), axis=-1)
-    return backend.cond(~on_subspace & cornered, passes_on_cone, on_subspace)
+    vertex = xp.all(held, axis=-1) & _bounds_hold(corner, corner.g)
+    return backend.while_loop(undecided, test, corner, (qp.each(0), vertex))[1]
+
+
+def _is_minimal(corner: Corner, on_cone: Array) -> Array:
+    """Whether P is semidefinite on the other variables, and their minimiser keeps the held ones.
+
+    Two variables on their bounds can only move inwards, so `on_cone` leaves out their term if
+    that makes it positive.
+    """
+    (qp, held, _, inwards, g, noise), backend, xp = corner, corner.qp.backend, corner.qp.xp
+    index, inwards = backend.arange(qp.n, g), xp.where(on_cone[..., None], inwards, 0.0)
+    turn = xp.where(index[:, None] == index, 0.0, xp.sign(qp.P)) * inwards[..., None]
+    curvature = xp.where(
+        held[..., None] | held[..., None, :] | (turn * inwards[..., None, :] > 0), 0.0, qp.P
+    )
+    flat = xp.all(curvature == 0, axis=-1)
+    shift = xp.where(flat, 1.0, 4 * (qp.n + 2) * qp.eps * xp.linalg.diagonal(curvature))
+    lower, semidefinite = backend.cholesky(curvature + backend.diagonal_matrix(shift))
+    slope = xp.where(held | (abs(g) <= 4 * noise), 0.0, g)
+    level = xp.all(~flat | (slope == 0), axis=-1)
+    final = g - qp.P_times(backend.solve_cholesky(lower, slope))
+    return semidefinite & level & _bounds_hold(corner, final)
+
+
+def _bounds_hold(corner: Corner, g: Array) -> Array:
+    return corner.qp.xp.all((corner.side == 0) | (corner.side * g > corner.noise), axis=-1)
