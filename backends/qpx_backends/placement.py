@@ -78,7 +78,7 @@ def _common_backend(values: Mapping[str, Any], owners: dict[str, Backend]) -> Ba
     examples = {found: name for name, found in reversed(owners.items())}
     if len(examples) > 1:
         listing = " and ".join(
-            f"{name} is a {found.name} array" for found, name in examples.items()
+            f"{name} is a {found.name} array" for found, name in reversed(examples.items())
         )
         raise TypeError(
             f"The inputs come from different libraries: {listing}. Convert them to one library, "

@@ -1,0 +1,124 @@
+import sys
+
+import array_api_strict
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qpx
+from qpx.diagnostics import check_backends, describe_backends
+from qpx_backends import jax_lowering, registry
+from qpx_backends.numpy_backend import NumpyBackend
+from qpx_backends.tree import tree_map
+from tests import processes
+from tests.paths import PATHS, STRICT_DEVICE, on_strict_device
+from tests.problems import planted
+
+PROBLEM, EXPECTED = planted(0, (11,))
+
+
+def test_results_are_of_the_inputs_kind_and_device():
+    solution = qpx.solve(tree_map(on_strict_device, PROBLEM))
+    assert {field.device for field in solution if field is not None} == {STRICT_DEVICE}
+    solution = qpx.solve(tree_map(jnp.asarray, PROBLEM), fuse=False)
+    assert all(isinstance(field, jax.Array) for field in solution if field is not None)
+
+
+def test_backend_and_dtype_can_be_asked_for():
+    solution = qpx.solve(tree_map(jnp.asarray, PROBLEM), backend="numpy", dtype="float32")
+    assert type(solution.x) is np.ndarray
+    assert solution.x.dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ({"q": jnp.ones(2)}, TypeError, "P is a numpy array and q is a jax array.*backend="),
+        ({"backend": "tensorflow"}, ValueError, "tensorflow.*numpy"),
+        ({"device": "cuda"}, ValueError, "cuda.*backend='jax'"),
+        ({"backend": "jax", "device": "tpu"}, ValueError, "tpu.*not there"),
+        ({"dtype": "float16"}, ValueError, "dtype.*float16"),
+        (
+            {"P": array_api_strict.eye(2), "q": on_strict_device(np.ones(2))},
+            ValueError,
+            "different devices.*Move",
+        ),
+    ],
+)
+def test_placement_errors_say_what_to_do(arguments, error, words):
+    with pytest.raises(error, match=words):
+        qpx.solve(**{"P": np.eye(2), "q": np.ones(2)} | arguments)
+
+
+def test_float64_needs_the_x64_mode():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        qpx.solve(PROBLEM, backend="jax", dtype="float64")
+
+
+def test_a_missing_library_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.delitem(registry._loaded, "cupy", raising=False)
+    with pytest.raises(ImportError, match=r"\[cuda13\]"):
+        qpx.solve(PROBLEM, backend="cupy")
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray, on_strict_device])
+def test_a_failed_cholesky_is_a_flag_for_its_member(convert):
+    matrices = convert(np.array([[[4.0, 2], [2, 2]], [[1, 2], [2, 1]], np.full((2, 2), np.nan)]))
+    backend = registry.owner(matrices)
+    with np.errstate(all="ignore"):
+        lower, exists = map(backend.to_numpy, backend.cholesky(matrices))
+    assert exists.tolist() == [True, False, False]
+    np.testing.assert_allclose(lower[0], [[2, 0], [1, 1]])
+
+
+@pytest.mark.parametrize("name", ["numpy", "jax-jit"])
+def test_a_batch_goes_through_in_chunks(name, monkeypatch):
+    monkeypatch.setattr(NumpyBackend, "chunk_entries", 400)
+    monkeypatch.setattr(jax_lowering, "CHUNK_ENTRIES_ON_CPU", 400)
+    problem, expected = planted(0, (7,))
+    problem = problem.replace(offset=np.array([[0.0], [1.0]]))
+    solution = PATHS[name](problem, method="active-set")
+    np.testing.assert_allclose(solution.x, [expected["x"]] * 2, atol=1e-9)
+    np.testing.assert_allclose(solution.objective[1] - solution.objective[0], 1)
+
+
+def test_finished_members_stop_costing_work(monkeypatch):
+    sizes, step = [], qpx.methods.ActiveSet.step
+
+    def counting(self, model, state):
+        sizes.append(len(state.x))
+        return step(self, model, state)
+
+    monkeypatch.setattr(qpx.methods.ActiveSet, "step", counting)
+    solution = qpx.solve(planted(0, (300,))[0], fuse=False)
+    assert sum(sizes) < 1.5 * solution.iterations.sum()
+
+
+def test_import_loads_no_array_library_and_either_order_gives_pytrees():
+    processes.run("""
+        import sys, numpy, qpx
+        settings = numpy.geterr()
+        solution = qpx.solve([[1.0]], [1.0])
+        assert not {"jax", "cupy", "torch", "scipy", "matplotlib", "highspy"} & set(sys.modules)
+        import jax
+        assert not jax.config.jax_enable_x64 and numpy.geterr() == settings
+        assert len(jax.tree.leaves(qpx.Problem([[1.0]], [1.0]))) == 2
+    """)
+
+
+def test_describing_backends():
+    lines = describe_backends()
+    assert lines[0].split()[:3] == ["numpy", "devices:", "cpu;"]
+    assert "compiled by" in lines[-1]
+
+
+@pytest.mark.slow
+def test_checking_backends_can_pass_and_can_fail(monkeypatch):
+    lines, agreed = check_backends()
+    assert agreed, lines
+    assert sum("ok: 1024 of 1024" in line for line in lines) >= 4
+    monkeypatch.setattr(registry, "names", lambda: ["numpy"])
+    monkeypatch.setattr(NumpyBackend, "to_numpy", lambda self, array: array + 1)
+    assert not check_backends()[1]

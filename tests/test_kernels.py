@@ -1,0 +1,258 @@
+"""The fused CPU path: its generator, compiler, cache and threads."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qpx
+from qpx_backends import Mode, Output, registry
+from qpx_backends.fused import compiler
+from qpx_backends.fused.source import Signature, cpu_source
+from qpx_backends.tree import tree_map
+from tests import processes
+from tests.problems import planted
+
+PROBLEM, EXPECTED = planted(0, (11,))
+ANSWER = "int answer(void) { return 42; }"
+SOLVE = """
+    import numpy as np, qpx
+    from tests.problems import planted
+    problem, expected = planted(0, (67,))
+"""
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """Each routine of the headers, and a loop whose length differs from lane to lane."""
+
+    observed, fusable = False, True
+
+    @property
+    def stages(self):
+        return (self.compute,)
+
+    def compute(self, backend, inputs, earlier):
+        (M, v, w), xp = inputs, backend.xp
+        lower, _ = backend.cholesky(backend.gram(M, w * w) + backend.diagonal_matrix(1 + v * v))
+        halved = backend.while_loop(
+            lambda _, now: xp.max(abs(now), axis=-1) > 0.1, lambda _, now: now / 2, (), v
+        )
+        return (
+            backend.solve_cholesky(lower, v),
+            backend.vecmat(v, backend.invert_triangular(lower)),
+            backend.pick_row(M, xp.argmax(w, axis=-1)) + halved,
+        )
+
+    def layout(self, inputs):
+        return (Output(inputs[1].shape[-1:]),) * 3
+
+
+def check_algebra(n, dtype):
+    rng = np.random.default_rng(n)
+    inputs = tuple(rng.standard_normal((19, *shape), dtype) for shape in [(37, n), (n,), (37,)])
+    fused, arrays = (
+        registry.get("numpy").run(Algebra(), inputs, 1, Mode(f)) for f in (True, False)
+    )
+    np.testing.assert_allclose(fused, arrays, atol=500 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(1, np.float64), (7, np.float32), (13, np.float64)])
+def test_kernels_compute_what_lapack_does(n, dtype):
+    check_algebra(n, dtype)
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+def test_every_vector_width(vector_bytes, monkeypatch):
+    # A compiler splits vectors that are wider than the host's.
+    if vector_bytes == 32 and compiler.vector_bytes() < 32:
+        pytest.skip("this CPU has no AVX2")
+    monkeypatch.setattr(compiler, "vector_bytes", lambda: vector_bytes)
+    check_algebra(vector_bytes // 8 + 1, np.float64)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("ziglang"), reason="the extra 'compiler' is not installed")
+def test_the_compiler_from_the_extra_is_found_and_also_builds_for_neon(tmp_path):
+    script = "assert qpx.solve(problem, method='active-set', fuse=True).solved.all()"
+    processes.run(f"{SOLVE}    {script}", PATH=tmp_path, CC="")
+    shapes = (np.ones((2, 3, 2)), np.ones((2, 2)), np.ones((2, 3)))
+    source = tmp_path / "kernel.c"
+    source.write_text(cpu_source(Signature.of(Algebra(), shapes, 1, "float32"), 0, 16))
+    zig = [sys.executable, "-m", "ziglang", "cc", "-target", "aarch64-linux-gnu", "-c", "-w"]
+    subprocess.run([*zig, source, "-o", tmp_path / "kernel.o"], check=True)
+
+
+def test_strided_shared_and_read_only_inputs():
+    doubled = tree_map(lambda part: np.repeat(part, 2, axis=0)[::2], PROBLEM)
+    q = np.frombuffer(b"\0" + PROBLEM.q.tobytes(), offset=1).reshape(11, 5)  # not aligned
+    problem = doubled.replace(G=np.asfortranarray(PROBLEM.G), q=q, b=PROBLEM.b[::-1].copy()[::-1])
+    np.testing.assert_allclose(qpx.solve(problem, fuse=True).x, EXPECTED["x"], atol=1e-9)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("QPX_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_the_cache_is_private_and_used(cache, monkeypatch):
+    compiler.load(ANSWER)
+    (entry,) = cache.iterdir()
+    assert cache.stat().st_mode & 0o077 == entry.stat().st_mode & 0o077 == 0
+    monkeypatch.setattr(subprocess, "run", None)
+    assert compiler.load(ANSWER).answer() == 42
+
+
+def test_the_key_has_the_source_the_flags_and_the_cpu(cache, monkeypatch):
+    compiler.load(ANSWER)
+    compiler.load(ANSWER + " ")
+    compiler.load(ANSWER, ["-O1"])
+    monkeypatch.setattr(compiler, "cpu_features", lambda: ("another",))
+    compiler.load(ANSWER)
+    assert len(list(cache.iterdir())) == 4
+
+
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda old: old[:4000], lambda old: old[::-1]])
+def test_a_damaged_entry_is_rebuilt(cache, damage):
+    script = f"from qpx_backends.fused.compiler import load; print(load({ANSWER!r}).answer())"
+    processes.run(script)
+    (entry,) = cache.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert compiler.load(ANSWER).answer() == 42
+    assert compiler._is_sound(entry)
+
+
+def test_a_cache_that_others_can_write_is_not_used(cache):
+    cache.mkdir()
+    cache.chmod(0o777)
+    assert compiler.load(ANSWER).answer() == 42
+    assert not list(cache.iterdir())
+
+
+def test_a_cache_that_cannot_be_written_does_no_harm(cache):
+    cache.write_text("a file where the folder should be")
+    assert compiler.load(ANSWER).answer() == 42
+
+
+def test_processes_may_compile_at_once(cache):
+    script = f"from qpx_backends.fused.compiler import load; print(load({ANSWER!r}).answer())"
+    running = [processes.start(script) for _ in range(3)]
+    assert [processes.finish(process) for process in running] == ["42\n"] * 3
+    assert len(list(cache.iterdir())) == 1
+
+
+@pytest.mark.parametrize("command", ["no-such-compiler", "false"])
+def test_without_a_compiler(command, cache):
+    script = """
+    import warnings, pytest
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert qpx.solve([[1.0]], [1.0]).solved and not caught  # it never wanted one
+        assert all(qpx.solve(problem).solved.all() for _ in range(2))
+    assert len(caught) == 1 and "array path" in str(caught[0].message)
+    with pytest.raises(RuntimeError, match=r"fuse=True.*\\[compiler\\]"):
+        qpx.solve(problem, fuse=True)
+    """
+    processes.run(SOLVE + script, CC=command)
+
+
+def test_threads_may_solve_at_once():
+    cases = [planted(seed, (500,)) for seed in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        solutions = list(pool.map(lambda case: qpx.solve(case[0]), cases * 4))
+    for solution, (_, expected) in zip(solutions, cases * 4, strict=True):
+        np.testing.assert_allclose(solution.x, expected["x"], atol=1e-7)
+
+
+def test_a_forked_child_can_solve():
+    script = """
+    import os
+    problem, expected = planted(0, (2000,))
+    qpx.solve(problem)
+    if (child := os.fork()) == 0:
+        os._exit(int(abs(qpx.solve(problem).x - expected["x"]).max() > 1e-6))
+    assert os.waitpid(child, 0)[1] == 0
+    """
+    processes.run(SOLVE + script, QPX_NUM_THREADS=3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
+def test_the_number_of_threads_follows_the_affinity_unless_set():
+    script = """
+    import os
+    problem = planted(0, (2000,))[0]
+    before = len(os.listdir("/proc/self/task"))
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    alone = qpx.solve(problem)
+    assert len(os.listdir("/proc/self/task")) == before
+    qpx.backends.set_threads(5)
+    assert (qpx.solve(problem).x == alone.x).all()
+    assert len(os.listdir("/proc/self/task")) == before + 4
+    """
+    processes.run(SOLVE + script, QPX_NUM_THREADS="")
+    with pytest.raises(ValueError, match="count"):
+        qpx.backends.set_threads(0)
+
+
+LONG_SOLVE = """
+    import numpy as np, qpx
+    from tests.problems import planted
+    one = planted(0, n=24, m=48)[0]
+    qpx.solve(one.replace(offset=np.zeros(64)))
+    print("ready", flush=True)
+    qpx.solve(one.replace(q=np.broadcast_to(one.q, (3_000_000, 24))))
+    print("finished")
+"""
+
+
+@pytest.mark.slow
+def test_long_work_shows_progress_on_a_terminal_and_stops_on_an_interrupt():
+    screen, terminal = os.openpty()
+    script = f"    import os; os.dup2(os.open({os.ttyname(terminal)!r}, os.O_WRONLY), 2)"
+    resize = "\n    import termios; termios.tcsetwinsize(2, (24, 100))"
+    with processes.start(script + resize + LONG_SOLVE) as process:
+        shown = b""
+        while b"problems/s" not in shown and b"Error" not in shown:
+            shown += os.read(screen, 1000)
+        process.send_signal(signal.SIGINT)
+        assert process.stdout.read() == "ready\n"
+    assert process.returncode == -signal.SIGINT
+    os.close(screen), os.close(terminal)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("gcc") or sys.platform != "linux", reason="needs GCC on Linux")
+def test_kernels_under_the_address_and_undefined_behaviour_sanitizers():
+    ask = ["gcc", "-print-file-name=libasan.so"]
+    runtime = subprocess.run(ask, capture_output=True, text=True).stdout.strip()
+    if not Path(runtime).is_file():
+        pytest.skip("GCC's sanitizers are not installed")
+    script = """
+    import numpy as np, qpx
+    rng = np.random.default_rng(0)
+    for count in (67, 3, 2):  # one pair of kernels serves them all
+        root = rng.standard_normal((count, 5, 5)) * (rng.random((count, 1, 5)) < 0.8)
+        shapes = {"q": (5,), "G": (7, 5), "h": (7,), "A": (1, 5), "b": (1,), "ub": (5,)}
+        parts = {name: rng.standard_normal((count, *shape)) for name, shape in shapes.items()}
+        parts["P"] = root @ root.mT
+        for part in parts.values():
+            spoilt = rng.random(part.shape) < 0.1 / part[0].size
+            part[spoilt] = rng.choice([np.nan, np.inf, -np.inf, 1e300, 1e-300], spoilt.sum())
+        print(*set(qpx.solve(**parts, fuse=True).status.tolist()))
+    """
+    statuses = processes.run(
+        script,
+        CC="gcc -O0 -fsanitize=address,undefined -fno-sanitize-recover=all",
+        LD_PRELOAD=runtime,
+        ASAN_OPTIONS="detect_leaks=0",
+    )
+    assert {"0", "2", "7"} <= set(statuses.split())
