@@ -4,6 +4,7 @@ from pathlib import Path
 
 # Test workers share the cores, and threaded BLAS would have them wait on each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("QPX_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "kernels"))
 # XLA's optimiser would take most of the suite's time. Run with XLA_FLAGS="" to keep it on.
 os.environ.setdefault(
