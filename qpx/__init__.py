@@ -13,7 +13,7 @@ from qpx.solver import Solver
 from qpx.solving import solve
 
 if TYPE_CHECKING:
-    from qpx import files, interfaces, plot
+    from qpx import bounds, files, interfaces, plot
     from qpx.bounds import error_bound
     from qpx.derivatives import jvp, vjp
     from qpx.files import read, write
@@ -26,6 +26,7 @@ __all__ = [
     "Solver",
     "Status",
     "backends",
+    "bounds",
     "error_bound",
     "files",
     "interfaces",
@@ -40,7 +41,7 @@ __all__ = [
 ]
 
 # These load on first use, which keeps `import qpx` quick.
-_LAZY_MODULES = ("files", "interfaces", "plot")
+_LAZY_MODULES = ("bounds", "files", "interfaces", "plot")
 _LAZY_FUNCTIONS = {
     "error_bound": "bounds",
     "jvp": "derivatives",

@@ -17,7 +17,7 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     The history maps "x", "objective", "primal_residual", "dual_residual", "duality_gap" and the
     method's own quantities to NumPy arrays of shape (steps + 1, *batch, ...). The first entry
     is the starting point. An entry is NaN where a member had finished, or where another method
-    was running.
+    was running. With `starts`, the batch has one more axis for them, last.
 
     >>> import qpx
     >>> solution, history = qpx.record(qpx.Problem([[1.0]], [-2.0], ub=1))
@@ -30,6 +30,9 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     entries: list[Entry] = []
     solution = solve_problem(problem, options, lambda entry: entries.append(entry))
     batch = _on_host(solution.status).shape  # this also waits for the last entry
+    offset = _on_host(problem.offset)
+    if options.get("starts") is not None:
+        batch, offset = (*batch, options["starts"]), np.expand_dims(offset, -1)
     entries = [entry for entry in entries if entry.running.any()]
     history: dict[str, Any] = {}
     for step, entry in enumerate(entries):
@@ -43,7 +46,7 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
             row = history[name][step : step + 1].reshape((*members, *core))
             row[...] = np.where(running, value, np.nan)
     if "objective" in history:
-        history["objective"] += _on_host(problem.offset)
+        history["objective"] += offset
     return solution, history
 
 

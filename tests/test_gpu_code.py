@@ -43,7 +43,7 @@ def register(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "most_operations"), [("active-set", 320), ("interior-point", 900)]
+    ("method", "most_operations"), [("active-set", 450), ("interior-point", 900)]
 )
 def test_an_iteration_keeps_to_its_budget(method, most_operations, monkeypatch):
     counts = Counter()

@@ -22,6 +22,8 @@ ON_A_MESH = """
     style = sys.argv[1]
     kind = AxisType.Explicit if style == "explicit" else AxisType.Auto
     mesh, split = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")
+    if style == "explicit":
+        jax.set_mesh(mesh)
     problem, expected = planted(0, (12,))
     sharded = jax.device_put(problem, NamedSharding(mesh, split))
 

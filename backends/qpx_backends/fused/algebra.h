@@ -3,6 +3,7 @@
 typedef lanes_int lanes_bool;
 
 #define FOR(i, n) for (long i = 0; i < (n); i++)
+#define LOOP(i, n) ROLLED FOR(i, n)
 // Blocks of `width`. The last one steps back to end at n, so there is no remainder to print.
 #define BLOCKS(j, n, width) \
   for (long next = 0, j = 0; next < (n); next += (width), j = next < (n) - (width) ? next : (n) - (width))

@@ -12,6 +12,7 @@ typedef struct { union { real r; whole i; }; real of_other_threads[WARP - 1]; } 
 #define INLINE static __device__ __forceinline__
 #define ROUTINE static __device__ __noinline__
 #define UNROLLED _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")  // or NVRTC takes a minute
 #define BY_FOUR _Pragma("unroll 4")
 #define LANE(value, l) (value)
 #define MATH(name) name

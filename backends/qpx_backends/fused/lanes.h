@@ -8,6 +8,7 @@ typedef union { lanes_real r; lanes_int i; } slot;
 #define INLINE static inline __attribute__((always_inline))
 #define ROUTINE static __attribute__((noinline, unused))
 #define UNROLLED _Pragma("GCC unroll 16")
+#define ROLLED
 #define BY_FOUR _Pragma("GCC unroll 4")
 #define LANE(vector, l) (vector)[l]
 #define INF ((real)__builtin_inf())

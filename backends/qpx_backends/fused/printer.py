@@ -37,7 +37,7 @@ def literal(value: float, dtype: str) -> str:
 
 
 def _loops(shape: Sequence[int], body: str) -> str:
-    return "".join(f"FOR(i{axis}, {length}) " for axis, length in enumerate(shape)) + body
+    return "".join(f"LOOP(i{axis}, {length}) " for axis, length in enumerate(shape)) + body
 
 
 def _store(shape: Sequence[int], target: str, value: str) -> str:
@@ -49,7 +49,7 @@ def _store(shape: Sequence[int], target: str, value: str) -> str:
         if "i1" not in entry and entry.split("@")[1] != target.split("@")[1]:
             reads += f"lanes_{'real' if entry[-1] == 'r' else 'int'} r{k} = {entry}; "
             value = value.replace(entry, f"r{k}")
-    return f"FOR(i0, {shape[0]}) {{ {reads}BY_FOUR FOR(i1, {shape[1]}) {target} = {value}; }}"
+    return f"LOOP(i0, {shape[0]}) {{ {reads}BY_FOUR FOR(i1, {shape[1]}) {target} = {value}; }}"
 
 
 def _index(shape: Sequence[int]) -> list[str]:
@@ -176,8 +176,8 @@ class Printer:
                 name += "_at"
                 declared += f"lanes_int {name} = INT(0); "
             results += f"{self.entry(place, node, at)} = {name}; "
-        body = f"{{ {declared}FOR(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
-        return _loops(node.shape[:-1], f"BLOCKS(j, {length}, {width}) {body}") if index else body
+        body = f"{{ {declared}LOOP(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
+        return _loops(node.shape[:-1], f"ROLLED BLOCKS(j, {length}, {width}) {body}") if index else body
 
     def assignment(self, place: int, node: Node) -> Line:
         index = _index(node.shape)
