@@ -182,6 +182,7 @@ def test_no_other_pickle_is_loaded_or_dropped(tmp_path):
     ("arrays", "cause"),
     [
         ({"Aeq": [[1]]}, "'Aeq' is unknown"),
+        ({"title": "mine"}, "'title' is unknown"),
         ({"q": [1j]}, "real numbers"),
         ({"q": ["a"]}, "real numbers"),
         ({"q": [1, 2]}, "q must have shape"),

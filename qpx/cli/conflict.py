@@ -28,7 +28,7 @@ def conflict(result: Result, member: tuple[int, ...] = ()) -> list[str]:
     lower = np.concatenate([b, part("h_lower", -far_rows), part("lb", -far_bounds)])
     upper = np.concatenate([b, part("h", far_rows), part("ub", far_bounds)])
 
-    def stated(i: int, side: float) -> str:
+    def stated(i: Any, side: float) -> str:
         relation = "=" if lower[i] == upper[i] else "<=" if side > 0 else ">="
         kind = " (bound)" if i >= len(names) - n else ""  # a row may share a variable's name
         return f"{names[i]} {relation} {(upper if side > 0 else lower)[i] + 0:.10g}{kind}"

@@ -105,7 +105,7 @@ def write_picture(results: list[Result], path: Path) -> None:
     """A row for each file: its convergence and, for one problem in two variables, its path."""
     from matplotlib.figure import Figure
 
-    planar = [result.solution.x.shape == (2,) for result in results]
+    planar = [bool(each.history and each.history["x"].shape[1:] == (2,)) for each in results]
     columns = 1 + any(planar)
     figure = Figure(figsize=(6 * columns, 4.5 * len(results)), layout="constrained")
     for row, (source, model, _, _, history) in enumerate(results):
@@ -113,6 +113,7 @@ def write_picture(results: list[Result], path: Path) -> None:
         axes.set_title(printable(source.name), parse_math=False)
         if not history:
             axes.text(0.5, 0.5, "No iteration was taken.", ha="center")
+            axes.set_axis_off()
             continue
         plot.convergence(history, ax=axes)
         if planar[row]:

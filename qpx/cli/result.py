@@ -10,6 +10,8 @@ from qpx.files import Model, read_model
 from qpx.files.model import on_host
 from qpx.solution import Solution
 
+_WORTH_A_KERNEL = 2000  # members; for fewer, one bound takes less time than compiling it
+
 
 class Result(NamedTuple):
     """NumPy arrays throughout. Every variable and row of the model has a name."""
@@ -31,7 +33,10 @@ def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Re
     solution = Solution(*(None if field is None else on_host(field) for field in found))
     bound = np.full(solution.solved.shape, np.inf)
     if solution.solved.any():
-        bound = np.where(solution.solved, qpx.error_bound(model.problem, solution), np.inf)
+        fuse = None if solution.solved.size >= _WORTH_A_KERNEL else False
+        bound[solution.solved] = qpx.error_bound(model.problem, solution, fuse=fuse)[
+            solution.solved
+        ]
     if model.maximise:
         limit = None if solution.lower_bound is None else 0 - solution.lower_bound
         solution = solution._replace(objective=0 - solution.objective, lower_bound=limit)

@@ -76,6 +76,7 @@ def _model(parsed: Any, remarks: list[str], tidied: mps_tidy.Tidied) -> Model:
     n, m = lp.num_col_, lp.num_row_
     if n == 0:
         raise ValueError("It has no variables.")
+    inputs.check_size(n, m)
     variables = [mps_tidy.restored(name) for name in lp.col_names_]
     # HiGHS numbers the rows of an LP file that have no name from 0.
     row_names = [
@@ -83,7 +84,6 @@ def _model(parsed: Any, remarks: list[str], tidied: mps_tidy.Tidied) -> Model:
         for i, name in enumerate(lp.row_names_)
     ]
     _refuse_integers(variables, lp.integrality_)
-    inputs.check_size(n, m)
     rows, P = _dense(lp.a_matrix_, m, n), _dense(hessian, n, n)  # P is a lower triangle so far
     column, row = ({name: i for i, name in enumerate(names)} for names in (variables, row_names))
     for (i, j), value in tidied.tiny_in_rows.items():

@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from qpx import inputs
+
 SMALLEST = 1e-12  # HiGHS drops coefficients up to this size, and cannot be set lower
 _MARK = "␣"  # starts each name, so that none is a keyword, and stands for its spaces
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
@@ -21,6 +23,7 @@ _REFUSED = {
 _SECTIONS = {"NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}.union(
     _QUADRATIC, _WITH_ARGUMENT, _REFUSED
 )
+_CUT_OFF = "The file is cut off, or is not MPS: it has no line ENDATA."
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.I | re.ASCII)
@@ -49,10 +52,11 @@ def restored(text: str) -> str:
 
 def tidy(text: str) -> Tidied:
     """Free format with no comments, one entry a line, and every name marked."""
-    lines = list(_lines(text))
-    fixed = _needs_columns([line for line in lines if not line.is_heading])
+    if not re.search(r"\bENDATA\b", text, re.IGNORECASE):
+        raise ValueError(_CUT_OFF)
+    fixed = _needs_columns(line for line in _lines(text) if not line.is_heading)
     speller = _Speller()
-    for line in lines:
+    for line in _lines(text):
         fields = _fixed_fields(line.text) if fixed and not line.is_heading else []
         words = [field for field in fields if field] or line.text.split()
         try:
@@ -84,10 +88,10 @@ def _lines(text: str) -> Iterator[_Line]:
         if section == "ENDATA":
             return
         yield _Line(number, section, match[0], is_heading)
-    raise ValueError("The file is cut off: it has no line ENDATA.")
+    raise ValueError(_CUT_OFF)
 
 
-def _needs_columns(entries: list[_Line]) -> bool:
+def _needs_columns(entries: Iterator[_Line]) -> bool:
     """Whether names hold spaces, which only a file that keeps to the fixed columns can have."""
     has_spaces = False
     for line in entries:
@@ -122,6 +126,7 @@ class _Speller:
         self.lines = ["NAME"]
         self.rows: dict[str, str] = {}  # the kind of each
         self.variables: set[str] = set()
+        self.constraints = 0
         self.objective: str | None = None
         self.tiny_in_rows: dict[tuple[str, str], float] = {}
         self.tiny_in_P: dict[tuple[str, str], float] = {}
@@ -154,7 +159,9 @@ class _Speller:
             case "COLUMNS", [_, marker, kind] if marker.upper() == "'MARKER'":
                 self.lines.append(f" MARKER 'MARKER' {kind.upper()}")
             case "COLUMNS", [variable, *pairs]:
-                self.variables.add(variable)
+                if variable not in self.variables:
+                    self.variables.add(variable)
+                    inputs.check_size(len(self.variables), self.constraints)
                 for row, value in self._row_values(pairs):
                     if 0 < abs(value) <= SMALLEST and self.rows.get(row, "N") != "N":
                         self.tiny_in_rows[row, variable], value = value, 0.0
@@ -183,6 +190,7 @@ class _Speller:
         if name in self.rows:
             raise ValueError(f"There is already a row {name!r}.")
         self.rows[name] = kind
+        self.constraints += kind != "N"
         if kind == "N" and self.objective is None:
             self.objective = name
         if kind != "N" or name == self.objective:

@@ -51,7 +51,7 @@ def _shape(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> tuple
                 f"{name} is a pickled object, which is never loaded because it could run code. "
                 "Save a dense array of numbers, such as matrix.toarray()."
             )
-        if dtype.kind not in "fiub":
+        if dtype.kind not in "fiub" and name in (*Problem._fields, VERSION_KEY):
             raise ValueError(f"{name} must hold real numbers, got dtype {dtype}.")
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > entry.file_size:
             model.check_shapes({name: shape})
