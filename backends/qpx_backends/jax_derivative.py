@@ -4,8 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from qpx_backends.base import Array
@@ -27,21 +25,31 @@ def _call(function: Differentiable, empty: Any, *arrays: Array) -> Any:
 def _call_jvp(function: Differentiable, empty: Any, arrays: Any, tangents: Any) -> tuple[Any, Any]:
     outputs = _call(function, empty, *arrays)
     given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents]
-    pushed = _push(function, empty, arrays, outputs, given)
-    pairs = zip(leaves(outputs), aligned(outputs, pushed), strict=True)
+    pairs = zip(leaves(outputs), _push(function, empty, arrays, outputs, given), strict=True)
     return outputs, rebuild(outputs, [_zero(out) if new is None else new for out, new in pairs])
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _push(function: Differentiable, empty: Any, arrays: Any, outputs: Any, tangents: Any) -> Any:
-    with jax.default_matmul_precision("highest"):
-        return function.push(rebuild(empty, arrays), outputs, rebuild(empty, tangents))
+    """A tangent, or None, for each output."""
+
+    def push(arrays: Any, outputs: Any, tangents: Any) -> list[Array | None]:
+        with jax.default_matmul_precision("highest"):
+            pushed = function.push(rebuild(empty, arrays), outputs, rebuild(empty, tangents))
+        return aligned(outputs, pushed)
+
+    shardings = [jax.typeof(output).sharding for output in leaves(outputs)]
+    mesh = shardings[0].mesh
+    if not mesh.explicit_axes:
+        return push(arrays, outputs, tangents)
+    # A rule mixes shared arrays with split ones, so their shardings are left to the compiler.
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = jax.sharding.auto_axes(push, axes=mesh.explicit_axes, out_sharding=shardings)
+        return automatic(arrays, outputs, tangents)
 
 
-def _zero(output: Array) -> Array:
-    if jnp.issubdtype(output.dtype, jnp.floating):
-        return jnp.zeros_like(output)
-    return np.zeros(output.shape, jax.dtypes.float0)
+def _zero(output: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(output).to_tangent_aval())
 
 
 def solve_symmetric(system: SymmetricSystem, parameters: Any, vector: Array) -> Array:

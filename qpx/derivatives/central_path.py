@@ -49,6 +49,7 @@ class _State(NamedTuple):
     slack: Array
     room: Array  # penalty - z, kept apart since it may be tiny
     excess: Array
+    stride: Array  # the largest relative change that the last full step would have made
     steps: Array
     running: Array
 
@@ -100,11 +101,13 @@ class Centring:
         fit = xp.where(model.soft, penalty / (z + room), 1.0)
         z, room = fit * z, fit * room
         y = xp.where(model.equal, point.w, 0.0)
-        return _State(point.x, y, z, kappa / z, room, kappa / room, qp.each(0), solved)
+        return _State(
+            point.x, y, z, kappa / z, room, kappa / room, qp.each(math.inf), qp.each(0), solved
+        )
 
     def _step(self, model: _Model, state: _State) -> _State:
         (qp, units, equal, present, soft), kappa = model, self.smoothing
-        xp, (x, y, z, slack, room, excess, steps, running) = qp.xp, state
+        xp, (x, y, z, slack, room, excess, last_stride, steps, running) = qp.xp, state
 
         # With slack and excess eliminated, dz = weight * (miss + the change in ±Cx). The floor
         # keeps steps finite where the feasible set has no interior.
@@ -135,10 +138,12 @@ class Centring:
             value + length[..., None] * change
             for value, change in zip(positive, changes, strict=True)
         )
-        # Convergence is quadratic, so a step this short leaves only rounding.
-        running = (stride > qp.eps**0.4) & (steps + 1 < _MOST_STEPS)
+        # Convergence is quadratic, so a tiny step leaves only rounding, and a short one that is
+        # no shorter than the last is rounding.
+        stalled = (stride < 0.1) & (stride > 0.7 * last_stride)
+        running = (stride > qp.eps**0.4) & ~stalled & (steps + 1 < _MOST_STEPS)
         x, y = x + length * dx, y + length * xp.where(equal, dw, 0.0)
-        stepped = _State(x, y, z, slack, room, excess, steps + 1, running)
+        stepped = _State(x, y, z, slack, room, excess, stride, steps + 1, running)
         sound = factored.exists & xp.isfinite(stride + largest(xp, dx))
         return qp.backend.select(sound, stepped, state._replace(running=qp.each(False)))
 

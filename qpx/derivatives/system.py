@@ -21,7 +21,7 @@ from qpx_backends import Array, Backend, Mode, Output
 from qpx_backends.base import Operations
 
 _UNSHIFTED_TRIES, _MOST_TRIES = 3, 8
-_PIVOT_MARGIN = 64  # how far above the rounding of the rows' weights a pivot must be
+_MOST_NOISE = 0.02  # the share of a solve that the factor's rounding may spoil
 _MOST_ROUNDS = 40
 _STALLED = 0.9  # a correction this large, relative to the one before, is not converging
 
@@ -103,10 +103,10 @@ def _finite(backend: Operations, matrix: Array) -> Array:
 
 def units_at(qp: QP, x: Array) -> Units:
     """Jacobi's scaling, with a floor for the variables that have little or no curvature."""
-    backend, xp = qp.backend, qp.xp
+    xp = qp.xp
     curvature = xp.maximum(abs(xp.linalg.diagonal(qp.P)), qp.eps**0.25 * stiffness(qp, x))
     inverse = 1 / curvature
-    mobility = qp.rows.by_row(lambda block: backend.matvec(block * block, inverse), inverse)
+    mobility = qp.rows.by_row(lambda M: xp.vecdot(M * inverse[..., None, :], M), inverse)
     return Units(curvature, mobility)
 
 
@@ -132,6 +132,7 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
     where no row holds x, and it gets a shift.
     """
     backend, xp, eps = qp.backend, qp.xp, qp.eps
+    singular = _MOST_NOISE if eps < 1e-10 else 2.0  # everyday problems use up all of float32
 
     def fails(constants: tuple[QP, Units, Array, Array], last: _Try) -> Array:
         return constants[-1] & ~last.factored.exists & (last.count < _MOST_TRIES)
@@ -143,14 +144,23 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
         shift = xp.where(shifted, eps**0.375 * 30.0 ** (count - _UNSHIFTED_TRIES), 0.0)
         weights = 1 / xp.maximum(compliance, units.mobility / strength)
         factored = kkt.factor(qp, shift * units.curvature, weights)
-        noise = _PIVOT_MARGIN * eps * strength * units.curvature
-        clear = xp.all(xp.linalg.diagonal(factored.lower) ** 2 > noise, axis=-1)
+        last_unshifted = last.count == _UNSHIFTED_TRIES - 1
+        clear = _noise(qp, factored.lower) < xp.where(
+            last_unshifted, singular, qp.each(_MOST_NOISE)
+        )
         return _Try(factored._replace(exists=factored.exists & clear), last.count + 1)
 
     identity = backend.diagonal_matrix(backend.full(units.curvature, 1.0))
     untried = kkt.Factor(identity, backend.full(compliance, 0.0), qp.each(False))
     constants = (qp, units, compliance, needed)
     return backend.while_loop(fails, retry, constants, _Try(untried, qp.each(0.0))).factored
+
+
+def _noise(qp: QP, lower: Array) -> Array:
+    """eps times an estimate of the trace of (LL')⁻¹, once that is scaled to a unit diagonal."""
+    backend, xp = qp.backend, qp.xp
+    probe = backend.solve_triangular(lower, backend.full(lower[..., 0], 1.0), transpose=True)
+    return qp.eps * xp.vecdot(xp.vecdot(lower, lower), probe * probe)
 
 
 def _refine(
