@@ -205,6 +205,28 @@ def test_smoothing_without_an_interior(dtype):
     assert_close(gradients, {"q": [0, -1], "h": [0.5, -0.5, 0]}, 0.05)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_smoothing_with_unbounded_solutions(dtype):
+    parts = {"P": np.diag([1.0, 0]), "q": [-1, 0], "lb": [-np.inf, 0]}
+    gradients = derivatives(parts, 1e-2, dtype=dtype)[2]({"x": [1, 1]})
+    assert gradients["q"][0] == pytest.approx(-1)
+    assert all(abs(gradient).max() < 1e8 for gradient in gradients.values())
+
+
+@pytest.mark.parametrize("method", ["barrier", "fixed-point", "ellipsoid", "potential-reduction"])
+def test_the_other_methods_share_the_rule(method):
+    parts = {"P": [[2, 0.5], [0.5, 1]], "q": [-5, 0], "lb": -1, "ub": 1}  # x = [1, -0.5]
+    gradients = derivatives(parts, method=method)[2]({"x": [1, 1]})
+    assert_close(gradients, {"q": [0, -1], "ub": [0.5, 0], "lb": [0, 0]})
+
+
+def test_a_local_minimiser_has_derivatives():
+    parts = {"P": [[-2, 0.5], [0.5, 1]], "q": [-5, 0], "lb": -1, "ub": 1}  # x = [1, -0.5]
+    solution, _, vjp = derivatives(parts, method="potential-reduction")
+    assert solution.status == qpx.Status.LOCAL_SOLUTION
+    assert_close(vjp({"x": [1, 1]}), {"q": [0, -1], "ub": [0.5, 0]})
+
+
 @pytest.mark.parametrize("smoothing", [0, 0.1])
 @pytest.mark.parametrize("infinity", [np.inf, 1e20])
 def test_infinite_limits_and_penalties_have_no_derivative(smoothing, infinity):

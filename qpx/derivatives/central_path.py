@@ -21,6 +21,7 @@ from qpx_backends.base import Operations
 
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.99
+_SHORT = 0.1  # a step that changes no slack or multiplier by this share is near the centre
 
 Pair = tuple[Array, Array]  # (..., rows) for the upper sides, and the same for the lower ones
 
@@ -75,6 +76,8 @@ class Centring:
         model = _model(from_data(backend, data), point.x)
         start = self._start(model, point, solved > 0)
         end = backend.while_loop(lambda _, state: state.running, self._step, model, start)
+        # If the solutions are unbounded there is no centre, and Newton's method has run away.
+        end = backend.select(end.stride < _SHORT, end, start)
 
         def pair(mask: Array, sides: Array) -> Pair:
             kept = xp.where(mask & (solved > 0)[..., None, None], sides, 0.0)
@@ -140,7 +143,7 @@ class Centring:
         )
         # Convergence is quadratic, so a tiny step leaves only rounding, and a short one that is
         # no shorter than the last is rounding.
-        stalled = (stride < 0.1) & (stride > 0.7 * last_stride)
+        stalled = (stride < _SHORT) & (stride > 0.7 * last_stride)
         running = (stride > qp.eps**0.4) & ~stalled & (steps + 1 < _MOST_STEPS)
         x, y = x + length * dx, y + length * xp.where(equal, dw, 0.0)
         stepped = _State(x, y, z, slack, room, excess, stride, steps + 1, running)
