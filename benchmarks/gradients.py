@@ -59,7 +59,8 @@ def measure(problem, solvers):
     errors = {
         name: abs(runs[name, "q"]()[1] - reference).max() / abs(reference).max() for name in solvers
     }
-    return {key: 1e6 * best / len(weights) for key, best in best_times(runs).items()}, errors
+    times = best_times(runs, rounds=10)
+    return {key: 1e6 * best / len(weights) for key, best in times.items()}, errors
 
 
 def main():

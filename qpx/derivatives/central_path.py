@@ -77,7 +77,8 @@ class Centring:
         start = self._start(model, point, solved > 0)
         end = backend.while_loop(lambda _, state: state.running, self._step, model, start)
         # If the solutions are unbounded there is no centre, and Newton's method has run away.
-        end = backend.select(end.stride < _SHORT, end, start)
+        growth = xp.max(largest(xp, end.slack / start.slack), axis=-1)
+        end = backend.select((end.stride < _SHORT) & (growth * model.qp.eps < 1), end, start)
 
         def pair(mask: Array, sides: Array) -> Pair:
             kept = xp.where(mask & (solved > 0)[..., None, None], sides, 0.0)

@@ -45,6 +45,8 @@ class Units(NamedTuple):
 class _Try(NamedTuple):
     factored: kkt.Factor
     count: Array
+    strength: Array  # of the next try's held rows, relative to the curvature
+    shift: Array  # of the next try, likewise
 
 
 class _Refinement(NamedTuple):
@@ -138,22 +140,22 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
         return constants[-1] & ~last.factored.exists & (last.count < _MOST_TRIES)
 
     def retry(constants: tuple[QP, Units, Array, Array], last: _Try) -> _Try:
-        (qp, units, compliance, _), count = constants, last.count[..., None]
-        shifted = count >= _UNSHIFTED_TRIES
-        strength = eps ** -xp.where(shifted, 0.25, 0.5 ** (count + 1))
-        shift = xp.where(shifted, eps**0.375 * 30.0 ** (count - _UNSHIFTED_TRIES), 0.0)
-        weights = 1 / xp.maximum(compliance, units.mobility / strength)
-        factored = kkt.factor(qp, shift * units.curvature, weights)
-        last_unshifted = last.count == _UNSHIFTED_TRIES - 1
-        clear = _noise(qp, factored.lower) < xp.where(
-            last_unshifted, singular, qp.each(_MOST_NOISE)
+        (qp, units, compliance, _), count = constants, last.count + 1
+        weights = 1 / xp.maximum(compliance, units.mobility * (1 / last.strength[..., None]))
+        factored = kkt.factor(qp, last.shift[..., None] * units.curvature, weights)
+        most = xp.where(count == _UNSHIFTED_TRIES, singular, qp.each(_MOST_NOISE))
+        shifts = count >= _UNSHIFTED_TRIES
+        return _Try(
+            factored._replace(exists=factored.exists & (_noise(qp, factored.lower) < most)),
+            count,
+            xp.where(shifts, eps**-0.25, xp.sqrt(last.strength)),
+            xp.where(shifts, xp.maximum(30 * last.shift, eps**0.375), 0.0),
         )
-        return _Try(factored._replace(exists=factored.exists & clear), last.count + 1)
 
     identity = backend.diagonal_matrix(backend.full(units.curvature, 1.0))
     untried = kkt.Factor(identity, backend.full(compliance, 0.0), qp.each(False))
-    constants = (qp, units, compliance, needed)
-    return backend.while_loop(fails, retry, constants, _Try(untried, qp.each(0.0))).factored
+    first = _Try(untried, qp.each(0), qp.each(eps**-0.5), qp.each(0.0))
+    return backend.while_loop(fails, retry, (qp, units, compliance, needed), first).factored
 
 
 def _noise(qp: QP, lower: Array) -> Array:
@@ -174,15 +176,18 @@ def _refine(
     xp = qp.xp
 
     def correct(constants: tuple, last: _Refinement) -> _Refinement:
-        qp, scale, factored, compliance, side = constants
+        qp, scale, factored, compliance, give, dual = constants
 
         def size(dx: Array, dw: Array) -> Array:
             return xp.maximum(largest(xp, scale.x * dx), largest(xp, scale.w * dw))
 
+        # The last solve left each row short of its limit by a known amount, and C'dw joins the
+        # product with C' that a solve makes anyway. So the residual needs no product with C.
         (dx, dw), before = last.total, last.change
-        dual = side.x - qp.P_times(dx) - qp.rows.transposed_times(dw)
-        change = kkt.solve(qp, factored, dual, side.w - qp.rows.times(dx) + compliance * dw)
-        total, rounds, step = Point(dx + change.x, dw + change.w), last.rounds + 1, size(*change)
+        miss = (compliance - give) * before.w
+        moved, dw_new = kkt.solve(qp, factored, dual - qp.P_times(dx), miss - give * dw)
+        total, change = Point(dx + moved, dw_new), Point(moved, dw_new - dw)
+        rounds, step = last.rounds + 1, size(*change)
         # The error that is left is about the square of this share.
         large = step > qp.eps**0.4 * size(*total)
         shrinks = (rounds < 4) | (step < _STALLED * size(*before))
@@ -191,11 +196,12 @@ def _refine(
         return _Refinement(total, change, rounds, running, large & repeats)
 
     scale = Point(xp.sqrt(units.curvature), xp.sqrt(units.mobility))
+    give = xp.where(factored.weights > 0, 1 / factored.weights, 0.0)  # the factor's compliance
     first = kkt.solve(qp, factored, *side)
     total, change, rounds, _, drifting = qp.backend.while_loop(
         lambda _, last: last.running,
         correct,
-        (qp, scale, factored, compliance, side),
+        (qp, scale, factored, compliance, give, side.x),
         _Refinement(first, first, qp.each(1.0), needed, qp.each(False)),
     )
     drift = xp.where(drifting, rounds, 0.0)[..., None]
