@@ -229,8 +229,11 @@ def nvrtc():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("architecture", "dtype"), [("sm_80", "float64"), ("sm_90", "float32")])
-def test_nvrtc_compiles_the_kernels(architecture, dtype, nvrtc, register, monkeypatch):
+@pytest.mark.parametrize(
+    ("architecture", "dtype", "method"),
+    [("sm_80", "float64", "active-set"), ("sm_90", "float32", "auto")],
+)
+def test_nvrtc_compiles_the_kernels(architecture, dtype, method, nvrtc, register, monkeypatch):
     sizes = []
 
     def build(source, name):
@@ -247,8 +250,8 @@ def test_nvrtc_compiles_the_kernels(architecture, dtype, nvrtc, register, monkey
         return lambda *_: None
 
     monkeypatch.setattr(cuda_shim, "host_kernel", build)
-    qpx.solve(PROBLEM, backend=register(cuda_shim.CudaOnHost()), dtype=dtype)
-    assert len(sizes) == 2
+    qpx.solve(PROBLEM, backend=register(cuda_shim.CudaOnHost()), dtype=dtype, method=method)
+    assert len(sizes) == 1 + (method == "auto")
     assert min(sizes) > 10_000
 
 

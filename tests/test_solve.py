@@ -3,6 +3,7 @@
 import pickle
 from functools import partial
 
+import daqp
 import jax
 import numpy as np
 import pytest
@@ -91,15 +92,29 @@ def test_an_empty_batch(path):
 
 @pytest.mark.slow
 @needs_data
-@pytest.mark.parametrize("name", [*datasets.IK, *datasets.MPC, "QUADCMPC"])
+@pytest.mark.parametrize("name", [*datasets.IK, *datasets.MPC])
 def test_real_batches(name):
+    # Interior-point peers are too inexact on these: cond(P) reaches 4e10.
     problem = datasets.real_batch(name)
-    peers = np.array([peer_solution(member(problem, k)) for k in range(len(problem.q))])
+    parts = zip(problem.P, problem.q, problem.G, problem.h, strict=True)
+    peers = np.array([daqp.solve(*one, primal_tol=1e-11)[0] for one in parts])
     mapped = [jax.jit(jax.vmap(partial(qpx.solve, fuse=fuse)))(problem) for fuse in (False, True)]
     for solution in (PATHS["numpy"](problem), *map(to_numpy, mapped)):
         assert solution.solved.all()
         error = abs(solution.x - peers).max(axis=1) / (1 + abs(peers).max(axis=1))
         assert error.max() < 1e-6
+
+
+@pytest.mark.slow
+@needs_data
+@pytest.mark.parametrize("name", ["numpy", "jax-jit", "fused"])
+def test_the_real_problem_whose_x_is_not_unique(name):
+    problem = member(datasets.real_batch("QUADCMPC"), 0)
+    solution, peer = PATHS[name](problem), peer_solution(problem)
+    assert solution.solved
+    for matrix in (problem.P, problem.A):  # these products are the same at every solution
+        np.testing.assert_allclose(matrix @ solution.x, matrix @ peer, atol=1e-6)
+    assert (problem.G @ solution.x <= problem.h + 1e-8).all()
 
 
 @pytest.mark.parametrize("fuse", [False, True])

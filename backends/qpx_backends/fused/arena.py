@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 OPEN, CLOSE = "{ // loop", "} // loop"
-_PLACE = re.compile(r"@(\d+)@")
+PLACE = re.compile(r"@(\d+)@")
 
 
 class Copy(NamedTuple):
@@ -40,7 +40,7 @@ def allocate(lines: list[Line], sizes: list[int]) -> tuple[list[str], int]:
             offsets[place] = offset
         alive.append(place)
     texts = [
-        _PLACE.sub(lambda match: str(offsets[int(match[1])]), str(line))
+        PLACE.sub(lambda match: str(offsets[int(match[1])]), str(line))
         for line in lines
         if not (isinstance(line, Copy) and offsets[line.source] == offsets[line.target])
     ]
@@ -53,7 +53,7 @@ def _lives(lines: list[Line]) -> tuple[dict[int, int], dict[int, int]]:
     last: dict[int, int] = {}
     open_loops = []
     for number, line in enumerate(map(str, lines)):
-        for place in map(int, _PLACE.findall(line)):
+        for place in map(int, PLACE.findall(line)):
             first.setdefault(place, number)
             last[place] = number
         if line.endswith(OPEN):

@@ -38,6 +38,7 @@ def cuda_source(signature: Signature, stage: int) -> Source:
         defines({**body.definitions, "SHARED": f"{shared}ULL", "TILE": 2, "BAND": 4}),
         header("cuda.h"),
         header("algebra.h"),
+        *body.functions,
         f'extern "C" __global__ void {KERNEL_NAME}(long long count, real *workspace, '
         f"{', '.join(f'void *{name}' for name in names)}) {{",
         "long long member = (long long)blockIdx.x * blockDim.x + threadIdx.x;",

@@ -37,23 +37,18 @@ def literal(value: float, dtype: str) -> str:
 
 
 def _loops(shape: Sequence[int], body: str) -> str:
-    return "".join(f"LOOP(i{axis}, {length}) " for axis, length in enumerate(shape)) + body
+    loops = [f"LOOP(i{axis}, {length}) " for axis, length in enumerate(shape) if length > 1]
+    return "".join(loops) + body
 
 
 def _store(shape: Sequence[int], target: str, value: str) -> str:
-    """Entries that are constant along a row are read once. A C compiler cannot tell it may."""
-    if len(shape) != 2:
-        return _loops(shape, f"{target} = {value};")
-    reads = ""
-    for k, entry in enumerate(dict.fromkeys(re.findall(r"a\[[^]]*\]\.[ri]", value))):
-        if "i1" not in entry and entry.split("@")[1] != target.split("@")[1]:
-            reads += f"lanes_{'real' if entry[-1] == 'r' else 'int'} r{k} = {entry}; "
-            value = value.replace(entry, f"r{k}")
-    return f"LOOP(i0, {shape[0]}) {{ {reads}BY_FOUR FOR(i1, {shape[1]}) {target} = {value}; }}"
+    if len(shape) == 2:
+        return f"LOOP(i0, {shape[0]}) BY_FOUR FOR(i1, {shape[1]}) {target} = {value};"
+    return _loops(shape, f"{target} = {value};")
 
 
 def _index(shape: Sequence[int]) -> list[str]:
-    return [f"i{axis}" for axis in range(len(shape))]
+    return [f"i{axis}" if length > 1 else "0" for axis, length in enumerate(shape)]
 
 
 class Printer:
@@ -153,6 +148,7 @@ class Printer:
         if node.op == "concat":
             lines, start, axis = [], 0, node.detail
             for part in node.args:
+                index = _index(part.shape)
                 at = [*index[:axis], f"({index[axis]}+{start})", *index[axis + 1 :]]
                 body = f"{self.entry(place, node, at)} = {self.read(part, index)};"
                 lines.append(_loops(part.shape, body))
@@ -177,7 +173,11 @@ class Printer:
                 declared += f"lanes_int {name} = INT(0); "
             results += f"{self.entry(place, node, at)} = {name}; "
         body = f"{{ {declared}LOOP(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
-        return _loops(node.shape[:-1], f"ROLLED BLOCKS(j, {length}, {width}) {body}") if index else body
+        return (
+            _loops(node.shape[:-1], f"ROLLED BLOCKS(j, {length}, {width}) {body}")
+            if index
+            else body
+        )
 
     def assignment(self, place: int, node: Node) -> Line:
         index = _index(node.shape)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qpx_backends.fused import arena
+from qpx_backends.fused.outline import outline
 from qpx_backends.fused.printer import Printer
 from qpx_backends.fused.tracer import Tracer
 from qpx_backends.program import Output, Program, Shape, member_entries
@@ -60,6 +61,7 @@ def _signature(
 class Body(NamedTuple):
     """A stage as C statements, with the definitions that the headers expect."""
 
+    functions: list[str]
     lines: list[str]
     slots: int
     definitions: dict[str, Any]
@@ -81,7 +83,8 @@ def print_stage(signature: Signature, stage: int, *, hoist_shared: bool = True) 
         if math.prod(old.shape)
     }
     printer = Printer(tracer.graph.top, outputs, set(signature.shared) if hoist_shared else set())
-    lines, slots = arena.allocate(printer.lines, printer.sizes)
+    functions, calls = outline(printer.lines)
+    lines, slots = arena.allocate(calls, printer.sizes)
     definitions = {
         "INPUTS": count,
         "ARRAYS": len(nodes),
@@ -92,7 +95,7 @@ def print_stage(signature: Signature, stage: int, *, hoist_shared: bool = True) 
         definitions["PENDING"] = earlier.pending.detail
     if stage + 1 < len(signature.program.stages):
         definitions["LEAVES_PENDING"] = earlier.pending.detail
-    return Body(lines, slots, definitions)
+    return Body(functions, lines, slots, definitions)
 
 
 @cache
@@ -130,6 +133,7 @@ def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool
             f"typedef {real} real;\ntypedef {whole} whole;",
             defines(definitions),
             *map(header, ["lanes.h", "algebra.h", "tiles.h", *["xla.h"] * xla]),
+            *body.functions,
             "static void kernel(slot *a, Job *job) {\nTile tile = {{0}, 0, 0};",
             *body.lines,
             "}\n",
