@@ -151,6 +151,15 @@ def test_a_conflict_is_infeasible_and_no_part_of_it_is(run, name):
     assert all(is_feasible(conflict[:i] + conflict[i + 1 :]) for i in range(len(conflict)))
 
 
+def test_a_nonconvex_maximisation_gets_an_upper_bound(run):
+    Path("far.lp").write_text("Maximize\n [ 2 a^2 ] / 2\nBounds\n -3 <= a <= 2\nEnd\n")
+    flags = ["--method", "potential-reduction", "--starts", 8, "--plot", "out.png"]
+    code, out, _ = run("solve", "far.lp", *flags)
+    assert code == 0 and "local optimum" in out and re.search(r"objective +9 ", out)
+    assert float(re.search(r"at most (\S+)", out)[1]) >= 9
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_a_batch_is_summarised(run):
     qpx.write(qpx.Problem([[1]], [0], [[1]], [[3], [2], [0]], lb=1), "three.npz")
     code, out, _ = run("solve", "three.npz")

@@ -35,6 +35,7 @@ _FLAGS = {
     "eps_rel": "--eps-rel",
     "method=": "--method ",
     "starts=": "--starts",
+    "a local minimiser; see lower_bound": "not known to be the global optimum",
 }
 
 
