@@ -26,6 +26,7 @@ class Model(NamedTuple):
     qp: QP
     scaling: Scaling
     sides: Sides
+    least_mu: Array  # (...)
 
 
 class State(NamedTuple):
@@ -49,6 +50,16 @@ class Newton(NamedTuple):
     exists: Array
 
 
+class Line(NamedTuple):
+    """The barrier function along a Newton direction."""
+
+    slope: Array  # (...)
+    curvature: Array  # (...), that of f
+    growth: Array  # (..., sides)
+    mu: Array  # (...)
+    searched: Array  # (...), false where the first length is to be taken as it is
+
+
 @dataclass(frozen=True)
 class Barrier(Method):
     """A primal interior method for convex problems: one factorisation a step.
@@ -66,8 +77,8 @@ class Barrier(Method):
         cleans_up: every third step, try the exact solution on the face that the point is near.
 
     >>> import qpx
-    >>> paper = qpx.methods.Barrier(reduction=0.5, recentres=False, cleans_up=False)
-    >>> qpx.solve([[1.0]], [-2.0], ub=1, method=paper).x.round(6)
+    >>> gentle = qpx.methods.Barrier(mu=1.0, reduction=0.5)
+    >>> qpx.solve([[1.0]], [-2.0], ub=1, method=gentle).x.round(6)
     array([1.])
     """
 
@@ -105,7 +116,7 @@ class Barrier(Method):
         inside = (least > qp.eps**0.25) & (task.start is not None)
         slope, curvature = largest(xp, qp.P_times(x) + qp.q), xp.max(qp.P_norms, axis=-1)
         size = xp.maximum(xp.maximum(miss, -least), xp.minimum(slope / (curvature + qp.eps), 1.0))
-        size = xp.where(size > qp.eps**0.5, size, 1.0)  # a guess at the distance to the solution
+        size = xp.where(size > qp.eps, size, 1.0)  # a guess at the distance to the solution
         s = xp.where(sides.present & ~inside[..., None], xp.maximum(slack, size[..., None]), slack)
         if self.mu is None:
             mu = size * (slope + size * curvature)
@@ -124,7 +135,7 @@ class Barrier(Method):
             face=no_face(qp),
             halted=qp.each(False),
         )
-        return Model(qp, scaling, sides), state
+        return Model(qp, scaling, sides, qp.eps**2 * xp.minimum(mu, 1.0)), state
 
     def step(self, model: Model, state: State) -> State:
         qp, xp, mu = model.qp, model.qp.xp, state.mu
@@ -135,15 +146,10 @@ class Barrier(Method):
         # The paper's (4), which may here reach 1, and then its Step 2.
         fraction = xp.where(state.feasible, self.fraction, qp.each(_INFEASIBLE_FRACTION))
         length = 1 / xp.maximum(xp.max(-growth, axis=-1) / fraction, 1.0)
-        line = _Line(
-            xp.vecdot(dx, qp.P_times(dx)), growth, mu, matrix_mu, state.feasible & ~centred
-        )
-        length = qp.backend.while_loop(
-            lambda line, t: line.searched & self._gains_too_little(qp, line, t),
-            lambda _, t: 0.5 * t,
-            line,
-            length,
-        )
+        curvature = xp.vecdot(dx, qp.P_times(dx))
+        slope = -curvature - matrix_mu * xp.vecdot(growth, growth)  # by Newton's equations
+        line = Line(slope, curvature, growth, mu, searched=state.feasible & ~centred)
+        length = _backtrack(qp, line, length, self.armijo)
         t = length[..., None]
         reduced = self.reduction * mu
         return state._replace(
@@ -155,15 +161,8 @@ class Barrier(Method):
             last_mu=mu,
             length=length,
             feasible=state.feasible | (length == 1),
-            halted=~exists | ~(mu > qp.eps**2),
+            halted=~exists | ~(mu > model.least_mu),
         )
-
-    def _gains_too_little(self, qp: QP, line: "_Line", t: Array) -> Array:
-        """Armijo's test. Newton's equations give the slope, so that no large terms cancel."""
-        xp, moved = qp.xp, t[..., None] * line.growth
-        slope = -line.curvature - line.matrix_mu * xp.vecdot(line.growth, line.growth)
-        bend = 0.5 * t**2 * line.curvature + line.mu * xp.sum(moved - xp.log1p(moved), axis=-1)
-        return (t * slope + bend > self.armijo * t * slope) & (t > qp.eps)
 
     def review(self, model: Model, state: State) -> State:
         if not self.cleans_up:
@@ -191,36 +190,42 @@ class Barrier(Method):
             "barrier": (f - state.last_mu * xp.sum(xp.log(state.s / units), axis=-1)) / cost,
             "step_length": state.length,
             "complementarity": xp.vecdot(state.s, state.z) / cost,
+            "multipliers": self.point(model, state).w,
         }
-
-
-class _Line(NamedTuple):
-    curvature: Array  # dx'P dx
-    growth: Array
-    mu: Array
-    matrix_mu: Array
-    searched: Array
 
 
 def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
     """The paper's (3), for the barrier function and with the constraints.
 
     A little give in each row, δ times the change of its multiplier, keeps the system definite
-    when rows depend on each other or leave no interior.
+    when rows depend on each other or leave no interior. A second solve takes it back if it can.
     """
     qp, xp, (equal, present, limits) = model.qp, model.qp.xp, model.sides
-    x, s, y, z, count = state.x, state.s, state.y, state.z, qp.rows.count
-    delta = qp.eps**0.5
-    values = qp.rows.times(x)
+    s, y, z, count, delta = state.s, state.y, state.z, qp.rows.count, math.sqrt(qp.eps)
+    target = state.mu[..., None] / s
     softness = s * s / matrix_mu[..., None]  # the inverse of the barrier's curvature
-    off_centre = state.mu[..., None] / s - z
     stiffness = xp.where(present, 1 / (softness + delta), 0.0)
-    pull = stiffness * (limits - to_sides(qp, values) - s - softness * off_centre)
     weights = xp.where(equal, 1 / delta, stiffness[..., :count] + stiffness[..., count:])
-    shift = 4 * qp.eps * qp.rows.absolute().transposed_times(weights * qp.row_norms) + qp.eps
-    factor = kkt.factor(qp, shift, weights)
-    dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(y + to_rows(qp, z - pull)))
-    dx, dw = kkt.solve(qp, factor, dual, xp.where(equal, qp.upper - values, 0.0))
-    dz = stiffness * to_sides(qp, qp.rows.times(dx)) - pull
-    growth = xp.where(present, softness * (off_centre - dz) / s, 0.0)
-    return Newton(dx, growth, y + xp.where(equal, dw, 0.0), z + dz, factor.exists)
+    factor = kkt.factor(qp, qp.backend.full(qp.q, qp.eps), weights, margin=8 * qp.eps)
+    x = state.x
+    for _ in range(2):
+        values = qp.rows.times(x)
+        pull = stiffness * (limits - to_sides(qp, values) - s - softness * (target - z))
+        dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(y + to_rows(qp, z - pull)))
+        dx, dw = kkt.solve(qp, factor, dual, xp.where(equal, qp.upper - values, 0.0))
+        x, y = x + dx, y + xp.where(equal, dw, 0.0)
+        z = z + stiffness * to_sides(qp, qp.rows.times(dx)) - pull
+    growth = xp.where(present, softness * (target - z) / s, 0.0)
+    return Newton(x - state.x, growth, y, z, factor.exists)
+
+
+def _backtrack(qp: QP, line: Line, length: Array, armijo: float) -> Array:
+    """Halve until Armijo's test holds. The change is formed so that no large terms cancel."""
+    xp, eps = qp.xp, qp.eps
+
+    def gains_too_little(line: Line, t: Array) -> Array:
+        moved = t[..., None] * line.growth
+        bend = 0.5 * t**2 * line.curvature + line.mu * xp.sum(moved - xp.log1p(moved), axis=-1)
+        return line.searched & (t * line.slope + bend > armijo * t * line.slope) & (t > eps)
+
+    return qp.backend.while_loop(gains_too_little, lambda _, t: 0.5 * t, line, length)

@@ -42,6 +42,7 @@ class State(NamedTuple):
     best: Array  # (...), q(x), or inf
     bound: Array  # (...), at most the optimal value
     gap: Array  # (...), the relative gap between those two at which to pause for a check
+    certified: Array  # (...), whether the gap is that small
     spent: Array  # (...), whether no further cut is possible
     face: Face
     halted: Array  # (...)
@@ -68,13 +69,10 @@ class Ellipsoid(Method):
     deep_cuts: bool = True
 
     name = "ellipsoid"
+    asks_for_checks = True  # the cuts yield no multipliers to check on the way
 
     def __post_init__(self) -> None:
         require(self, "level", "None, or a finite number", math.isfinite, optional=True)
-
-    @property
-    def steps_between_checks(self) -> int:
-        return 2**30  # there are no multipliers to check until it halts
 
     def iteration_limit(self, n: int, rows: int) -> int:
         return 150 * (min(n, _MOST_DIMENSIONS) + 1) ** 2
@@ -109,6 +107,7 @@ class Ellipsoid(Method):
             best=qp.each(math.inf),
             bound=qp.each(-math.inf) if self.level is None else self.level * scaling.cost[..., 0],
             gap=qp.each(max(*task.tolerance)),
+            certified=qp.each(False),
             spent=qp.each(False),
             face=no_face(qp),
             halted=qp.each(False),
@@ -140,7 +139,10 @@ class Ellipsoid(Method):
         proved = level + xp.minimum(depth - reach, 0.0) / least_t
         bound = xp.where(feasible & (least_t > 0), xp.maximum(state.bound, proved), state.bound)
         certified = best - bound < state.gap * (1 + abs(best))
-        spent = ~(xp.maximum(depth, 0.0) < reach) | (t + t - least_t < qp.eps**0.75)
+        empty = ~(xp.maximum(depth, 0.0) < reach)
+        if self.level is not None and not self.deep_cuts:  # the paper goes on, whatever f is
+            empty = xp.where(feasible, ~(qp.eps * abs(depth) < reach), empty)
+        spent = empty | (2 * t - least_t < qp.eps**0.75)  # or all that is left is at infinity
 
         share = xp.maximum(depth / reach, 0.0) if self.deep_cuts else qp.each(0.0)
         state = _enclose(model, state, cut / reach[..., None], share, spent)
@@ -149,9 +151,12 @@ class Ellipsoid(Method):
             violation=xp.minimum(violation, state.violation),
             best=best,
             bound=bound,
+            certified=certified,
             spent=spent,
-            halted=certified | spent,
         )
+
+    def wants_check(self, model: Model, state: State) -> Array:
+        return state.certified | state.spent
 
     def review(self, model: Model, state: State) -> State:
         """At the certified stop, find multipliers. Should the check fail, the cuts go on."""
@@ -160,8 +165,9 @@ class Ellipsoid(Method):
             return solve_face(model.qp, Point(state.x, estimate_multipliers(model.qp, state.x)))
 
         return state._replace(
-            face=model.qp.backend.cond(state.halted, finish, state.face),
+            face=model.qp.backend.cond(self.wants_check(model, state), finish, state.face),
             gap=_TIGHTENING * state.gap,
+            certified=model.qp.each(False),
             halted=state.spent | (state.gap < model.qp.eps**2),
         )
 

@@ -51,10 +51,12 @@ class FixedPoint(Method):
     condition number.
 
     Parameters:
-        step_size: the paper's r; by default 0.9 / ‖M‖₂.
-        smoothing, decay: the paper's p₀ and l, in p ← l·p.
+        step_size: the paper's r; by default 0.9 over a bound on ‖M‖₂.
+        smoothing, decay: the paper's p₀ and l, in p ← l·p. By default p₀ is the size of the
+            first step, at most 1.
         extragradient: evaluate F at a trial point. Without it, singular P may not converge.
-        restarts: restart now and then from the average of the trial points.
+        restarts: restart now and then from the average of the trial points, and
+            share the default step anew between x and w.
         cleans_up: at each restart, try the exact solution on the current face. This is the
             only factorisation, and it never changes the iterates.
         equilibrates: scale the problem first. r and p then refer to the scaled problem.

@@ -11,8 +11,6 @@ from qpx import kkt
 from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
-_REFINEMENTS = 6
-
 
 class Face(NamedTuple):
     """The outcome on one face."""
@@ -33,7 +31,7 @@ def solve_face(qp: QP, guess: Point) -> Face:
     held = ((guess.w != 0) | (qp.lower == qp.upper)) & xp.isfinite(limits)
     weight = qp.eps**-0.4
     weights = weight * xp.astype(held, qp.q.dtype)
-    factor = kkt.factor(qp, backend.full(qp.q, 10 * qp.eps * weight), weights)
+    factor = kkt.factor(qp, backend.full(qp.q, 2 * qp.eps * weight), weights, margin=2 * qp.eps)
     start = Point(guess.x, xp.where(held, guess.w, 0.0))
     point = _refine(qp, factor, xp.where(held, limits, 0.0), start)
     # With no solution, that point has run far along a ray. Without q and limits, only it remains.
@@ -43,6 +41,8 @@ def solve_face(qp: QP, guess: Point) -> Face:
 
 
 def _refine(qp: QP, factor: kkt.Factor, limits: Array, start: Point) -> Point:
+    rounds = 6 if qp.eps < 1e-10 else 18  # in float32 a round gains a third of the digits
+
     def step(
         system: tuple[QP, kkt.Factor, Array], carry: tuple[Point, Array]
     ) -> tuple[Point, Array]:
@@ -50,7 +50,7 @@ def _refine(qp: QP, factor: kkt.Factor, limits: Array, start: Point) -> Point:
         return kkt.refine(qp, factor, -qp.q, limits, point), count + 1
 
     return qp.backend.while_loop(
-        lambda _, carry: carry[1] < _REFINEMENTS, step, (qp, factor, limits), (start, qp.each(0))
+        lambda _, carry: carry[1] < rounds, step, (qp, factor, limits), (start, qp.each(0))
     )[0]
 
 

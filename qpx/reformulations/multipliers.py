@@ -1,13 +1,13 @@
 """Multipliers for a method that finds only x.
 
-At a solution, x is the projection of x - ∇f on the feasible set, and the multipliers of that
-projection are the problem's. If the set is empty, they point to the rows that conflict.
+At a solution, x is the projection of x - τ∇f on the feasible set, and the multipliers of that
+projection are τ times the problem's. If the set is empty, they point to the rows that conflict.
 """
 
 from typing import NamedTuple
 
 from qpx import kkt
-from qpx.qp import QP
+from qpx.qp import QP, largest
 from qpx_backends import Array
 
 
@@ -18,12 +18,19 @@ class Search(NamedTuple):
 
 
 def estimate_multipliers(qp: QP, x: Array) -> Array:
-    """Minimise ½‖d + ∇f‖² + ½‖violation at x + d‖² / δ by Newton's method; w = violation / δ."""
+    """Minimise ½‖d + τ∇f‖² + ½ weight·‖violation at x + d‖² by Newton's method."""
     backend, xp = qp.backend, qp.xp
-    weight = qp.eps**-0.4
+    weight = qp.eps**-0.65
     values, gradient = qp.rows.times(x), qp.P_times(x) + qp.q
+    # τ keeps the step in x well above the error of x, and well inside the range of the penalty.
+    reach = 0.1 * largest(xp, x) + qp.eps**0.25
+    scale = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, gradient) / reach)[..., None]
+    tau = 1 / xp.where(scale > 0, scale, 1.0)
     near = qp._replace(
-        P=backend.full(qp.P, 0.0), q=gradient, lower=qp.lower - values, upper=qp.upper - values
+        P=backend.full(qp.P, 0.0),
+        q=tau * gradient,
+        lower=qp.lower - values,
+        upper=qp.upper - values,
     )
 
     def force(qp: QP, values: Array) -> Array:
@@ -47,7 +54,7 @@ def estimate_multipliers(qp: QP, x: Array) -> Array:
 
         line = qp, values, moves, xp.vecdot(slope, step), xp.vecdot(step, step)
         t, _ = backend.while_loop(
-            lambda _, bracket: bracket[1] > qp.eps**0.75, bisect, line, (qp.each(1.0),) * 2
+            lambda _, bracket: bracket[1] > qp.eps, bisect, line, (qp.each(1.0),) * 2
         )
         return Search(search.d + t[..., None] * step, search.steps + 1, unchanged)
 
@@ -57,4 +64,4 @@ def estimate_multipliers(qp: QP, x: Array) -> Array:
         near,
         Search(backend.full(gradient, 0.0), qp.each(0), qp.each(False)),
     )
-    return force(near, qp.rows.times(search.d))
+    return force(near, qp.rows.times(search.d)) / tau
