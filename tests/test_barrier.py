@@ -63,9 +63,9 @@ def test_mu_falls_only_at_dual_feasible_points_with_a_gap_below_n_mu(rank):
     assert (gap <= N * mu * (1 + 1e-3)).all()
 
 
-@pytest.mark.parametrize(("fraction", "armijo", "halvings"), [(0.995, 0.49, 1), (0.8, 0.01, 0)])
+@pytest.mark.parametrize(("fraction", "armijo", "halvings"), [(0.995, 0.3, 1), (0.8, 0.01, 0)])
 def test_first_step_is_newtons_cut_by_the_ratio_rule_and_armijos(fraction, armijo, halvings):
-    (problem, _, _, x), mu = standard_form(1, N, M, N), 0.3
+    (problem, _, _, x), mu = standard_form(1, N, M, 0), 0.5
     gradient = problem.P @ x + problem.q - mu / x
     system = np.block(
         [[problem.P + np.diag(mu / x**2), problem.A.T], [problem.A, np.zeros((M, M))]]
@@ -104,3 +104,11 @@ def test_keeping_the_old_mu_for_one_step_saves_steps():
     problem = standard_form(3, N, M, N)[0]
     steps = [qpx.solve(problem, method=replace(PURE, extrapolates=on)).iterations for on in (1, 0)]
     assert steps[0] < 0.8 * steps[1]
+
+
+def test_a_small_newton_step_can_still_raise_the_barrier_function_and_is_halved():
+    # At x = 1 the step for 1.85 x - log x is -0.85, and the full step would add 0.32.
+    problem = qpx.Problem([[0.0]], [1.85], lb=0)
+    history = qpx.record(problem, method=replace(PURE, mu=1.0), warm_start=[1.0], max_iter=2)[1]
+    assert history["x"][1] == pytest.approx(1 - 0.85 / 2)
+    assert history["mu"][2] == 1

@@ -19,6 +19,7 @@ from qpx.reformulations.sides import Sides, sides_of, to_rows, to_sides
 from qpx_backends import Array
 
 _CENTRED = 0.9  # if no slack changes by more than this share, the full step is dual feasible
+_SOLVES = 3  # at most, with one factor
 _INFEASIBLE_FRACTION = 0.9  # of the way to the boundary, until the first full step
 
 
@@ -141,15 +142,17 @@ class Barrier(Method):
         qp, xp, mu = model.qp, model.qp.xp, state.mu
         matrix_mu = state.last_mu if self.extrapolates else mu
         dx, growth, y, z, exists = _newton(model, state, matrix_mu)
-        centred = (largest(xp, growth) <= _CENTRED) & (matrix_mu == mu)
+        change = largest(xp, growth)
 
         # The paper's (4), which may here reach 1, and then its Step 2.
         fraction = xp.where(state.feasible, self.fraction, qp.each(_INFEASIBLE_FRACTION))
         length = 1 / xp.maximum(xp.max(-growth, axis=-1) / fraction, 1.0)
         curvature = xp.vecdot(dx, qp.P_times(dx))
         slope = -curvature - matrix_mu * xp.vecdot(growth, growth)  # by Newton's equations
-        line = Line(slope, curvature, growth, mu, searched=state.feasible & ~centred)
+        line = Line(slope, curvature, growth, mu, searched=state.feasible & (change > qp.eps**0.25))
         length = _backtrack(qp, line, length, self.armijo)
+        centred = (change <= _CENTRED) & (length == 1) & (matrix_mu == mu)
+
         t = length[..., None]
         reduced = self.reduction * mu
         return state._replace(
@@ -198,23 +201,34 @@ def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
     """The paper's (3), for the barrier function and with the constraints.
 
     A little give in each row, δ times the change of its multiplier, keeps the system definite
-    when rows depend on each other or leave no interior. A second solve takes it back if it can.
+    when rows depend on each other or leave no interior. Further solves take it back if they can.
     """
-    qp, xp, (equal, present, limits) = model.qp, model.qp.xp, model.sides
-    s, y, z, count, delta = state.s, state.y, state.z, qp.rows.count, math.sqrt(qp.eps)
+    qp, xp, (equal, present, _) = model.qp, model.qp.xp, model.sides
+    s, count, delta = state.s, qp.rows.count, math.sqrt(qp.eps)
     target = state.mu[..., None] / s
     softness = s * s / matrix_mu[..., None]  # the inverse of the barrier's curvature
     stiffness = xp.where(present, 1 / (softness + delta), 0.0)
     weights = xp.where(equal, 1 / delta, stiffness[..., :count] + stiffness[..., count:])
     factor = kkt.factor(qp, qp.backend.full(qp.q, qp.eps), weights, margin=8 * qp.eps)
-    x = state.x
-    for _ in range(2):
+
+    def solve(system: tuple, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        (qp, (equal, _, limits), factor, s, target, softness, stiffness) = system
+        x, y, z, solves = last
         values = qp.rows.times(x)
         pull = stiffness * (limits - to_sides(qp, values) - s - softness * (target - z))
         dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(y + to_rows(qp, z - pull)))
         dx, dw = kkt.solve(qp, factor, dual, xp.where(equal, qp.upper - values, 0.0))
-        x, y = x + dx, y + xp.where(equal, dw, 0.0)
-        z = z + stiffness * to_sides(qp, qp.rows.times(dx)) - pull
+        dy, dz = xp.where(equal, dw, 0.0), stiffness * to_sides(qp, qp.rows.times(dx)) - pull
+        give = delta * xp.maximum(largest(xp, dy), largest(xp, dz))
+        settled = give <= qp.eps**0.75 * largest(xp, values)
+        return x + dx, y + dy, z + dz, xp.where(settled, _SOLVES, solves + 1)
+
+    x, y, z, _ = qp.backend.while_loop(
+        lambda _, last: last[3] < _SOLVES,
+        solve,
+        (qp, model.sides, factor, s, target, softness, stiffness),
+        (state.x, state.y, state.z, qp.each(0)),
+    )
     growth = xp.where(present, softness * (target - z) / s, 0.0)
     return Newton(x - state.x, growth, y, z, factor.exists)
 

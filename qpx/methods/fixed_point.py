@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 from qpx.methods.base import Method, Rays, Task
 from qpx.methods.parameters import require
 from qpx.qp import QP, Point, largest
-from qpx.reformulations.equilibration import Scaling, equilibrate
+from qpx.reformulations.equilibration import Scaling
 from qpx.reformulations.face import Face, no_face, solve_face
+from qpx.reformulations.preconditioning import precondition
 from qpx_backends import Array
 
 _POWER_STEPS = 30
@@ -92,7 +93,7 @@ class FixedPoint(Method):
     def init(self, task: Task) -> tuple[Model, State]:
         qp, backend = task.qp, task.qp.backend
         if self.equilibrates:
-            qp, scaling = equilibrate(qp)
+            qp, scaling = precondition(qp)
         else:
             ones = (backend.full(part, 1.0) for part in (qp.q, qp.upper, qp.q[..., :1]))
             scaling = Scaling(*ones)

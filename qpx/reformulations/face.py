@@ -25,7 +25,7 @@ def no_face(qp: QP) -> Face:
 
 
 def solve_face(qp: QP, guess: Point) -> Face:
-    """Hold the equalities and each row that has a multiplier. `qp` must be equilibrated."""
+    """Hold the equalities and each row that has a multiplier. `qp` must be well scaled."""
     backend, xp = qp.backend, qp.xp
     limits = xp.where(guess.w > 0, qp.upper, qp.lower)
     held = ((guess.w != 0) | (qp.lower == qp.upper)) & xp.isfinite(limits)
