@@ -70,12 +70,12 @@ def main():
     ]
     print(
         "| n | Problems | qpx reaches | L-BFGS-B reaches | qpx, ms | L-BFGS-B, ms | "
-        "First call, s | Lower bound below by |"
+        "Lower bound below by |"
     )
-    print("|---" * 8 + "|")
+    print("|---" * 7 + "|")
     for n, group in groupby([*published(), *larger], key=lambda case: case[0].n):
         cases, rows = list(group), []
-        _, first_call = timed(solve, cases[0][0])
+        solve(cases[0][0])  # compiles
         for problem, optimum in cases:
             ours, our_time = timed(solve, problem)
             theirs, their_time = timed(peer_minimum, problem)
@@ -87,7 +87,7 @@ def main():
         reached, peer_reached, our_time, their_time, gap = np.array(rows, float).T
         print(
             f"| {n} | {len(cases)} | {reached.sum():.0f} | {peer_reached.sum():.0f} | "
-            f"{1e3 * our_time.mean():.1f} | {1e3 * their_time.mean():.0f} | {first_call:.1f} | "
+            f"{1e3 * our_time.mean():.1f} | {1e3 * their_time.mean():.0f} | "
             f"{np.median(gap):.0%} |"
         )
 

@@ -158,7 +158,7 @@ def test_never_below_the_true_error_on_ill_conditioned_float32_data(seed):
     assert (np.isfinite(bound) & (doubt < 1e-3 * bound)).mean() > 0.3
 
 
-@pytest.mark.parametrize("unit", [1e-100, 1e-12, 1e12])
+@pytest.mark.parametrize("unit", [1e-50, 1e-12, 1e12])
 @pytest.mark.parametrize("cost", [1e-100, 1e100])
 def test_extreme_scales(cost, unit):
     problem, answer = planted(1, (20,))

@@ -55,14 +55,22 @@ def geometry(qp: QP) -> Geometry:
     equal = euclidean._replace(root=curved.M @ euclidean.root)
     size, unconstrained = extent(qp, rows), largest(xp, _minimise(qp, equal, origin, qp.q))
     scale = xp.where(size > 0, xp.minimum(size, unconstrained), unconstrained)
-    interior = interior_point(qp, rows, euclidean, origin, scale)
     exists = consistent & (curved.reach < math.inf) & (error < math.inf)
+    interior = qp.backend.cond(
+        exists, lambda: interior_point(qp, rows, euclidean, origin, scale), origin
+    )
     margins = _margins(qp, rows, equal, error, interior)
     return Geometry(exists, rows, equal, origin, error, curved, interior, margins)
 
 
 def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     """At least ‖x - x*‖₂, or inf."""
+    return qp.backend.cond(
+        geometry.exists, lambda: _least_bound(qp, geometry, point), qp.each(math.inf)
+    )
+
+
+def _least_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     backend, xp, x, w = qp.backend, qp.xp, point.x, admissible(qp, point.w)
     soft = xp.zeros_like(w) if qp.penalty is None else xp.where(qp.penalty < math.inf, w, 0.0)
     face, z = _nearby_face(qp, geometry, x, qp.q + qp.rows.transposed_times(soft))
@@ -73,7 +81,7 @@ def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     bare = xp.all(w == 0, axis=-1) & xp.isfinite(largest(xp, held) + largest(xp, z))
     z, w = backend.select(bare, (z, by_row / geometry.rows.scale), (x, w))
     inside, _ = _certify(qp, geometry, geometry.equal, x, Point(_pull_inside(qp, geometry, z), w))
-    return xp.where(geometry.exists, xp.minimum(on_face, inside), math.inf)
+    return xp.minimum(on_face, inside)
 
 
 def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tuple[Array, Array]:

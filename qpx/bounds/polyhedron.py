@@ -15,7 +15,7 @@ class Polyhedron(NamedTuple):
     scale: Array  # (..., rows), that entry's size
     lower: Array  # (..., rows), the tightest among the rows parallel to this one
     upper: Array  # (..., rows)
-    group: Array  # (..., rows), equal for parallel rows
+    group: Array  # (..., rows), the first row that is parallel to this one
 
 
 class Face(NamedTuple):
@@ -32,8 +32,8 @@ class Face(NamedTuple):
 
 
 def polyhedron(qp: QP) -> Polyhedron:
-    """The hard rows of a problem. Rows within four ulps of parallel count as parallel."""
-    backend, xp, index = qp.backend, qp.xp, qp.backend.arange(qp.rows.count, qp.q)
+    """The hard rows of a problem."""
+    backend, xp = qp.backend, qp.xp
     identity = backend.diagonal_matrix(qp.each(0.0)[..., None] + backend.full(qp.P_norms, 1.0))
     C = qp.rows.by_row(lambda block: block.mT, identity).mT
     scale = largest(xp, C)
@@ -42,28 +42,46 @@ def polyhedron(qp: QP) -> Polyhedron:
     if qp.penalty is not None:
         hard = qp.penalty == math.inf
         lower, upper = xp.where(hard, lower, -math.inf), xp.where(hard, upper, math.inf)
+    return Polyhedron(C, scale, *_merge_parallel(qp, C, lower, upper))
 
-    def merge(C: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lower, upper, group = carry
-        first = xp.argmin(group, axis=-1)
-        row = backend.pick_row(C, first)
-        opposed = backend.matvec(C, row) < 0
-        aligned = xp.where(opposed[..., None], -C, C)
-        close = abs(aligned - row[..., None, :]) <= 4 * qp.eps * abs(row)[..., None, :]
-        is_first = backend.arange(C.shape[-2], C) == first[..., None]
-        mates = (xp.all(close, axis=-1) & (group < 0)) | is_first
-        top = xp.min(xp.where(mates, xp.where(opposed, -lower, upper), math.inf), axis=-1)
-        bottom = xp.max(xp.where(mates, xp.where(opposed, -upper, lower), -math.inf), axis=-1)
-        top, bottom = top[..., None], bottom[..., None]
+
+def _merge_parallel(qp: QP, C: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Each row's tightest limits and its group. Rows within four ulps of parallel count as such.
+
+    Parallel rows have the same product with a fixed vector, so each is compared with one other.
+    """
+    backend, xp, count = qp.backend, qp.xp, qp.rows.count
+
+    def join_group(constants: tuple[Array, Array], carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (C, keys), (lower, upper, group, flipped, k) = constants, carry
+        index = backend.arange(count, k)
+        apart = abs(keys - backend.pick(keys, k)[..., None])
+        heads = (group == index) & (index < k[..., None])
+        head = xp.argmin(xp.where(heads, apart, math.inf), axis=-1)
+        row, other = backend.pick_row(C, k), backend.pick_row(C, head)
+        flips = (xp.vecdot(row, other) < 0)[..., None]
+        close = abs(xp.where(flips, -row, row) - other) <= 4 * qp.eps * abs(other)
+        parallel = xp.all(close, axis=-1)[..., None]
+        joins, is_head = parallel & (index == k[..., None]), parallel & (index == head[..., None])
+        low, high = backend.pick(lower, k)[..., None], backend.pick(upper, k)[..., None]
         return (
-            xp.where(mates, xp.where(opposed, -top, bottom), lower),
-            xp.where(mates, xp.where(opposed, -bottom, top), upper),
-            xp.where(mates, first[..., None], group),
+            xp.where(is_head, xp.maximum(lower, xp.where(flips, -high, low)), lower),
+            xp.where(is_head, xp.minimum(upper, xp.where(flips, -low, high)), upper),
+            xp.where(joins, head[..., None], group),
+            flipped | (joins & flips),
+            k + 1,
         )
 
-    unmerged = lower, upper, qp.each(-1)[..., None] + 0 * index
-    merged = backend.while_loop(lambda _, c: xp.any(c[2] < 0, axis=-1), merge, C, unmerged)
-    return Polyhedron(C, scale, *merged)
+    generic = xp.sqrt(xp.astype(backend.arange(qp.n, C), C.dtype) + math.pi)
+    alone = qp.each(0)[..., None] + backend.arange(count, C)
+    lower, upper, group, flipped, _ = backend.while_loop(
+        lambda _, carry: carry[-1] < count,
+        join_group,
+        (C, abs(xp.sum(C * generic, axis=-1))),
+        (lower, upper, alone, alone < 0, qp.each(1)),
+    )
+    low, high = backend.take(lower, group), backend.take(upper, group)
+    return xp.where(flipped, -high, low), xp.where(flipped, -low, high), group
 
 
 def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array]:
@@ -75,20 +93,22 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
     backend, xp = qp.backend, qp.xp
     dependent = 2 * (1 + math.sqrt(qp.n)) * qp.eps
 
-    def freedom(qp: QP, C: Array, face: Face) -> Array:
-        """The sine of the angle between each row and the span of the held ones."""
-        rest = C @ face.root.mT
+    def freedom(C: Array, rest: Array) -> Array:
+        """The sine of each row's angle to the held ones, from its part that is normal to them."""
         return xp.sqrt(xp.vecdot(rest, rest) / xp.maximum(xp.vecdot(C, C), 1.0))
 
-    def hold_next(constants: tuple, carry: tuple[Face, Array]) -> tuple[Face, Array]:
-        (qp, rows, equal), (face, free) = constants, carry
+    def hold_next(constants: tuple, carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
+        (qp, rows, equal), (face, rest, free) = constants, carry
         row = xp.argmax(xp.where(equal, free, 0.0), axis=-1)
         lower, upper = backend.pick(rows.lower, row), backend.pick(rows.upper, row)
         face = hold(qp, face, rows.C, row, (upper, abs(upper - lower), qp.each(0.0)))
-        return face, freedom(qp, rows.C, face)
+        new = backend.pick_row(rest, row)
+        overlap = backend.matvec(rest, new) / xp.vecdot(new, new)[..., None]
+        rest = rest - overlap[..., None] * new[..., None, :]
+        return face, rest, freedom(rows.C, rest)
 
-    def unfinished(constants: tuple, carry: tuple[Face, Array]) -> Array:
-        return xp.any(constants[2] & (carry[1] > dependent), axis=-1) & (carry[0].count < qp.n)
+    def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
+        return xp.any(constants[2] & (carry[2] > dependent), axis=-1) & (carry[0].count < qp.n)
 
     slight = qp.eps**0.75
     width = rows.upper - rows.lower
@@ -97,8 +117,8 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
     zero = qp.each(0.0)[..., None] + backend.full(qp.P_norms, 0.0)
     empty, identity = backend.diagonal_matrix(zero), backend.diagonal_matrix(zero + 1)
     face = Face(empty, empty, identity, zero, zero, zero, backend.full(rows.group, -1), qp.each(0))
-    start = face, xp.astype(largest(xp, rows.C) > 0, zero.dtype)
-    face, free = backend.while_loop(unfinished, hold_next, (qp, rows, equal), start)
+    start = face, rows.C, freedom(rows.C, rows.C)
+    face, _, free = backend.while_loop(unfinished, hold_next, (qp, rows, equal), start)
 
     constant = equal | (free <= dependent)
     x = project(qp, face, zero)
