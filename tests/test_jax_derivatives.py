@@ -1,7 +1,5 @@
 """`qpx.solve` under JAX's transformations. Most tests use kernels, which compile only once."""
 
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -14,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qpx
 from benchmarks import datasets
+from tests import processes
 from tests.derivative_checks import (
     FIELDS,
     central_difference,
@@ -157,15 +156,14 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     summed = lambda *own: jax.lax.psum(loss(*own), "b")
     mapped = jax.shard_map(summed, mesh=mesh, in_specs=(Spec(), Spec("b")), out_specs=Spec())
     for function in (loss, lambda *both: jax.vmap(loss, (None, 0))(*both).sum(), mapped):
-        with jax.set_mesh(mesh):
-            compiled = jax.jit(jax.grad(function)).lower(*arguments).compile()
+        compiled = jax.jit(jax.grad(function)).lower(*arguments).compile()
         assert "all-gather" not in compiled.as_text()
         np.testing.assert_allclose(compiled(*arguments), [3, 2], rtol=1e-5)
 """
 
 
-def test_a_sharded_batch_is_not_gathered():
-    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], check=True, timeout=600)
+def test_a_shared_gradient_is_summed_over_shards():
+    processes.run(ON_TWO_DEVICES)
 
 
 @needs_data

@@ -112,7 +112,7 @@ def test_other_libraries_arrays_are_copied_on_request():
     backwards.flags.writeable = False
     x = qpx.solve(np.eye(3), backwards, backend="torch", device="cpu").x
     assert_array_equal(x, -backwards)
-    assert_array_equal(qpx.solve(torch.eye(3).to_sparse(), x.float()).x, backwards)
+    assert_array_equal(qpx.solve(torch.eye(3), x, torch.eye(3).to_sparse(), 9).x, backwards)
     assert_array_equal(qpx.solve(torch.eye(3), x.requires_grad_(), backend="numpy").x, backwards)
     with pytest.raises(ValueError, match="device='cuda:99' is not there: torch sees cpu"):
         qpx.solve(torch.eye(3), x, device="cuda:99")

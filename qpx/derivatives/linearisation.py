@@ -11,16 +11,25 @@ the data. The system is symmetric, so `pull`, the transpose, solves the same one
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qpx.data import Data
 from qpx.derivatives.activity import classify
 from qpx.derivatives.central_path import Centre, Pair
 from qpx.derivatives.system import Conditions, LinearSystem, finite_rows
 from qpx.qp import Point, from_data
+from qpx.rows import Rows
 from qpx_backends import Array
 from qpx_backends.base import Operations
 from qpx_backends.tree import tree_map
+
+
+class Exact(NamedTuple):
+    """A solution, with its multipliers stacked."""
+
+    x: Array
+    w: Array
+    violation: Array = None  # (..., rows), with soft rows
 
 
 class Side(NamedTuple):
@@ -46,7 +55,12 @@ class Linearisation:
     """The rule at a solution, or at a `Centre` if `smoothing` is above 0."""
 
     def __init__(
-        self, system: LinearSystem, data: Data, point: Any, solved: Array, smoothing: float
+        self,
+        system: LinearSystem,
+        data: Data,
+        point: Exact | Centre,
+        solved: Array,
+        smoothing: float,
     ) -> None:
         backend, xp = system.backend, system.backend.xp
         self.system, self.backend, self.xp = system, backend, xp
@@ -55,8 +69,13 @@ class Linearisation:
         self.soft = data.soft is not None and data.sizes[1] > 0
         upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
         self.equal = upper == self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
-        self.violation = point.excess[0] + point.excess[1] if smoothing else point.violation
-        self.sides, compliance = self._on_path(point) if smoothing else self._at_solution()
+        compliance: Array | None
+        if isinstance(point, Centre):
+            self.violation = point.excess[0] + point.excess[1]
+            self.sides, compliance = self._on_path(point)
+        else:
+            self.violation = point.violation
+            self.sides, compliance = self._at_solution()
         flag = xp.astype(solved, self.x.dtype)
         self.conditions = Conditions(data, Point(self.x, self.w), flag, compliance)
 
@@ -133,15 +152,15 @@ class Linearisation:
         return self._if_solved(Response(dx, dw, dobjective, tuple(dslack), tuple(dexcess)))
 
     def pull(self, cotangent: Response, wanted: Data) -> Data:
-        """`push` transposed, step by step, for the parts that are not None in `wanted`."""
+        """`push` transposed, for the parts that `wanted` has. gv is the cotangent of dv."""
         xp, x, w, n = self.xp, self.x, self.w, self.x.shape[-1]
         gx, gw, gobjective, gslack, gexcess = self._if_solved(cotangent)
         weight = gobjective[..., None]
         glimit, gvalues, gpenalty, gsides = -weight * w, 0.0, 0.0, [0.0, 0.0]
         if gslack is not None and gexcess is not None:
-            cost = weight * self.finite_penalty if self.smoothing else 0.0
+            cost = 0.0
             if self.smoothing:
-                glimit, gvalues = 0.0, glimit
+                cost, glimit, gvalues = weight * self.finite_penalty, 0.0, glimit
             for k, side in enumerate(self.sides):
                 outer = gexcess[k] + gslack[k] + cost
                 ggap = xp.where(side.share > 0, gslack[k] - side.saturation * outer, 0.0)
@@ -201,7 +220,7 @@ class Linearisation:
         return vector[..., :p], vector[..., p : p + m], vector[..., p + m : p + m + bounds]
 
     @cached_property
-    def rows(self) -> Any:
+    def rows(self) -> Rows:
         return finite_rows(self.backend, self.data)
 
     @cached_property

@@ -1,23 +1,17 @@
 """The linearisation as the derivative of a solve, and of the central point that smooths it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from qpx.data import Data
 from qpx.derivatives.central_path import Centre, Centring
-from qpx.derivatives.linearisation import Linearisation, Response
+from qpx.derivatives.linearisation import Exact, Linearisation, Response
 from qpx.derivatives.system import LinearSystem
 from qpx.qp import Point
 from qpx.solution import Solution
 from qpx_backends import Array, Backend, Mode
 from qpx_backends.derivative import nothing
 from qpx_backends.tree import tree_map
-
-
-class _Exact(NamedTuple):
-    x: Array
-    w: Array
-    violation: Array | None  # (..., rows)
 
 
 @dataclass(frozen=True)
@@ -57,19 +51,20 @@ class Rule:
     def _linearise(self, data: Data, solution: Solution) -> Linearisation:
         backend, xp, solved = self.backend, self.backend.xp, solution.solved
         w = self._stack(data, solution.y, solution.z, solution.z_box)
-        point: Any
+        point: Exact | Centre
         if self.smoothing:
             start = (data, Point(solution.x, w), xp.astype(solved, w.dtype))
             point = backend.differentiable(_CentralPoint(self), start)
         elif solution.violation.shape[-1]:
             outside = xp.where(solved[..., None], solution.violation, 0.0)
             y, z_box = (backend.full(block, 0.0) for block in (solution.y, solution.z_box))
-            point = _Exact(solution.x, w, backend.join([y, outside, z_box]))
+            point = Exact(solution.x, w, backend.join([y, outside, z_box]))
         else:
-            point = _Exact(solution.x, w, None)
+            point = Exact(solution.x, w)
         return self.at(data, point, solved)
 
-    def at(self, data: Data, point: Any, solved: Array) -> Linearisation:
+    def at(self, data: Data, point: Exact | Centre, solved: Array) -> Linearisation:
+        """The rule at one point."""
         system = LinearSystem(self.backend, self.mode)
         return Linearisation(system, data, point, solved, self.smoothing)
 
