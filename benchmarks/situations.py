@@ -68,7 +68,9 @@ def control_loop():
     for name, warm in [("cold", False), ("warm", True)]:
         iterations = np.mean([solution.iterations for solution in ours(warm)])
         times = compare(lambda warm=warm: ours(warm), peer)
-        rows[f"`Solver.solve`, {name}: {iterations:.1f} iterations"] = row(*times, "`daqp.solve`", 30)
+        rows[f"`Solver.solve`, {name}: {iterations:.1f} iterations"] = row(
+            *times, "`daqp.solve`", 30
+        )
     return rows
 
 
@@ -81,7 +83,10 @@ def stragglers():
         values, vectors = np.linalg.eigh(P[::100])
         values[:, 0] = 0
         P[::100] = (vectors * values[:, None]) @ vectors.mT
-        for kind, mixed in [("infeasible", clean.replace(G=G, h=h)), ("singular", clean.replace(P=P))]:
+        for kind, mixed in [
+            ("infeasible", clean.replace(G=G, h=h)),
+            ("singular", clean.replace(P=P)),
+        ]:
             assert (qpx.solve(mixed).status <= qpx.Status.DUAL_INFEASIBLE).all()
             times = compare(contenders.qpx_eager(mixed), contenders.qpx_eager(clean))
             rows[f"1% {kind}, {name}"] = row(*times, "a clean batch", workloads.BATCH)

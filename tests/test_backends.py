@@ -1,3 +1,4 @@
+import re
 import sys
 
 import array_api_strict
@@ -23,6 +24,21 @@ def test_results_are_of_the_inputs_kind_and_device():
     assert {field.device for field in solution if field is not None} == {STRICT_DEVICE}
     solution = qpx.solve(tree_map(jnp.asarray, PROBLEM), fuse=False)
     assert all(isinstance(field, jax.Array) for field in solution if field is not None)
+
+
+def test_a_small_eager_solve_waits_for_no_compiler(monkeypatch):
+    problem = tree_map(jnp.asarray, planted(0, (2,), n=3)[0])
+    monkeypatch.setattr("subprocess.run", None)
+    monkeypatch.setattr(jax_lowering, "as_plain_xla", None)
+    solution = qpx.solve(problem)
+    assert isinstance(solution.x, jax.Array)
+    assert solution.solved.all()
+
+
+def test_an_exported_function_holds_no_kernel():
+    solve = jax.jit(lambda q: qpx.solve(np.eye(2), q, lb=0, method="active-set").x)
+    exported = jax.export.export(solve)(np.ones((64, 2)))
+    assert "qpx_" not in "".join(re.findall(r"custom_call @\w+", exported.mlir_module()))
 
 
 def test_backend_and_dtype_can_be_asked_for():

@@ -77,10 +77,10 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
     return [flat.reshape(like.shape) for flat, like in zip(filled, shapes, strict=True)]
 
 
-def on_cpu(call: Call, count: int, *arrays: Array) -> list[Array]:
-    """Kernels if a batch of `count`, of which these arrays may be one shard, should have them."""
-    signature = call.signature(arrays)
-    if kernels.should_fuse(signature, count, call.mode):
+def on_cpu(call: Call, *arrays: Array) -> list[Array]:
+    """Kernels wherever they fit, however small the batch: they compile sooner than plain XLA."""
+    signature, count = call.signature(arrays), math.prod(batch_shape(arrays, call.rank))
+    if kernels.should_fuse(signature, count, call.mode._replace(repeated=True)):
         try:
             first, *later = _custom_calls(signature)
         except CompilerError as error:
@@ -96,7 +96,7 @@ def on_cpu(call: Call, count: int, *arrays: Array) -> list[Array]:
     return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
 
 
-def on_accelerator(call: Call, count: int, *arrays: Array) -> list[Array]:
+def on_accelerator(call: Call, *arrays: Array) -> list[Array]:
     """XLA fuses for itself there, whatever `fuse` says."""
     return as_plain_xla(call, CHUNK_ENTRIES_ON_ACCELERATOR, *arrays)
 

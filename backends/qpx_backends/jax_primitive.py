@@ -13,13 +13,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax._src import dispatch
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
-from qpx_backends import jax_lowering, jax_sharding
+from qpx_backends import jax_lowering, jax_sharding, registry
 from qpx_backends.base import Array, Backend
+from qpx_backends.fused.kernels import SMALLEST_BATCH
 from qpx_backends.jax_lowering import Call
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton
@@ -37,6 +39,14 @@ def _compiled(*arrays: Array, call: Call) -> list[Array]:
 
 
 def _evaluate(*arrays: Array, call: Call) -> list[Array]:
+    """Outside `jit`. A small batch on the CPU borrows NumPy, so that it waits for no compiler."""
+    device, *others = {device for array in arrays for device in jnp.asarray(array).devices()}
+    small = math.prod(batch_shape(arrays, call.rank)) < SMALLEST_BATCH
+    if small and call.mode == Mode() and device.platform == "cpu" and not others:
+        inputs = rebuild(call.inputs, map(np.asarray, arrays))  # the same memory
+        results = registry.get("numpy").run(call.program, inputs, call.rank, call.mode)
+        committed = any(getattr(array, "committed", False) for array in arrays)
+        return jax.device_put(leaves(results), device if committed else None)
     with jax.disable_jit(False):
         return _compiled(*arrays, call=call)
 
@@ -70,13 +80,16 @@ def _add_batch_axis(arrays: list[Array], axes: list[int | None], *, call: Call) 
 def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Call) -> Any:
     inputs, results, module = context.avals_in, context.avals_out, context.module_context
     count = math.prod(batch_shape(tuple(inputs), call.rank))
-    function: Any = partial(on_device, call, count)
+    exported = module.lowering_parameters.for_export
+    if exported and call.mode.fuse is None:  # a kernel cannot leave its process
+        call = replace(call, mode=Mode(fuse=False))
+    function: Any = partial(on_device, call)
     if any(jax_sharding.batch_axes([results[0].sharding], call.rank)):
         function = jax_sharding.over_explicit_axes(function, inputs, results, call.rank)
     else:
         several = getattr(module.axis_context, "num_devices", 1) > 1
         # The compiler's partitioner calls back into Python, which an exported module cannot.
-        allowed = not (module.lowering_parameters.for_export or call.program.observed)
+        allowed = not (exported or call.program.observed)
         if several and allowed and count > 1:
             function = jax_sharding.over_compiler_axes(function, inputs, results, call.rank)
         # On one device's share, how the types are spread over a mesh no longer matters.
