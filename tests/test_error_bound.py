@@ -239,8 +239,12 @@ def test_another_solvers_result_and_a_coarser_dtype():
     foreign = SimpleNamespace(
         x=peer_solution(problem, 1e-4), y=None, z=np.zeros(6), z_box=np.empty(0)
     )
-    for result in (foreign, qpx.solve(problem, dtype="float32")):
-        error = distance(result.x, answer["x"])
+    for result in (
+        foreign,
+        qpx.solve(problem, dtype="float32"),
+        jax.numpy.asarray(answer["x"], "float32"),
+    ):
+        error = distance(np.asarray(getattr(result, "x", result)), answer["x"])
         assert error <= error_bound(problem, result) <= error + 1e-10
 
 

@@ -12,7 +12,7 @@ from qpx.causes import Cause
 from qpx.data import Data, Guess, parts_of, place
 from qpx.optimality import screening
 from qpx.qp import from_data, from_guess
-from qpx_backends import Array, Mode, Output, placement
+from qpx_backends import Array, Mode, Output, placement, registry
 from qpx_backends.base import Operations
 
 _REASONS = {
@@ -58,7 +58,7 @@ def error_bound(
     point = {
         name: array for name, array in inputs.as_arrays(parts | point).items() if name in point
     }
-    where = placement.infer(parts | point)
+    where = _locate(parts, point)
     lengths = dict(zip(Guess._fields, (problem.n, *Data(**parts).sizes), strict=True))
     point = {
         name: inputs.as_vector(name, array, lengths[name], _REASONS[name])
@@ -80,6 +80,15 @@ def _named_arrays(solution: Any, multipliers: dict[str, Any]) -> dict[str, Any]:
     if solution is None:
         raise TypeError("solution must be a Solution or an array of shape (..., n), but x is None.")
     return {"x": solution} | {name: value for name, value in given.items() if value is not None}
+
+
+def _locate(parts: dict[str, Array], point: dict[str, Array]) -> placement.Placement:
+    """A point follows the problem unless it is traced, so that the data are never rounded."""
+    home = placement.infer(parts).backend
+    owners = [(registry.owner(array) or home, array) for array in point.values()]
+    moves = any(owner is not home for owner, _ in owners)
+    traced = any(owner.is_traced(array) for owner, array in owners)
+    return placement.infer(parts | point, home.name if moves and not traced else None)
 
 
 def _check_batches(batch: tuple[int, ...], point: dict[str, Array]) -> None:
