@@ -46,8 +46,9 @@ def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
     )
 
     def undecided(corner: Corner, trial: tuple[Array, Array]) -> Array:
-        tests = xp.where(xp.any(~corner.held & (corner.inwards != 0), axis=-1), 2, 1)
-        return ~trial[1] & (trial[0] < tests)
+        tried, passed = trial
+        has_cone = xp.any(~corner.held & (corner.inwards != 0), axis=-1)
+        return ~passed & ((tried == 0) | ((tried == 1) & has_cone))
 
     def test(corner: Corner, trial: tuple[Array, Array]) -> tuple[Array, Array]:
         return trial[0] + 1, _is_minimal(corner, on_cone=trial[0] == 1)
