@@ -22,6 +22,7 @@ class Cause(IntEnum):
     NOT_DEFINITE = 13
     OPEN_BOX = 14
     NO_INTERIOR = 15
+    X_TOL = 16
 
 
 EXPLANATIONS = {
@@ -51,5 +52,9 @@ EXPLANATIONS = {
     Cause.NO_INTERIOR: (
         "This method needs a point strictly inside the inequalities, and found none. "
         "Use method='auto' or 'interior-point'."
+    ),
+    Cause.X_TOL: (
+        "Progress stopped before the error bound fell below x_tol; x is the best iterate. "
+        "Raise x_tol."
     ),
 }

@@ -96,7 +96,7 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
     foreign = [array for array in typed.values() if not isinstance(array, np.ndarray)]
     candidates = foreign or list(typed.values())
     floats = [array for array in candidates if "float" in placement.precision_name(array.dtype)]
-    home = placement.infer({"": array for array in (floats or candidates)[:1]})
+    home = placement.infer(dict(zip([""], floats or candidates, strict=False)))
     return {name: typed[name] if name in typed else home.put(arrays[name]) for name in arrays}
 
 

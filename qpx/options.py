@@ -15,11 +15,13 @@ from qpx.optimality.residuals import Tolerance
 from qpx.stages import SolveProgram, Stage
 
 METHODS: dict[str, Callable[[], Method]] = {
-    kind.name: kind for name in methods.__all__ if (kind := getattr(methods, name)) is not Method
+    kind.name: kind
+    for name in methods.__all__
+    if issubclass(kind := getattr(methods, name), Method) and kind is not Method
 }
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
 # Past this many variables, a dozen factorisations beat one pivot for each active row.
-ACTIVE_SET_UP_TO = 64
+ACTIVE_SET_UP_TO = 128
 _MOST_ITERATIONS = 2**31 - 2  # counters are int32
 
 

@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.causes import Cause
 from qpx.data import Data, Guess
@@ -34,6 +34,14 @@ class Attempt(NamedTuple):
     pending: Array  # (...), whether another stage should try
 
 
+class Finding(NamedTuple):
+    """A reason for members not to run."""
+
+    holds: Array  # (...)
+    status: Status
+    cause: Array | int
+
+
 @dataclass(frozen=True)
 class Stage:
     """One method's attempt. Only the first stage uses a warm start."""
@@ -47,11 +55,14 @@ class Stage:
     def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
         xp, method, data = backend.xp, self.method, inputs.data
         qp = from_data(backend, data)
-        root, convex = self._curvature(qp, inputs.root)
+        # An earlier stage has found its pending members valid and convex.
+        screened = earlier is not None and method.curvature == "convex"
+        root, convex = (None, qp.each(True)) if screened else self._curvature(qp, inputs.root)
         guess = inputs.guess if earlier is None else None
         task = Task(qp, self.tolerance, None if guess is None else from_guess(qp, guess), root)
         model, state = method.init(task)
-        barred, cause = self._screen(task, data, convex, method.refusal(model))
+        faults = self._refusals(task, model) + ([] if screened else self._faults(qp, data, convex))
+        barred, cause = _gravest(qp, faults)
         runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
 
         spent = qp.each(0)
@@ -72,6 +83,8 @@ class Stage:
         if self.max_iter is not None:
             pending = pending & ~exhausted
         status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
+        if self.x_tol is not None:
+            cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
         usable = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
             usable | (runs & ~pending & ~exhausted), verdict, blank(qp, status)
@@ -87,35 +100,41 @@ class Stage:
     def _curvature(self, qp: QP, root: InverseRoot | None) -> tuple[InverseRoot | None, Array]:
         """P's factor, if the method needs one, and whether each member is convex."""
         if self.method.curvature != "definite":
-            return None, curvature.is_convex(qp)
+            return None, curvature.is_convex(qp, as_rounded=self.method.curvature == "convex")
         root = root or curvature.inverse_root(qp.backend, qp.P)
         definite = root.definite > 0
         return root, qp.backend.cond(~definite, lambda: curvature.is_convex(qp), definite)
 
-    def _screen(
-        self, task: Task, data: Data, convex: Array, refusal: Array | None
-    ) -> tuple[Array, Array]:
-        """The status and the cause for members that cannot run. Later findings take priority."""
-        qp, xp, none = task.qp, task.qp.xp, int(Cause.NONE)
-        invalid = screening.invalid_part(qp, data)
+    def _refusals(self, task: Task, model: Any) -> list[Finding]:
+        """What puts a member outside this method's class."""
         findings = []
-        if refusal is not None:
-            findings.append((refusal != none, Status.NUMERICAL_ERROR, refusal))
+        if (refusal := self.method.refusal(model)) is not None:
+            findings.append(Finding(refusal != int(Cause.NONE), Status.NUMERICAL_ERROR, refusal))
         if task.root is not None:
             singular = task.root.definite == 0
-            findings.append((singular, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE)))
-        if self.method.curvature != "any":
-            findings.append((~convex, Status.NONCONVEX, none))
+            findings.append(Finding(singular, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE)))
+        return findings
+
+    def _faults(self, qp: QP, data: Data, convex: Array) -> list[Finding]:
+        """What the data alone shows, the gravest last."""
         crossed = screening.limits_cross(qp, self.tolerance)
-        findings.append((crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)))
-        findings.append((invalid != none, Status.INVALID_DATA, invalid))
-        status, cause = qp.each(UNDECIDED), qp.each(none)
-        for found, its_status, its_cause in findings:
-            status, cause = (
-                xp.where(found, int(its_status), status),
-                xp.where(found, its_cause, cause),
-            )
-        return status, cause
+        invalid = screening.invalid_part(qp, data)
+        findings = [
+            Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
+            Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),
+        ]
+        if self.method.curvature == "any":
+            return findings
+        return [Finding(~convex, Status.NONCONVEX, int(Cause.NONE)), *findings]
+
+
+def _gravest(qp: QP, findings: list[Finding]) -> tuple[Array, Array]:
+    """The status and the cause of each member's last finding."""
+    status, cause = qp.each(UNDECIDED), qp.each(int(Cause.NONE))
+    for finding in findings:
+        status = qp.xp.where(finding.holds, int(finding.status), status)
+        cause = qp.xp.where(finding.holds, finding.cause, cause)
+    return status, cause
 
 
 @dataclass(frozen=True)

@@ -64,9 +64,6 @@ class JaxBackend(Backend):
         array = jnp.asarray(value, dtype=dtype)
         return array if device is None else jax.device_put(array, device)
 
-    def snapshot(self, array: Array) -> Array:
-        return array
-
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(array)
 

@@ -7,6 +7,7 @@ from qpx.methods.ellipsoid import Ellipsoid
 from qpx.methods.fixed_point import FixedPoint
 from qpx.methods.interior_point import InteriorPoint
 from qpx.methods.potential_reduction import PotentialReduction
+from qpx.qp import Point
 
 __all__ = [
     "ActiveSet",
@@ -15,5 +16,6 @@ __all__ = [
     "FixedPoint",
     "InteriorPoint",
     "Method",
+    "Point",
     "PotentialReduction",
 ]

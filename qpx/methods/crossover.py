@@ -15,10 +15,8 @@ from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2
-_RHO = 1e-2
-_MARGIN = 16
-_THR = 0.5
-_FD = 0
+_RHO_DELTA = 1e-4  # times eps: the product of the two regularisations
+_MARGIN = 4.0  # times eps: the share of the diagonal that is added before factoring
 
 
 class Face(NamedTuple):
@@ -26,6 +24,7 @@ class Face(NamedTuple):
 
     point: Point
     side: Array  # (..., rows), 1 for a row held at its upper limit, -1 at its lower one, else 0
+    released: Array  # (..., rows), those that just left: still at their limit, give or take a bit
     rounds: Array  # (...), how many it has had
 
 
@@ -38,26 +37,21 @@ def face_of_start(qp: QP, start: Point) -> Face:
     down = xp.where(strongest > 0, w < -near * strongest, values <= qp.lower + reach)
     up, down = up & (qp.upper < math.inf), down & (qp.lower > -math.inf)
     side = xp.astype(up, x.dtype) - xp.astype(down & ~up, x.dtype)
-    return Face(Point(x, xp.where(up | down, w, 0.0)), side, qp.each(0))
+    return Face(
+        Point(x, xp.where(up | down, w, 0.0)), side, qp.backend.full(side, False), qp.each(0)
+    )
 
 
-def face_of_iterate(
-    sides: Sides, iterate: Iterate, balance: Array, seeks: Array
-) -> tuple[Face, Array]:
-    """The rows whose s is less than their z times `balance`, and how far the least clear one is.
-
-    That distance, as a share of the size of x, is about the iterate's error in x.
-    """
+def face_of_iterate(sides: Sides, iterate: Iterate, balance: Array, seeks: Array) -> Face:
+    """The rows whose s is less than their z times `balance`; for a ray of w, all rows."""
     qp, xp, (x, s, z) = sides.qp, sides.qp.xp, iterate
-    force = abs(z) * balance
-    loose = (s > force) & (seeks != RAY_OF_W)[..., None]
+    loose = (s > abs(z) * balance) & (seeks != RAY_OF_W)[..., None]
     w = sides.fold(xp.where(loose, 0.0, z), -1)
     side = xp.sign(w)
     if qp.penalty is not None:  # a row whose excess t is positive stays at its penalty
         beyond = sides.fold(xp.astype(loose[..., 2 * qp.rows.count :], x.dtype), -1)
         w, side = xp.where(beyond != 0, beyond * qp.penalty, w), xp.where(beyond != 0, 0.0, side)
-    blur = xp.max(xp.minimum(s, force), axis=-1) / largest(xp, x)
-    return Face(Point(x, w), side, qp.each(0)), blur
+    return Face(Point(x, w), side, qp.backend.full(side, False), qp.each(0))
 
 
 def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> Face:
@@ -66,7 +60,7 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
     of_x, of_w = (seeks == RAY_OF_X)[..., None], (seeks == RAY_OF_W)[..., None]
     qp = _homogeneous(qp, of_x | of_w)
     x, w = face.point
-    left_out = of_w & (abs(w) < qp.eps**_THR * largest(xp, w)[..., None])
+    left_out = of_w & (abs(w) < math.sqrt(qp.eps) * largest(xp, w)[..., None])
     if qp.penalty is not None:
         left_out = left_out | (of_w & (qp.penalty < math.inf))
     point = x, w = Point(xp.where(of_w, 0.0, x), xp.where(of_x | left_out, 0.0, w))
@@ -86,43 +80,46 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
     if qp.penalty is not None:
         up = xp.where(w == 0, up, (w > 0) & (over < 0)) & (qp.penalty > 0)
         down = xp.where(w == 0, down, (w < 0) & (under > 0)) & (qp.penalty > 0)
-    side = xp.where(face.side == 0, xp.astype(up, x.dtype) - xp.astype(down, x.dtype), face.side)
+    joining = xp.astype(up, x.dtype) - xp.astype(down, x.dtype)
+    side = xp.where((face.side == 0) & ~face.released, joining, face.side)
     miss = xp.where(side < 0, under, over)
     always = equal if qp.penalty is None else equal & (abs(w) < qp.penalty)
     held = ((side != 0) | always) & xp.isfinite(miss) & ~left_out
 
     delta = xp.where(of_x | of_w, math.sqrt(qp.eps), delta)
-    if _FD: delta = xp.where(of_x | of_w, delta, delta * _FD)
     weights = xp.where(held, 1 / delta, 0.0)
-    factor = kkt.factor(qp, _RHO * qp.eps / delta, weights, _MARGIN * qp.eps)
+    factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta, weights, _MARGIN * qp.eps)
     dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0))
 
     if strict:
-        dw = _offset_rounding(qp, point, Point(dx, dw), xp.where(held, xp.where(side < 0, qp.lower, qp.upper), 0.0))
+        limits = xp.where(held, xp.where(side < 0, qp.lower, qp.upper), 0.0)
+        dx, dw = _round_with_care(qp, point, Point(dx, dw), limits, face.rounds)
 
     # A row leaves if its multiplier has left its range.
     x, free = x + dx, xp.where(of_x, 0.0, w + dw)
     w = xp.where((free * side < 0) & ~equal, 0.0, free)
     if qp.penalty is not None:
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
-    improved = Face(Point(x, w), xp.where(w == free, side, 0.0), face.rounds + 1)
+    improved = Face(Point(x, w), xp.where(w == free, side, 0.0), w != free, face.rounds + 1)
     return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, face)
 
 
-def _offset_rounding(qp: QP, point: Point, step: Point, limits: Array) -> Array:
-    """The step in w, changed so that rounding the new point leaves no duality gap.
+def _round_with_care(qp: QP, point: Point, step: Point, limits: Array, rounds: Array) -> Point:
+    """The step, changed so that rounding the new point leaves no duality gap.
 
-    With an objective of 1e8, that gap is 1e-8. One multiplier takes it up: a small one, whose
-    last bits are fine enough, on a row with a large limit, so that it need hardly move.
+    With an objective of 1e7, that gap is 1e-9. One multiplier takes it up: a small one, whose
+    last bits are fine enough, on a row with a large limit, so that it need hardly move. The check
+    also sums the gap plainly, so later rounds offer it neighbours of x whose sums round otherwise.
     """
     xp, (x, w) = qp.xp, point
-    dx, dw = (x + step.x) - x, (w + step.w) - w
+    bits = xp.astype(xp.maximum(rounds - 2, 0), x.dtype)[..., None]
+    dx, dw = (x + (step.x - 0.5 * qp.eps * bits * x)) - x, (w + step.w) - w
     gap = xp.vecdot(2 * qp.P_times(x) + qp.q, dx - step.x) + xp.vecdot(limits, dw - step.w)
     terms = abs(w * limits)
     fits = (terms > 10 * abs(gap)[..., None]) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])
     row = xp.argmax(xp.where(fits, abs(limits), 0.0), axis=-1)
     chosen = fits & (qp.backend.arange(qp.rows.count, row) == row[..., None])
-    return xp.where(chosen, dw - gap[..., None] / limits, dw)
+    return Point(dx, xp.where(chosen, dw - gap[..., None] / limits, dw))
 
 
 def without_noise(qp: QP, ray: Array) -> Array:

@@ -21,18 +21,15 @@ from qpx.qp import Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.995
+_MARGIN = 4.0  # times eps: the share of the diagonal that is first added before factoring
+_RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
+_NEAR = 100.0  # checks begin when the gap is within this factor of its tolerance
+_CHECKS, _WARM_CHECKS, _LAST_CHECKS = 4, 6, 12  # in a row, each after a round of crossover
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
 _ALARM = 100.0  # the divergence at which a certificate is first looked for
-_CHECKS, _WARM_CHECKS, _LAST_CHECKS = 4, 6, 12  # in a row, each after a round of crossover
-_RESTARTS = 2
-_WIDE = 1e3
-_STUCK = 0.2
-_NEAR = 1.0
-_DELTA = 1.0
-_RHO = 1e-6
-_MARGIN = 4.0
-_BLUR = 3e-8
+_SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
+_RESTARTS, _WIDENING = 2, 1e3  # how often jammed steps get more room, and by what factor
 
 
 class Model(NamedTuple):
@@ -62,7 +59,6 @@ class Watch(NamedTuple):
     balance: Array  # (..., 1), the size of x over that of w
     seeks: Array  # (...), what the iterate is close to
     due: Array  # (...), checks to be made before the next step
-    spent: Array  # (...), whether those are the last
 
 
 class State(NamedTuple):
@@ -98,10 +94,11 @@ class InteriorPoint(Method):
         sides, zero, no = sides_of(qp), qp.each(0), qp.each(False)
         iterate, balance = starting_point(sides)
         least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-        watch = Watch(least, zero, zero, qp.each(_ALARM), balance, qp.each(SOLUTION), zero, no)
-        delta, margin = _DELTA * math.sqrt(qp.eps) * balance, qp.each(_MARGIN * qp.eps)[..., None]
+        watch = Watch(least, zero, zero, qp.each(_ALARM), balance, qp.each(SOLUTION), zero)
+        delta, margin = math.sqrt(qp.eps) * balance, qp.each(_MARGIN * qp.eps)[..., None]
         origin = qp.origin()
-        state = State(iterate, delta, margin, watch, Face(origin, origin.w, zero), zero, no, no)
+        face = Face(origin, origin.w, qp.backend.full(origin.w, False), zero)
+        state = State(iterate, delta, margin, watch, face, zero, no, no)
         if task.start is not None:  # its active rows are tried first; the steps start cold
             state = state._replace(
                 face=crossover.face_of_start(qp, scaling.there(task.start)),
@@ -118,7 +115,7 @@ class InteriorPoint(Method):
         over_s, over_z = xp.where(sides.paired, 1 / s, 0.0), xp.where(sides.paired, 1 / z, 0.0)
         ratio, products = s * over_z, s * z
         weights = xp.where(sides.present, 1 / (sides.merge(ratio, 1) + delta), 0.0)
-        rho = _RHO * qp.eps / delta
+        rho = _RHO_DELTA * qp.eps / delta
         factor = kkt.factor(qp, rho, sides.fold(weights, 1), state.margin)
 
         def newton(aim: Array) -> tuple[Array, Array]:
@@ -161,7 +158,7 @@ class InteriorPoint(Method):
             sound, (iterate, delta, state.margin), (state.iterate, state.delta, 10 * state.margin)
         )
         watch, jammed = _watch(model, state.watch, standing, gap, xp.minimum(a, b)[..., 0])
-        iterate = backend.cond(jammed, lambda: sides.widen(iterate, _WIDE * sizes), iterate)
+        iterate = backend.cond(jammed, lambda: sides.widen(iterate, _WIDENING * sizes), iterate)
         no = qp.each(False)
         return State(iterate, delta, margin, watch, state.face, qp.each(0), no, no)
 
@@ -169,22 +166,18 @@ class InteriorPoint(Method):
         return state.checks < state.watch.due
 
     def review(self, model: Model, state: State) -> State:
-        """The iterate is the first candidate if its active rows are clear, else the last."""
+        """Of the checks that are due, the last is of the iterate and the others of its face."""
         qp, watch, checks = model.sides.qp, state.watch, state.checks
-        guess, blur = crossover.face_of_iterate(
-            model.sides, state.iterate, watch.balance, watch.seeks
-        )
+        guess = crossover.face_of_iterate(model.sides, state.iterate, watch.balance, watch.seeks)
         face = qp.backend.select(checks == 0, guess, state.face)
-        blurred = (blur > max(model.tolerance.relative, _BLUR)) & (watch.due > 1)
-        is_raw = checks == qp.xp.where(blurred, watch.due - 1, 0)
-        on_face = (checks < watch.due) & (~is_raw | (watch.seeks != SOLUTION))
+        on_face = (checks + 1 < watch.due) | (watch.seeks != SOLUTION)
         strict = model.tolerance.is_strict(qp.eps)
         face = qp.backend.cond(
             on_face,
             lambda: crossover.improve(qp, face, watch.seeks, state.delta, strict=strict),
             face,
         )
-        halted = watch.spent & (checks + 1 >= watch.due)
+        halted = (watch.due == _LAST_CHECKS) & (checks + 1 == _LAST_CHECKS)
         return state._replace(face=face, checks=checks + 1, on_face=on_face, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
@@ -239,13 +232,14 @@ def _watch(
     falls = (errors < 0.9 * last.least) & (errors > qp.eps * sizes)
     progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > 1e-3 * allowed))
     stalls = xp.where(progress, 0, last.stalls + 1)
-    spent = (stalls > _PATIENCE) | (closed & (stalls > 2))
 
     divergence = xp.maximum(x_diverges, w_diverges)
-    diverges = (divergence > last.alarm) & ~spent
+    diverges = divergence > last.alarm
+    closed = closed & (divergence < 10)
+    spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
     early = (gap > 1e-3 * sizes[..., 2]) & (divergence < _ALARM) & (last.restarts < _RESTARTS)
-    jammed = early & (stalls > 2) & (length < _STUCK) & ~spent
+    jammed = early & (stalls > 2) & (length < _SHORT_STEP) & ~spent
     due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
     return Watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
@@ -255,5 +249,4 @@ def _watch(
         balance=sizes[..., :1] / sizes[..., 1:2],
         seeks=xp.where(diverges, ray, SOLUTION),
         due=xp.where(spent, _LAST_CHECKS, due),
-        spent=spent,
     ), jammed

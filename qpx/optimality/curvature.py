@@ -26,9 +26,10 @@ def inverse_root(backend: Operations, P: Array) -> InverseRoot:
     return InverseRoot(backend.invert_triangular(lower), xp.astype(definite, P.dtype))
 
 
-def is_convex(qp: QP) -> Array:
-    """Whether P is positive semidefinite, up to the rounding of its entries."""
+def is_convex(qp: QP, *, as_rounded: bool = True) -> Array:
+    """Whether P is positive semidefinite: up to data that was rounded, or else to the dtype."""
     xp = qp.xp
     floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
-    shift = _ROUNDED_DATA * xp.sum(abs(qp.P), axis=-1) + xp.where(floor > 0, floor, 1.0)
+    share = _ROUNDED_DATA if as_rounded else 4 * qp.n * qp.eps
+    shift = share * xp.sum(abs(qp.P), axis=-1) + xp.where(floor > 0, floor, 1.0)
     return qp.backend.cholesky(qp.P + qp.backend.diagonal_matrix(shift))[1]

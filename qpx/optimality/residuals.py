@@ -149,7 +149,10 @@ def _with_rounding(
 
 
 def _confirmed(qp: QP, point: Point, limits: Array, allowed: _Sums, error: Array) -> Array:
-    """Where rounding could have made a point pass, it must pass in extra precision too."""
+    """Where rounding could have made a point pass, it must pass in extra precision too.
+
+    The plain sums must then pass with room to spare, as a caller may add in another order.
+    """
     xp, (x, w) = qp.xp, point
     length = xp.sqrt(xp.vecdot(x, x))[..., None]
     pulls = xp.vecdot(abs(w), qp.row_norms)[..., None]
@@ -163,6 +166,6 @@ def _confirmed(qp: QP, point: Point, limits: Array, allowed: _Sums, error: Array
         outside, penalties = _split_violations(qp, xp.maximum(xp.maximum(over, under), 0.0))
         gap = xp.vecdot(x, dual) + xp.vecdot(w, (limits - values.head) - values.tail)
         gap = gap if penalties is None else gap + penalties
-        return xp.maximum(error, _worst_ratio(qp, _Sums(outside, abs(dual), abs(gap)), allowed))
+        return xp.maximum(2 * error, _worst_ratio(qp, _Sums(outside, abs(dual), abs(gap)), allowed))
 
     return qp.backend.cond((error <= 1) & (error + doubt > 1), recomputed, error)
