@@ -85,6 +85,8 @@ def qpax_batch(problem, device="cpu"):
 
 def daqp_arguments(part):
     """DAQP takes bounds first, then rows, and marks an equality with the sense 5."""
+    if part["A"] is None and part["lb"] is None:  # its quickest call
+        return part["P"], part["q"], part["G"], part["h"]
     rows, upper, lower = part["G"], part["h"], np.full(len(part["h"]), -1e30)
     if part["A"] is not None:
         rows = np.vstack([rows, part["A"]])
@@ -94,11 +96,11 @@ def daqp_arguments(part):
     return part["P"], part["q"], rows, upper, lower, np.where(upper == lower, 5, 0).astype(np.intc)
 
 
-def daqp_loop(problem):
+def daqp_loop(problem, **settings):
     calls = [daqp_arguments(part) for part in members(problem)]
 
     def run():
-        results = [daqp.solve(*arguments, primal_tol=1e-9) for arguments in calls]
+        results = [daqp.solve(*arguments, **settings) for arguments in calls]
         return [result[0] for result in results], [result[2] == 1 for result in results]
 
     return run

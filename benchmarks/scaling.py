@@ -20,7 +20,8 @@ typedef double lanes __attribute__((vector_size(%d)));
 double run(long rounds, double factor) {
   lanes sum[12];
   for (int k = 0; k < 12; k++) sum[k] = (lanes){0} + (double)k;
-  while (rounds--) _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * factor + factor;
+  while (rounds--)
+    _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * factor + factor;
   for (int k = 1; k < 12; k++) sum[0] += sum[k];
   return sum[0][0] + sum[0][1];
 }

@@ -23,7 +23,7 @@ class Result(NamedTuple):
 
 def measure(problem, chosen, rounds=5):
     """A `Result` for each contender. The reference is DAQP's solution, an exact vertex solve."""
-    reference = np.array(contenders.daqp_loop(problem)()[0])
+    reference = np.array(contenders.daqp_loop(problem, primal_tol=1e-11)()[0])
     runs = {name: prepare(problem) for name, prepare in chosen.items()}
     first = {name: seconds(run) for name, run in runs.items()}
     results = {}

@@ -1,4 +1,4 @@
-"""Stands in for `cupy.RawKernel`: the same CUDA source, built for the host, one thread at a time."""
+"""Stands in for `cupy.RawKernel`: the same CUDA source, built for the host, thread by thread."""
 
 import ctypes
 import re

@@ -184,7 +184,7 @@ def test_the_cupy_backend_against_a_model_of_its_traps(shared, register, monkeyp
 @pytest.mark.skipif(has_gpu(), reason="there is a GPU")
 @pytest.mark.parametrize("device", [None, "cuda:0"])
 def test_asking_for_a_gpu_that_is_not_there(device):
-    with pytest.raises(ValueError, match="needs a CUDA GPU.*backend='numpy'"):
+    with pytest.raises(ValueError, match=r"needs a CUDA GPU.*backend='numpy'"):
         qpx.solve(PROBLEM, backend="cupy", device=device)
 
 
@@ -212,7 +212,7 @@ def test_cuda_source_with_shared_inputs_float32_and_a_second_stage(register):
 
 
 def test_a_problem_too_large_for_a_thread_is_refused(register):
-    with pytest.raises(ValueError, match="fuse=True.*limit"):
+    with pytest.raises(ValueError, match=r"fuse=True.*limit"):
         qpx.solve(np.eye(100), np.ones(100), backend=register(cuda_shim.CudaOnHost()))
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from qpx import kkt
 from qpx.methods.sides import Iterate, Sides
 from qpx.optimality import precise
+from qpx.optimality.residuals import precise_residuals, pressed_limits
 from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
@@ -91,35 +92,34 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
     factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta, weights, _MARGIN * qp.eps)
     dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0))
 
-    if strict:
-        limits = xp.where(held, xp.where(side < 0, qp.lower, qp.upper), 0.0)
-        dx, dw = _round_with_care(qp, point, Point(dx, dw), limits, face.rounds)
-
     # A row leaves if its multiplier has left its range.
     x, free = x + dx, xp.where(of_x, 0.0, w + dw)
     w = xp.where((free * side < 0) & ~equal, 0.0, free)
     if qp.penalty is not None:
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
-    improved = Face(Point(x, w), xp.where(w == free, side, 0.0), w != free, face.rounds + 1)
+    stays, point = w == free, Point(x, w)
+    if strict:
+        point = backend.select(seeks == SOLUTION, _rounded_with_care(qp, point, face.rounds), point)
+    improved = Face(point, xp.where(stays, side, 0.0), ~stays, face.rounds + 1)
     return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, face)
 
 
-def _round_with_care(qp: QP, point: Point, step: Point, limits: Array, rounds: Array) -> Point:
-    """The step, changed so that rounding the new point leaves no duality gap.
+def _rounded_with_care(qp: QP, point: Point, rounds: Array) -> Point:
+    """A neighbour of the point, in the last bits, that has no duality gap.
 
-    With an objective of 1e7, that gap is 1e-9. One multiplier takes it up: a small one, whose
-    last bits are fine enough, on a row with a large limit, so that it need hardly move. The check
-    also sums the gap plainly, so later rounds offer it neighbours of x whose sums round otherwise.
+    With an objective of 1e7, rounding alone leaves a gap of 1e-9. One multiplier takes it up: a
+    small one, whose last bits are fine enough, on a row with a large limit, so that it need hardly
+    move. The check also sums plainly, so later rounds offer neighbours whose sums round otherwise.
     """
-    xp, (x, w) = qp.xp, point
-    bits = xp.astype(xp.maximum(rounds - 2, 0), x.dtype)[..., None]
-    dx, dw = (x + (step.x - 0.5 * qp.eps * bits * x)) - x, (w + step.w) - w
-    gap = xp.vecdot(2 * qp.P_times(x) + qp.q, dx - step.x) + xp.vecdot(limits, dw - step.w)
-    terms = abs(w * limits)
-    fits = (terms > 10 * abs(gap)[..., None]) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])
+    backend, xp, (x, w) = qp.backend, qp.xp, point
+    scrambled = (backend.arange(qp.n, rounds) + 1) * rounds[..., None] * 37 % 101
+    nudges = xp.where((rounds > 2)[..., None], xp.astype(scrambled, x.dtype) / 50 - 1, 0.0)
+    x, limits = x + qp.eps * nudges * x, pressed_limits(qp, w)
+    gap, terms = precise_residuals(qp, Point(x, w)).gap[..., None], abs(w * limits)
+    fits = (terms > 10 * abs(gap)) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])
     row = xp.argmax(xp.where(fits, abs(limits), 0.0), axis=-1)
-    chosen = fits & (qp.backend.arange(qp.rows.count, row) == row[..., None])
-    return Point(dx, xp.where(chosen, dw - gap[..., None] / limits, dw))
+    chosen = fits & (backend.arange(qp.rows.count, row) == row[..., None])
+    return Point(x, xp.where(chosen, w - gap / limits, w))
 
 
 def without_noise(qp: QP, ray: Array) -> Array:

@@ -25,7 +25,8 @@ _TO_BOUNDARY = 0.995
 _MARGIN = 4.0  # times eps: the share of the diagonal that is first added before factoring
 _RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
 _NEAR = 100.0  # checks begin when the gap is within this factor of its tolerance
-_CHECKS, _WARM_CHECKS, _LAST_CHECKS = 4, 6, 12  # in a row, each after a round of crossover
+_CHECKS, _WARM_CHECKS = 4, 6  # in a row, each after a round of crossover
+_LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # the same, before giving up
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
 _ALARM = 100.0  # the divergence at which a certificate is first looked for
 _SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
@@ -177,7 +178,7 @@ class InteriorPoint(Method):
             lambda: crossover.improve(qp, face, watch.seeks, state.delta, strict=strict),
             face,
         )
-        halted = (watch.due == _LAST_CHECKS) & (checks + 1 == _LAST_CHECKS)
+        halted = (watch.due >= _LAST_CHECKS) & (checks + 1 == watch.due)
         return state._replace(face=face, checks=checks + 1, on_face=on_face, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
@@ -241,6 +242,7 @@ def _watch(
     early = (gap > 1e-3 * sizes[..., 2]) & (divergence < _ALARM) & (last.restarts < _RESTARTS)
     jammed = early & (stalls > 2) & (length < _SHORT_STEP) & ~spent
     due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
+    last_checks = _LAST_STRICT_CHECKS if model.tolerance.is_strict(qp.eps) else _LAST_CHECKS
     return Watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,
@@ -248,5 +250,5 @@ def _watch(
         alarm=xp.where(diverges, 10 * divergence, last.alarm),
         balance=sizes[..., :1] / sizes[..., 1:2],
         seeks=xp.where(diverges, ray, SOLUTION),
-        due=xp.where(spent, _LAST_CHECKS, due),
+        due=xp.where(spent, last_checks, due),
     ), jammed

@@ -91,9 +91,12 @@ def measure(qp: QP, point: Point, tolerance: Tolerance, *, forgiving: bool = Fal
         allowed = _with_rounding(qp, point, limits, tolerance, allowed)
     error = _worst_ratio(qp, found, allowed)
     if strict:
-        # Far below the spacing of its terms, a caller's own sum could confirm a gap only by luck.
-        error = xp.maximum(error, qp.eps * gap_size / (8 * allowed.gap + qp.eps**4))
-        error = _confirmed(qp, point, limits, allowed, error)
+        # A caller's own sum may multiply by P from the other side, and it cannot confirm a gap
+        # that lies far below the spacing of its terms.
+        mirrored = abs(reduce(add, supports, xp.vecdot(x, qp.backend.vecmat(x, qp.P)) + linear))
+        seen = xp.maximum(mirrored, qp.eps * gap_size / 16)
+        error = xp.maximum(error, seen / (allowed.gap + qp.eps**4))
+        error = _confirmed(qp, point, allowed, error)
     objective = 0.5 * quadratic + linear
     primal, dual = xp.max(outside, axis=-1), xp.max(found.dual, axis=-1)
     finite = xp.isfinite(objective + primal + dual + found.gap)
@@ -148,11 +151,8 @@ def _with_rounding(
     )
 
 
-def _confirmed(qp: QP, point: Point, limits: Array, allowed: _Sums, error: Array) -> Array:
-    """Where rounding could have made a point pass, it must pass in extra precision too.
-
-    The plain sums must then pass with room to spare, as a caller may add in another order.
-    """
+def _confirmed(qp: QP, point: Point, allowed: _Sums, error: Array) -> Array:
+    """Where rounding could have made a point pass, it must pass in extra precision too."""
     xp, (x, w) = qp.xp, point
     length = xp.sqrt(xp.vecdot(x, x))[..., None]
     pulls = xp.vecdot(abs(w), qp.row_norms)[..., None]
@@ -161,11 +161,17 @@ def _confirmed(qp: QP, point: Point, limits: Array, allowed: _Sums, error: Array
     doubt = 8 * qp.eps * _worst_ratio(qp, sizes, allowed)
 
     def recomputed() -> Array:
-        dual, values = precise.dual_residual(qp, point), precise.row_values(qp, x)
-        over, under = (values.head - qp.upper) + values.tail, (qp.lower - values.head) - values.tail
-        outside, penalties = _split_violations(qp, xp.maximum(xp.maximum(over, under), 0.0))
-        gap = xp.vecdot(x, dual) + xp.vecdot(w, (limits - values.head) - values.tail)
-        gap = gap if penalties is None else gap + penalties
-        return xp.maximum(2 * error, _worst_ratio(qp, _Sums(outside, abs(dual), abs(gap)), allowed))
+        found = _Sums(*map(abs, precise_residuals(qp, point)))
+        return xp.maximum(error, _worst_ratio(qp, found, allowed))
 
     return qp.backend.cond((error <= 1) & (error + doubt > 1), recomputed, error)
+
+
+def precise_residuals(qp: QP, point: Point) -> _Sums:
+    """The three residuals in extra precision, the last two with their signs."""
+    xp, (x, w) = qp.xp, point
+    dual, values = precise.dual_residual(qp, point), precise.row_values(qp, x)
+    over, under = (values.head - qp.upper) + values.tail, (qp.lower - values.head) - values.tail
+    outside, penalties = _split_violations(qp, xp.maximum(xp.maximum(over, under), 0.0))
+    gap = xp.vecdot(x, dual) + xp.vecdot(w, (pressed_limits(qp, w) - values.head) - values.tail)
+    return _Sums(outside, dual, gap if penalties is None else gap + penalties)
