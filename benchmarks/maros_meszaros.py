@@ -54,6 +54,12 @@ def residuals(problem, x, y, z, z_box):
     return primal, dual, abs(gap)
 
 
+def exact_residuals(problem, *point):
+    """The same in the widest dtype there is. A sum in float64 has rounding errors of its own."""
+    parts = [np.asarray(part, np.longdouble) for part in (*problem[:8], *point)]
+    return residuals(parts[:8], *parts[8:])
+
+
 def with_qpx(problem, tolerance):
     solution = qpx.solve(problem, eps_abs=tolerance, eps_rel=0, fuse=False)
     return solution.solved, solution[:4]
