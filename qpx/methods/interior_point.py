@@ -139,7 +139,9 @@ class InteriorPoint(Method):
         aim = (sigma * gap / sides.pairs - products - trust * ds * dz) * over_z
 
         dx, dz = newton(aim)
-        noise = errors + 100 * qp.eps * sizes
+        # Near the end, a residual far below the other one counts as noise, as rounding does.
+        worst = xp.minimum(xp.max((errors / sizes)[..., :2], axis=-1), math.sqrt(qp.eps))
+        noise = errors + (100 * qp.eps + 0.03 * worst[..., None]) * sizes
         left = dual - qp.P_times(dx) - rho * dx - qp.rows.transposed_times(sides.fold(dz, -1))
         more, moved, left = kkt.conjugate_gradients(qp, factor, rho, left, 0.03 * noise[..., 1])
         dx, dz = dx + more, sides.with_v(dz + weights * sides.spread(moved))
