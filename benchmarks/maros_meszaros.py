@@ -1,16 +1,17 @@
 """The dense Maros-Meszaros problems, beside PIQP, Clarabel and DAQP.
 
-    python -m benchmarks.maros_meszaros [NAME ...]
+    python -m benchmarks.maros_meszaros [--jax] [NAME ...]
 
 A problem counts at a tolerance if the solver says solved and its three residuals, recomputed here,
 are below that tolerance in absolute terms. This is qpbenchmark's rule.
 """
 
+import argparse
 import csv
-import sys
 import time
 from functools import partial
 from statistics import geometric_mean
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -18,6 +19,7 @@ import scipy.sparse
 
 import qpx
 from benchmarks.datasets import ROOT
+from benchmarks.timing import figure, print_table
 
 FOLDER = ROOT / "maros_meszaros"
 TOLERANCES = (1e-6, 1e-9)
@@ -91,35 +93,69 @@ SOLVERS = {
 }
 
 
+class Run(NamedTuple):
+    solved: bool  # by the solver's own report
+    counts: bool
+    seconds: float  # the best of up to five runs within a second
+
+
 def attempt(solver, problem, tolerance):
-    """Whether the problem counts, and the best time of up to five runs within a second."""
     times = []
     while len(times) < 5 and sum(times) < 1:
         start = time.perf_counter()
         solved, point = solver(problem, tolerance)
         times.append(time.perf_counter() - start)
-    return bool(solved) and max(residuals(problem, *point)) < tolerance, min(times)
+    counts = bool(solved) and max(residuals(problem, *point)) < tolerance
+    return Run(bool(solved), counts, min(times))
 
 
-def main(names):
-    problems = {name: load(name) for name in names or optima()}
-    counts, seconds, missed = {}, {}, []
+def is_at_optimum(solution, optimum):
+    """The published optima have 8 digits, and that of HS268 is off by 2e-6."""
+    near = abs(solution.objective - optimum) <= max(1e-6 * abs(optimum), 1e-5)
+    return bool(solution.solved and near)
+
+
+def print_scores(problems):
+    counts, seconds, notes = {}, {}, []
     for label, solver in SOLVERS.items():
         for t in TOLERANCES:
             runs = {name: attempt(solver, problem, t) for name, problem in problems.items()}
-            counts[label, t] = sum(counted for counted, _ in runs.values())
-            seconds[label, t] = geometric_mean(elapsed for _, elapsed in runs.values())
+            counts[label, t] = sum(run.counts for run in runs.values())
+            seconds[label, t] = geometric_mean(run.seconds for run in runs.values())
+            counts[label, t, "unconfirmed"] = sum(r.solved and not r.counts for r in runs.values())
             if solver is with_qpx:
-                failed = [name for name, (counted, _) in runs.items() if not counted]
-                missed.append(f"qpx misses at {t:g}: {', '.join(failed) or 'none'}.")
-    print(f"| Of {len(problems)} | at 1e-6 | at 1e-9 | geometric-mean time at 1e-6 | over PIQP's |")
-    print("|---|---|---|---|---|")
-    for label in SOLVERS:
-        loose, tight = (counts[label, t] for t in TOLERANCES)
-        mean, reference = seconds[label, 1e-6], seconds["PIQP, dense", 1e-6]
-        print(f"| {label} | {loose} | {tight} | {1e3 * mean:.2f} ms | {mean / reference:.2f} |")
-    print("", *missed, sep="\n")
+                missed = [name + "*" * run.solved for name, run in runs.items() if not run.counts]
+                notes.append(f"qpx misses at {t:g}: {', '.join(missed) or 'none'}.")
+    rows = {
+        label: {
+            f"at {t:g}": f"{counts[label, t]} (+{counts[label, t, 'unconfirmed']})"
+            for t in TOLERANCES
+        }
+        | {"geometric-mean ms at 1e-6": figure(1e3 * seconds[label, 1e-6])}
+        | {"over PIQP's": f"{seconds[label, 1e-6] / seconds['PIQP, dense', 1e-6]:.2f}"}
+        for label in SOLVERS
+    }
+    print_table(f"Of {len(problems)}", rows)
+    print("\n(+k) and *: reported as solved, but the sums in float64 disagree.", *notes, sep="\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--jax", action="store_true", help="under jit too; each problem compiles")
+    arguments, published = parser.parse_args(), optima()
+    problems = {name: load(name) for name in arguments.names or published}
+    paths = {"NumPy": qpx.solve}
+    if arguments.jax:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        paths |= {"JAX": jax.jit(qpx.solve), "plain XLA": jax.jit(partial(qpx.solve, fuse=False))}
+    print_scores(problems)
+    for label, solve in paths.items():
+        count = sum(is_at_optimum(solve(each), published[name]) for name, each in problems.items())
+        print(f"With default options on {label}, {count} are solved at the published optimum.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

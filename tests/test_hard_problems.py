@@ -18,18 +18,12 @@ NO_SOLUTION = sorted(
 )
 
 
-def assert_at_the_published_optimum(name, solution):
-    assert solution.status == Status.SOLVED, name
-    # They have 8 digits, and that of HS268 is off by 2e-6.
-    assert solution.objective == pytest.approx(MAROS_MESZAROS[name], rel=1e-6, abs=1e-5), name
-
-
 @pytest.mark.slow
 @needs_data
 def test_maros_meszaros_with_default_options():
     assert len(MAROS_MESZAROS) == 62
-    for name in MAROS_MESZAROS:
-        assert_at_the_published_optimum(name, qpx.solve(maros_meszaros.load(name)))
+    for name, optimum in MAROS_MESZAROS.items():
+        assert maros_meszaros.is_at_optimum(qpx.solve(maros_meszaros.load(name)), optimum), name
 
 
 @pytest.mark.slow
@@ -37,7 +31,8 @@ def test_maros_meszaros_with_default_options():
 @pytest.mark.parametrize("name", ["DUALC8", "QBRANDY", "QFORPLAN", "QPCBOEI2", "VALUES"])
 def test_maros_meszaros_on_jax(name):
     """Each shape compiles anew. `benchmarks.maros_meszaros --jax` takes all 62."""
-    assert_at_the_published_optimum(name, PATHS["jax-jit"](maros_meszaros.load(name), fuse=False))
+    solution = PATHS["jax-jit"](maros_meszaros.load(name), fuse=False)
+    assert maros_meszaros.is_at_optimum(solution, MAROS_MESZAROS[name])
 
 
 @pytest.mark.slow

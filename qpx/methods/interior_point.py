@@ -17,7 +17,7 @@ from qpx.methods.base import Method, Rays, Task
 from qpx.methods.crossover import RAY_OF_W, RAY_OF_X, SOLUTION, Face
 from qpx.methods.sides import Iterate, Sides, sides_of, starting_point
 from qpx.optimality.residuals import Tolerance
-from qpx.qp import Point, largest
+from qpx.qp import QP, Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
@@ -28,7 +28,6 @@ _NEAR = 100.0  # checks begin when the gap is within this factor of its toleranc
 _CHECKS, _WARM_CHECKS = 4, 6  # in a row, each after a round of crossover
 _LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # the same, before giving up
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
-_ALARM = 100.0  # the divergence at which a certificate is first looked for
 _SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
 _RESTARTS, _WIDENING = 2, 1e3  # how often jammed steps get more room, and by what factor
 
@@ -95,7 +94,9 @@ class InteriorPoint(Method):
         sides, zero, no = sides_of(qp), qp.each(0), qp.each(False)
         iterate, balance = starting_point(sides)
         least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-        watch = Watch(least, zero, zero, qp.each(_ALARM), balance, qp.each(SOLUTION), zero)
+        watch = Watch(
+            least, zero, zero, qp.each(_first_alarm(qp)), balance, qp.each(SOLUTION), zero
+        )
         delta, margin = math.sqrt(qp.eps) * balance, qp.each(_MARGIN * qp.eps)[..., None]
         origin = qp.origin()
         face = Face(origin, origin.w, qp.backend.full(origin.w, False), zero)
@@ -202,6 +203,11 @@ class InteriorPoint(Method):
         return {"mu": mu, "delta": state.delta[..., 0]}
 
 
+def _first_alarm(qp: QP) -> float:
+    """The divergence at which to look for a certificate. Rounding caps it, near 10 in float32."""
+    return 100.0 if qp.eps < 1e-10 else 3.0
+
+
 def _standing(sides: Sides, iterate: Iterate) -> Standing:
     qp, xp, (_, s, z) = sides.qp, sides.qp.xp, iterate
     x, w = sides.point(iterate)
@@ -241,7 +247,9 @@ def _watch(
     closed = closed & (divergence < 10)
     spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
-    early = (gap > 1e-3 * sizes[..., 2]) & (divergence < _ALARM) & (last.restarts < _RESTARTS)
+    early = (
+        (gap > 1e-3 * sizes[..., 2]) & (divergence < _first_alarm(qp)) & (last.restarts < _RESTARTS)
+    )
     jammed = early & (stalls > 2) & (length < _SHORT_STEP) & ~spent
     due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
     last_checks = _LAST_STRICT_CHECKS if model.tolerance.is_strict(qp.eps) else _LAST_CHECKS
@@ -249,7 +257,7 @@ def _watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,
         restarts=xp.where(jammed, last.restarts + 1, last.restarts),
-        alarm=xp.where(diverges, 10 * divergence, last.alarm),
+        alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
         balance=sizes[..., :1] / sizes[..., 1:2],
         seeks=xp.where(diverges, ray, SOLUTION),
         due=xp.where(spent, last_checks, due),
