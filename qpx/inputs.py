@@ -63,7 +63,7 @@ def normalise(parts: dict[str, Any]) -> dict[str, Array | None]:
 
 def _check_matrix_sizes(parts: dict[str, Any]) -> None:
     """From shapes alone, so that nothing has been copied or made dense yet."""
-    shapes = [getattr(parts[name], "shape", ()) for name in ("P", "G", "A")]
+    shapes: list[Any] = [getattr(parts[name], "shape", ()) for name in ("P", "G", "A")]
     n = max((shape[-1] for shape in shapes if len(shape) > 1), default=0)
     check_size(int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1))
 

@@ -26,6 +26,8 @@ class Program(Protocol):
     in front, and an axis of length 1 is shared.
     """
 
+    def __hash__(self) -> int: ...
+
     @property
     def stages(self) -> Sequence[Callable[[Any, Any, Any], Any]]:
         """Functions `(backend, inputs, earlier) -> outputs`.

@@ -135,6 +135,7 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
     """
     backend, xp, eps = qp.backend, qp.xp, qp.eps
     singular = _MOST_NOISE if eps < 1e-10 else 2.0  # everyday problems use up all of float32
+    least_shift = max(eps**0.375, 40 * eps**0.5)  # along a null vector the error is eps / shift²
 
     def fails(constants: tuple[QP, Units, Array, Array], last: _Try) -> Array:
         return constants[-1] & ~last.factored.exists & (last.count < _MOST_TRIES)
@@ -149,7 +150,7 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
             factored._replace(exists=factored.exists & (_noise(qp, factored.lower) < most)),
             count,
             xp.where(shifts, eps**-0.25, xp.sqrt(last.strength)),
-            xp.where(shifts, xp.maximum(30 * last.shift, eps**0.375), 0.0),
+            xp.where(shifts, xp.maximum(30 * last.shift, least_shift), 0.0),
         )
 
     identity = backend.diagonal_matrix(backend.full(units.curvature, 1.0))

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from qpx import kkt
-from qpx.methods.sides import Iterate, Sides
+from qpx.methods.pairs import Iterate, Pairs
 from qpx.optimality import precise
 from qpx.optimality.residuals import precise_residuals, pressed_limits
 from qpx.qp import QP, Point, largest
@@ -20,7 +20,7 @@ _RHO_DELTA = 1e-4  # times eps: the product of the two regularisations
 _MARGIN = 4.0  # times eps: the share of the diagonal that is added before factoring
 
 
-class Face(NamedTuple):
+class Candidate(NamedTuple):
     """A candidate, and the rows that it takes to be active."""
 
     point: Point
@@ -29,8 +29,10 @@ class Face(NamedTuple):
     rounds: Array  # (...), how many it has had
 
 
-def face_of_start(qp: QP, start: Point) -> Face:
+def from_start(qp: QP, start: Point | None) -> Candidate:
     """The rows that a warm start presses on or, if it has no multipliers, touches."""
+    if start is None:
+        return _first(qp, qp.origin(), qp.origin().w)
     xp, (x, w) = qp.xp, start
     values, near = qp.rows.times(x), math.sqrt(qp.eps)
     reach, strongest = near * largest(xp, x)[..., None], largest(xp, w)[..., None]
@@ -38,29 +40,31 @@ def face_of_start(qp: QP, start: Point) -> Face:
     down = xp.where(strongest > 0, w < -near * strongest, values <= qp.lower + reach)
     up, down = up & (qp.upper < math.inf), down & (qp.lower > -math.inf)
     side = xp.astype(up, x.dtype) - xp.astype(down & ~up, x.dtype)
-    return Face(
-        Point(x, xp.where(up | down, w, 0.0)), side, qp.backend.full(side, False), qp.each(0)
-    )
+    return _first(qp, Point(x, xp.where(up | down, w, 0.0)), side)
 
 
-def face_of_iterate(sides: Sides, iterate: Iterate, balance: Array, seeks: Array) -> Face:
+def from_iterate(pairs: Pairs, iterate: Iterate, balance: Array, seeks: Array) -> Candidate:
     """The rows whose s is less than their z times `balance`; for a ray of w, all rows."""
-    qp, xp, (x, s, z) = sides.qp, sides.qp.xp, iterate
+    qp, xp, (x, s, z) = pairs.qp, pairs.qp.xp, iterate
     loose = (s > abs(z) * balance) & (seeks != RAY_OF_W)[..., None]
-    w = sides.fold(xp.where(loose, 0.0, z), -1)
+    w = pairs.fold(xp.where(loose, 0.0, z), -1)
     side = xp.sign(w)
     if qp.penalty is not None:  # a row whose excess t is positive stays at its penalty
-        beyond = sides.fold(xp.astype(loose[..., 2 * qp.rows.count :], x.dtype), -1)
+        beyond = pairs.fold(xp.astype(loose[..., 2 * qp.rows.count :], x.dtype), -1)
         w, side = xp.where(beyond != 0, beyond * qp.penalty, w), xp.where(beyond != 0, 0.0, side)
-    return Face(Point(x, w), side, qp.backend.full(side, False), qp.each(0))
+    return _first(qp, Point(x, w), side)
 
 
-def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> Face:
+def _first(qp: QP, point: Point, side: Array) -> Candidate:
+    return Candidate(point, side, qp.backend.full(side, False), qp.each(0))
+
+
+def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bool) -> Candidate:
     """One round, with `delta` (..., 1) as the dual regularisation; `strict` if last bits count."""
     backend, xp = qp.backend, qp.xp
     of_x, of_w = (seeks == RAY_OF_X)[..., None], (seeks == RAY_OF_W)[..., None]
     qp = _homogeneous(qp, of_x | of_w)
-    x, w = face.point
+    x, w = candidate.point
     left_out = of_w & (abs(w) < math.sqrt(qp.eps) * largest(xp, w)[..., None])
     if qp.penalty is not None:
         left_out = left_out | (of_w & (qp.penalty < math.inf))
@@ -70,7 +74,7 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
         precise.Wide(qp.rows.times(x), backend.full(w, 0.0)),
     )
     dual, values = backend.cond(
-        face.rounds > 0,
+        candidate.rounds > 0,
         lambda: (precise.dual_residual(qp, point), precise.row_values(qp, x)),
         plain,
     )
@@ -82,7 +86,7 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
         up = xp.where(w == 0, up, (w > 0) & (over < 0)) & (qp.penalty > 0)
         down = xp.where(w == 0, down, (w < 0) & (under > 0)) & (qp.penalty > 0)
     joining = xp.astype(up, x.dtype) - xp.astype(down, x.dtype)
-    side = xp.where((face.side == 0) & ~face.released, joining, face.side)
+    side = xp.where((candidate.side == 0) & ~candidate.released, joining, candidate.side)
     miss = xp.where(side < 0, under, over)
     always = equal if qp.penalty is None else equal & (abs(w) < qp.penalty)
     held = ((side != 0) | always) & xp.isfinite(miss) & ~left_out
@@ -99,9 +103,11 @@ def improve(qp: QP, face: Face, seeks: Array, delta: Array, *, strict: bool) -> 
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
     stays, point = w == free, Point(x, w)
     if strict:
-        point = backend.select(seeks == SOLUTION, _rounded_with_care(qp, point, face.rounds), point)
-    improved = Face(point, xp.where(stays, side, 0.0), ~stays, face.rounds + 1)
-    return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, face)
+        point = backend.select(
+            seeks == SOLUTION, _rounded_with_care(qp, point, candidate.rounds), point
+        )
+    improved = Candidate(point, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
+    return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, candidate)
 
 
 def _rounded_with_care(qp: QP, point: Point, rounds: Array) -> Point:

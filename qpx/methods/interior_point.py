@@ -14,8 +14,9 @@ from typing import NamedTuple
 from qpx import kkt
 from qpx.methods import crossover
 from qpx.methods.base import Method, Rays, Task
-from qpx.methods.crossover import RAY_OF_W, RAY_OF_X, SOLUTION, Face
-from qpx.methods.sides import Iterate, Sides, sides_of, starting_point
+from qpx.methods.crossover import SOLUTION, Candidate
+from qpx.methods.pairs import Iterate, Pairs, pairs_of, starting_point
+from qpx.methods.watch import Standing, Watch, after_step, first_watch, standing_of
 from qpx.optimality.residuals import Tolerance
 from qpx.qp import QP, Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
@@ -24,41 +25,14 @@ from qpx_backends import Array
 _TO_BOUNDARY = 0.995
 _MARGIN = 4.0  # times eps: the share of the diagonal that is first added before factoring
 _RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
-_NEAR = 100.0  # checks begin when the gap is within this factor of its tolerance
-_CHECKS, _WARM_CHECKS = 4, 6  # in a row, each after a round of crossover
-_LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # the same, before giving up
-_PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
-_SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
-_RESTARTS, _WIDENING = 2, 1e3  # how often jammed steps get more room, and by what factor
+_WIDENING = 1e3  # the room that jammed steps get, relative to the iterate's size
+_WARM_CHECKS = 6  # rounds of crossover on a warm start
 
 
 class Model(NamedTuple):
-    sides: Sides  # of the equilibrated problem
+    pairs: Pairs  # of the equilibrated problem
     scaling: Scaling
     tolerance: Tolerance
-
-
-class Standing(NamedTuple):
-    """An iterate's residuals, and what to compare them with."""
-
-    primal: Array  # (..., 2 rows)
-    dual: Array  # (..., n)
-    errors: Array  # (..., 3), the norms of these two, and s'z
-    sizes: Array  # (..., 3), of x, of the gradient's terms and of the objective's
-    x_diverges: Array  # (...), large if x is nearly a certificate
-    w_diverges: Array  # (...)
-
-
-class Watch(NamedTuple):
-    """How the steps have been going."""
-
-    least: Array  # (..., 3), the smallest errors so far
-    stalls: Array  # (...), steps since one of them fell
-    restarts: Array  # (...)
-    alarm: Array  # (...), the divergence at which to look for a certificate next
-    balance: Array  # (..., 1), the size of x over that of w
-    seeks: Array  # (...), what the iterate is close to
-    due: Array  # (...), checks to be made before the next step
 
 
 class State(NamedTuple):
@@ -66,10 +40,38 @@ class State(NamedTuple):
     delta: Array  # (..., 1)
     margin: Array  # (..., 1), the share of the diagonal that is added before factoring
     watch: Watch
-    face: Face
+    candidate: Candidate  # the crossover's
     checks: Array  # (...), since the last step
-    on_face: Array  # (...), whether the candidate is the face's point or the iterate
+    crossed: Array  # (...), whether that candidate is to be checked, and not the iterate
     halted: Array  # (...)
+
+
+class System(NamedTuple):
+    """Newton's equations at an iterate, with ds and dz eliminated."""
+
+    pairs: Pairs
+    standing: Standing
+    ratio: Array  # (..., pairs), s / z
+    weights: Array  # (..., 2 rows), z / (s + δz)
+    rho: Array  # (..., 1)
+    factor: kkt.Factor
+
+    def direction(self, aim: Array) -> Iterate:
+        """The step with ds + (s/z) dz = aim."""
+        pairs, qp = self.pairs, self.pairs.qp
+        miss = self.weights * (self.standing.primal - pairs.merge(aim, -1))
+        dx = kkt.solve_condensed(qp, self.factor, self.standing.dual, pairs.fold(miss, -1))
+        dz = pairs.with_v(self.weights * pairs.spread(qp.rows.times(dx)) - miss)
+        return Iterate(dx, aim - self.ratio * dz, dz)
+
+    def refined(self, step: Iterate, goal: Array) -> tuple[Iterate, Array]:
+        """A step that misses the dual equations by at most `goal`, and the residual it leaves."""
+        pairs, qp, (dx, ds, dz) = self.pairs, self.pairs.qp, step
+        pull = qp.P_times(dx) + self.rho * dx + qp.rows.transposed_times(pairs.fold(dz, -1))
+        left = self.standing.dual - pull
+        more, moved, left = kkt.conjugate_gradients(qp, self.factor, self.rho, left, goal)
+        dx, change = dx + more, pairs.with_v(self.weights * pairs.spread(moved))
+        return Iterate(dx, ds - self.ratio * change, dz + change), left + self.rho * dx
 
 
 @dataclass(frozen=True)
@@ -90,175 +92,115 @@ class InteriorPoint(Method):
         return 200
 
     def init(self, task: Task) -> tuple[Model, State]:
+        """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
-        sides, zero, no = sides_of(qp), qp.each(0), qp.each(False)
-        iterate, balance = starting_point(sides)
-        least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-        watch = Watch(
-            least, zero, zero, qp.each(_first_alarm(qp)), balance, qp.each(SOLUTION), zero
+        pairs, warm = pairs_of(qp), task.start is not None
+        iterate, balance = starting_point(pairs)
+        start = None if task.start is None else scaling.there(task.start)
+        return Model(pairs, scaling, task.tolerance), State(
+            iterate=iterate,
+            delta=math.sqrt(qp.eps) * balance,
+            margin=qp.each(_MARGIN * qp.eps)[..., None],
+            watch=first_watch(qp, balance, due=_WARM_CHECKS * warm),
+            candidate=crossover.from_start(qp, start),
+            checks=qp.each(int(warm)),
+            crossed=qp.each(False),
+            halted=qp.each(False),
         )
-        delta, margin = math.sqrt(qp.eps) * balance, qp.each(_MARGIN * qp.eps)[..., None]
-        origin = qp.origin()
-        face = Face(origin, origin.w, qp.backend.full(origin.w, False), zero)
-        state = State(iterate, delta, margin, watch, face, zero, no, no)
-        if task.start is not None:  # its active rows are tried first; the steps start cold
-            state = state._replace(
-                face=crossover.face_of_start(qp, scaling.there(task.start)),
-                watch=watch._replace(due=qp.each(_WARM_CHECKS)),
-                checks=qp.each(1),
-            )
-        return Model(sides, scaling, task.tolerance), state
 
     def step(self, model: Model, state: State) -> State:
-        sides, qp = model.sides, model.sides.qp
-        backend, xp = qp.backend, qp.xp
-        (x, s, z), delta = state.iterate, state.delta
-        standing = primal, dual, errors, sizes, _, _ = _standing(sides, state.iterate)
-        over_s, over_z = xp.where(sides.paired, 1 / s, 0.0), xp.where(sides.paired, 1 / z, 0.0)
-        ratio, products = s * over_z, s * z
-        weights = xp.where(sides.present, 1 / (sides.merge(ratio, 1) + delta), 0.0)
-        rho = _RHO_DELTA * qp.eps / delta
-        factor = kkt.factor(qp, rho, sides.fold(weights, 1), state.margin)
+        pairs, qp = model.pairs, model.pairs.qp
+        backend, xp, (x, s, z) = qp.backend, qp.xp, state.iterate
+        standing = standing_of(pairs, state.iterate)
+        over_s, over_z = xp.where(pairs.paired, 1 / s, 0.0), xp.where(pairs.paired, 1 / z, 0.0)
+        system = _factored(pairs, state, standing, s * over_z)
 
-        def newton(aim: Array) -> tuple[Array, Array]:
-            """dx and dz, such that ds + (s/z) dz = aim."""
-            miss = weights * (primal - sides.merge(aim, -1))
-            dx = kkt.solve_condensed(qp, factor, dual, sides.fold(miss, -1))
-            return dx, weights * sides.spread(qp.rows.times(dx)) - miss
+        def lengths(step: Iterate, share: float) -> list[Array]:
+            """For s and for z: at most 1, and at most that share of the way to 0."""
+            falls = (xp.min(change, axis=-1) for change in (step.s * over_s, step.z * over_z))
+            return [-share / xp.minimum(fall, -share)[..., None] for fall in falls]
 
-        def length(relative_change: Array, share: float) -> Array:
-            """At most 1, and at most that share of the way to 0."""
-            return -share / xp.minimum(xp.min(relative_change, axis=-1), -share)[..., None]
-
-        dz = sides.with_v(newton(-s)[1])
-        ds = -s - ratio * dz
-        a, b = length(ds * over_s, 1.0), length(dz * over_z, 1.0)
-        gap = errors[..., 2:]
+        # The predictor aims at sz = 0, and how far it gets decides the centring σ.
+        _, ds, dz = predictor = system.direction(-s)
+        (a, b), gap = lengths(predictor, 1.0), standing.errors[..., 2:]
         kept = xp.vecdot(s + a * ds, z + b * dz)[..., None] / gap
         sigma = xp.where(kept < 0.8, kept * kept * kept, 0.5)
         trust = xp.minimum(2 * xp.minimum(a, b), 1.0)  # a short predictor foretells little
-        aim = (sigma * gap / sides.pairs - products - trust * ds * dz) * over_z
 
-        dx, dz = newton(aim)
-        # Near the end, a residual far below the other one counts as noise, as rounding does.
-        worst = xp.minimum(xp.max((errors / sizes)[..., :2], axis=-1), math.sqrt(qp.eps))
-        noise = errors + (100 * qp.eps + 0.03 * worst[..., None]) * sizes
-        left = dual - qp.P_times(dx) - rho * dx - qp.rows.transposed_times(sides.fold(dz, -1))
-        more, moved, left = kkt.conjugate_gradients(qp, factor, rho, left, 0.03 * noise[..., 1])
-        dx, dz = dx + more, sides.with_v(dz + weights * sides.spread(moved))
-        ds = aim - ratio * dz
-        a, b = length(ds * over_s, _TO_BOUNDARY), length(dz * over_z, _TO_BOUNDARY)
+        corrector = system.direction(
+            (sigma * gap / pairs.number - s * z - trust * ds * dz) * over_z
+        )
+        noise = _noise(qp, standing)
+        corrector, left = system.refined(corrector, 0.03 * noise[..., 1])
+        (a, b), (dx, ds, dz) = lengths(corrector, _TO_BOUNDARY), corrector
         iterate = Iterate(x + a * dx, s + a * ds, z + b * dz)
+        delta = _next_delta(qp, state.delta, dz, left, noise)
 
-        # A large δ leaves a share of the primal residual, and a small one a share of the dual.
-        of_primal = delta * largest(xp, dz)[..., None] / noise[..., :1]
-        of_dual = largest(xp, left + rho * dx)[..., None] / noise[..., 1:2]
-        shares = xp.where(of_dual > 0.1, of_dual, 0.1) / xp.where(of_primal > 0.1, of_primal, 0.1)
-        delta = delta * xp.minimum(xp.maximum(shares, 0.1), 10.0)
-
+        # A step that rounding has spoilt is not taken; the next has a wider margin.
         gap = xp.vecdot(iterate.s, iterate.z)
-        sound = factor.exists & xp.isfinite(gap + delta[..., 0] + xp.sum(iterate.x, axis=-1))
+        sound = system.factor.exists & xp.isfinite(gap + delta[..., 0] + xp.sum(iterate.x, axis=-1))
         iterate, delta, margin = backend.select(
             sound, (iterate, delta, state.margin), (state.iterate, state.delta, 10 * state.margin)
         )
-        watch, jammed = _watch(model, state.watch, standing, gap, xp.minimum(a, b)[..., 0])
-        iterate = backend.cond(jammed, lambda: sides.widen(iterate, _WIDENING * sizes), iterate)
-        no = qp.each(False)
-        return State(iterate, delta, margin, watch, state.face, qp.each(0), no, no)
+        length, cost = xp.minimum(a, b)[..., 0], model.scaling.cost[..., 0]
+        watch, jammed = after_step(qp, state.watch, standing, gap, length, model.tolerance, cost)
+        room, no = _WIDENING * standing.sizes, qp.each(False)
+        iterate = backend.cond(jammed, lambda: pairs.widen(iterate, room), iterate)
+        return State(iterate, delta, margin, watch, state.candidate, qp.each(0), no, no)
 
     def wants_check(self, model: Model, state: State) -> Array:
         return state.checks < state.watch.due
 
     def review(self, model: Model, state: State) -> State:
-        """Of the checks that are due, the last is of the iterate and the others of its face."""
-        qp, watch, checks = model.sides.qp, state.watch, state.checks
-        guess = crossover.face_of_iterate(model.sides, state.iterate, watch.balance, watch.seeks)
-        face = qp.backend.select(checks == 0, guess, state.face)
-        on_face = (checks + 1 < watch.due) | (watch.seeks != SOLUTION)
+        """Of the checks that are due, the last is of the iterate, the others of the crossover."""
+        qp, watch, checks = model.pairs.qp, state.watch, state.checks + 1
+        guess = crossover.from_iterate(model.pairs, state.iterate, watch.balance, watch.seeks)
+        last = qp.backend.select(checks == 1, guess, state.candidate)
+        crossed = (checks < watch.due) | (watch.seeks != SOLUTION)
         strict = model.tolerance.is_strict(qp.eps)
-        face = qp.backend.cond(
-            on_face,
-            lambda: crossover.improve(qp, face, watch.seeks, state.delta, strict=strict),
-            face,
+        candidate = qp.backend.cond(
+            crossed, lambda: crossover.improve(qp, last, watch.seeks, state.delta, strict), last
         )
-        halted = (watch.due >= _LAST_CHECKS) & (checks + 1 == watch.due)
-        return state._replace(face=face, checks=checks + 1, on_face=on_face, halted=halted)
+        halted = watch.gives_up(checks)
+        return state._replace(candidate=candidate, checks=checks, crossed=crossed, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
-        sides, on_face = model.sides, state.on_face & (state.watch.seeks == SOLUTION)
-        point = sides.qp.backend.select(on_face, state.face.point, sides.point(state.iterate))
+        pairs, crossed = model.pairs, state.crossed & (state.watch.seeks == SOLUTION)
+        point = pairs.qp.backend.select(crossed, state.candidate.point, pairs.point(state.iterate))
         return model.scaling.back(point)
 
     def has_rays(self, model: Model, state: State) -> Array:
         return state.watch.seeks != SOLUTION
 
     def rays(self, model: Model, state: State) -> Rays:
-        qp, (x, w) = model.sides.qp, state.face.point
-        cleaned = Point(crossover.without_noise(qp, x), crossover.without_noise(qp, w))
-        return Rays(*model.scaling.back(cleaned))
+        cleaned = (crossover.without_noise(model.pairs.qp, ray) for ray in state.candidate.point)
+        return Rays(*model.scaling.back(Point(*cleaned)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
-        gap = model.sides.qp.xp.vecdot(state.iterate.s, state.iterate.z)
-        mu = gap / (model.sides.pairs * model.scaling.cost)[..., 0]
+        gap = model.pairs.qp.xp.vecdot(state.iterate.s, state.iterate.z)
+        mu = gap / (model.pairs.number * model.scaling.cost)[..., 0]
         return {"mu": mu, "delta": state.delta[..., 0]}
 
 
-def _first_alarm(qp: QP) -> float:
-    """The divergence at which to look for a certificate. Rounding caps it, near 10 in float32."""
-    return 100.0 if qp.eps < 1e-10 else 3.0
+def _factored(pairs: Pairs, state: State, standing: Standing, ratio: Array) -> System:
+    qp = pairs.qp
+    weights = qp.xp.where(pairs.present, 1 / (pairs.merge(ratio, 1) + state.delta), 0.0)
+    rho = _RHO_DELTA * qp.eps / state.delta
+    factor = kkt.factor(qp, rho, pairs.fold(weights, 1), state.margin)
+    return System(pairs, standing, ratio, weights, rho, factor)
 
 
-def _standing(sides: Sides, iterate: Iterate) -> Standing:
-    qp, xp, (_, s, z) = sides.qp, sides.qp.xp, iterate
-    x, w = sides.point(iterate)
-    Px, pull = qp.P_times(x), qp.rows.transposed_times(w)
-    room = sides.limits - sides.spread(qp.rows.times(x))
-    primal, dual = xp.where(sides.present, room - sides.merge(s, -1), 0.0), -(Px + qp.q + pull)
-    quadratic, linear = abs(xp.vecdot(x, Px)), xp.vecdot(x, qp.q)
-    support = xp.vecdot(sides.limits, sides.own(z))
-    x_size = largest(xp, x)
-    w_size = xp.maximum(xp.max(abs(qp.q) + abs(Px), axis=-1), largest(xp, w))
-    errors = largest(xp, primal), largest(xp, dual), xp.vecdot(s, z)
-    sizes = x_size, w_size, quadratic + abs(linear)
-    figures = qp.backend.join([figure[..., None] for figure in (*errors, *sizes)]) + qp.eps**4
-    # At a solution neither ratio is above 1, since x'Px + q'x + support = 0 and w'Cx = support.
-    x_diverges = -linear / (quadratic + abs(support) + qp.eps**4)
-    w_diverges = -support / (x_size * xp.sum(abs(pull), axis=-1) + qp.eps**4)
-    return Standing(primal, dual, figures[..., :3], figures[..., 3:], x_diverges, w_diverges)
+def _noise(qp: QP, standing: Standing) -> Array:
+    """(..., 2): the primal and the dual residual, or rounding, or a share of the worse of them."""
+    errors, sizes = standing.errors[..., :2], standing.sizes[..., :2]
+    worst = qp.xp.minimum(qp.xp.max(errors / sizes, axis=-1), math.sqrt(qp.eps))
+    return errors + (100 * qp.eps + 0.03 * worst[..., None]) * sizes
 
 
-def _watch(
-    model: Model, last: Watch, standing: Standing, gap: Array, length: Array
-) -> tuple[Watch, Array]:
-    """Decide what is worth checking after a step from `standing` to `gap`, and whether it jammed.
-
-    Steps jam when the start was far smaller than the solution.
-    """
-    qp, xp = model.sides.qp, model.sides.qp.xp
-    (_, _, errors, sizes, x_diverges, w_diverges), (absolute, relative) = standing, model.tolerance
-    allowed = absolute * model.scaling.cost[..., 0] + (relative + qp.eps) * sizes[..., 2]
-    closed = gap < _NEAR * allowed
-    falls = (errors < 0.9 * last.least) & (errors > qp.eps * sizes)
-    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > 1e-3 * allowed))
-    stalls = xp.where(progress, 0, last.stalls + 1)
-
-    divergence = xp.maximum(x_diverges, w_diverges)
-    diverges = divergence > last.alarm
-    closed = closed & (divergence < 10)
-    spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
-    ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
-    early = (
-        (gap > 1e-3 * sizes[..., 2]) & (divergence < _first_alarm(qp)) & (last.restarts < _RESTARTS)
-    )
-    jammed = early & (stalls > 2) & (length < _SHORT_STEP) & ~spent
-    due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
-    last_checks = _LAST_STRICT_CHECKS if model.tolerance.is_strict(qp.eps) else _LAST_CHECKS
-    return Watch(
-        least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
-        stalls=stalls,
-        restarts=xp.where(jammed, last.restarts + 1, last.restarts),
-        alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
-        balance=sizes[..., :1] / sizes[..., 1:2],
-        seeks=xp.where(diverges, ray, SOLUTION),
-        due=xp.where(spent, last_checks, due),
-    ), jammed
+def _next_delta(qp: QP, delta: Array, dz: Array, dual_left: Array, noise: Array) -> Array:
+    """A large δ leaves a share of the primal residual, and a small one a share of the dual."""
+    xp = qp.xp
+    of_primal = delta * largest(xp, dz)[..., None] / noise[..., :1]
+    of_dual = largest(xp, dual_left)[..., None] / noise[..., 1:]
+    ratio = xp.where(of_dual > 0.1, of_dual, 0.1) / xp.where(of_primal > 0.1, of_primal, 0.1)
+    return delta * xp.minimum(xp.maximum(ratio, 0.1), 10.0)

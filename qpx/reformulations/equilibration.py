@@ -65,11 +65,20 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
     columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
     # A bound scales with its variable, so that the last block of C stays the identity.
     rows = backend.join([rows] * bool(C.count) + [1 / columns] * bool(qp.rows.bounds))
+    scaling = Scaling(columns, rows, cost)
+    return rescaled(qp, scaling), scaling
+
+
+def rescaled(qp: QP, scaling: Scaling) -> QP:
+    """The problem in the units of `scaling`."""
+    columns, rows, cost = scaling
     A, G = (
-        None if block is None else block * scale[..., None] * columns[..., None, :]
-        for block, scale in zip((qp.rows.A, qp.rows.G), qp.rows.split(rows), strict=False)
+        None
+        if block is None or factors is None
+        else block * factors[..., None] * columns[..., None, :]
+        for block, factors in zip((qp.rows.A, qp.rows.G), qp.rows.split(rows), strict=False)
     )
-    scaled = assemble(
+    return assemble(
         qp.P * (cost * columns)[..., None] * columns[..., None, :],
         qp.q * cost * columns,
         qp.rows._replace(A=A, G=G),
@@ -77,4 +86,3 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
         qp.upper * rows,
         None if qp.penalty is None else qp.penalty * cost / rows,
     )
-    return scaled, Scaling(columns, rows, cost)

@@ -6,8 +6,8 @@ and spoils P. This balances the largest entries, and then takes one sweep in the
 
 from functools import reduce
 
-from qpx.qp import QP, assemble
-from qpx.reformulations.equilibration import Scaling
+from qpx.qp import QP
+from qpx.reformulations.equilibration import Scaling, rescaled
 from qpx_backends import Array
 
 _SWEEPS = 6
@@ -39,17 +39,4 @@ def precondition(qp: QP) -> tuple[QP, Scaling]:
     columns = xp.sqrt(columns * xp.sqrt(inverse(sizes)))
     rows = [xp.sqrt(part) for part in rows] + [1 / columns] * bool(qp.rows.bounds)
     scaling = Scaling(columns, backend.join(rows), cost)
-    return _rescaled(qp, scaling), scaling
-
-
-def _rescaled(qp: QP, scaling: Scaling) -> QP:
-    columns, rows, cost = scaling
-    A, G = (
-        None
-        if block is None or factors is None
-        else block * factors[..., None] * columns[..., None, :]
-        for block, factors in zip((qp.rows.A, qp.rows.G), qp.rows.split(rows), strict=False)
-    )
-    P = qp.P * (cost * columns)[..., None] * columns[..., None, :]
-    limits = qp.lower * rows, qp.upper * rows
-    return assemble(P, qp.q * cost * columns, qp.rows._replace(A=A, G=G), *limits)
+    return rescaled(qp, scaling), scaling

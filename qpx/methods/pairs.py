@@ -25,14 +25,14 @@ class Iterate(NamedTuple):
     z: Array  # (..., pairs), z and then v
 
 
-class Sides(NamedTuple):
+class Pairs(NamedTuple):
     """Which sides exist, and the maps between vectors over rows, sides and pairs."""
 
     qp: QP
     limits: Array  # (..., 2 rows), 0 where absent
     present: Array  # (..., 2 rows)
     paired: Array  # (..., pairs)
-    pairs: Array  # (..., 1), how many there are, or 1
+    number: Array  # (..., 1), how many there are, or 1
 
     def spread(self, values: Array) -> Array:
         """From Cx to ±Cx."""
@@ -76,7 +76,7 @@ class Sides(NamedTuple):
         return Point(iterate.x, self.fold(iterate.z, -1))
 
 
-def sides_of(qp: QP) -> Sides:
+def pairs_of(qp: QP) -> Pairs:
     """A soft equality is two soft sides, and a row with no penalty has none."""
     join, xp = qp.backend.join, qp.xp
     equal = qp.lower == qp.upper
@@ -90,21 +90,21 @@ def sides_of(qp: QP) -> Sides:
         present, paired = present & (penalty > 0), paired & (penalty > 0)
         paired = join([paired, paired & (penalty < math.inf)])
     pairs = xp.maximum(xp.sum(xp.astype(paired, qp.q.dtype), axis=-1), 1.0)[..., None]
-    return Sides(qp, xp.where(present, limits, 0.0), present, paired, pairs)
+    return Pairs(qp, xp.where(present, limits, 0.0), present, paired, pairs)
 
 
-def starting_point(sides: Sides) -> tuple[Iterate, Array]:
+def starting_point(pairs: Pairs) -> tuple[Iterate, Array]:
     """A point well inside s, z > 0, and the size of its s over that of its z.
 
     x minimises the objective plus the squared distance of Cx from the allowed value nearest to
     0. So a limit of 1e8 that stands for infinity does not draw x towards itself.
     """
-    qp, backend, xp = sides.qp, sides.qp.backend, sides.qp.xp
+    qp, backend, xp = pairs.qp, pairs.qp.backend, pairs.qp.xp
     ones = backend.full(qp.row_norms, 1.0)
     factor = kkt.factor(qp, backend.full(qp.P_norms, math.sqrt(qp.eps)), ones, 100 * qp.eps)
     nearest = xp.minimum(xp.maximum(qp.lower, 0.0), qp.upper)
     x, w = kkt.solve(qp, factor, -qp.q, nearest)
-    room = xp.where(sides.present, sides.limits - sides.spread(w + nearest), 0.0)
+    room = xp.where(pairs.present, pairs.limits - pairs.spread(w + nearest), 0.0)
 
     def positive(size: Array) -> Array:
         return xp.where(size > 0, size, 1.0)[..., None]
@@ -112,11 +112,11 @@ def starting_point(sides: Sides) -> tuple[Iterate, Array]:
     primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
     dual = positive(largest(xp, w))
     spare = xp.sum(xp.log(xp.maximum(room / primal, 1.0)), axis=-1)[..., None]
-    primal = primal * xp.exp(spare / sides.pairs)  # the geometric mean of the rooms
+    primal = primal * xp.exp(spare / pairs.number)  # the geometric mean of the rooms
     s = xp.maximum(room, 0.0) + primal
     z = dual * xp.minimum(_FAR * primal / s, 1.0)
     if qp.penalty is not None:
         penalty = backend.join([qp.penalty, qp.penalty])
         z = xp.minimum(z, penalty / 2)
         s, z = backend.join([s, s * z / (penalty - z)]), backend.join([z, penalty - z])
-    return Iterate(x, xp.where(sides.paired, s, 0.0), xp.where(sides.paired, z, 0.0)), primal / dual
+    return Iterate(x, xp.where(pairs.paired, s, 0.0), xp.where(pairs.paired, z, 0.0)), primal / dual
