@@ -127,7 +127,6 @@ def start_up(cache):
 
 def growth(cache):
     script = """
-        import resource
         import numpy as np, qpx
         from benchmarks.timing import seconds
         from benchmarks.workloads import random
@@ -136,7 +135,8 @@ def growth(cache):
         qpx.solve(one.P, q[:64], one.G, h[:64])
         runs = 1 + 20_000 // {count}
         best = min(seconds(lambda: qpx.solve(one.P, q, one.G, h)) for _ in range(runs))
-        print([best, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024])
+        peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+        print([best, int(peak) / 1024])
     """
     rows = {}
     for count in (10**3, 10**4, 10**5, 10**6):

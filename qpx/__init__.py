@@ -6,14 +6,14 @@ minimise ½ x'Px + q'x + offset  subject to  h_lower ≤ Gx ≤ h,  Ax = b,  lb 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qpx import backends, methods
+from qpx import methods
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solver import Solver
 from qpx.solving import solve
 
 if TYPE_CHECKING:
-    from qpx import bounds, files, interfaces, plot
+    from qpx import backends, bounds, files, interfaces, plot
     from qpx.bounds import error_bound
     from qpx.derivatives import jvp, vjp
     from qpx.files import read, write
@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 # These load on first use, which keeps `import qpx` quick.
-_LAZY_MODULES = ("bounds", "files", "interfaces", "plot")
+_LAZY_MODULES = ("backends", "bounds", "files", "interfaces", "plot")
 _LAZY_FUNCTIONS = {
     "error_bound": "bounds",
     "jvp": "derivatives",

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
+from importlib import import_module
+from types import ModuleType
 from typing import Any, NamedTuple
 
-from qpx.bounds.distance import Geometry, distance_bound, geometry
 from qpx.log import Entry
 from qpx.methods.base import Method, Task
 from qpx.optimality import certificates
@@ -24,7 +25,7 @@ class Judge(NamedTuple):
     tolerance: Tolerance
     convex: Array | None  # (...); None if only convex members run
     x_tol: float | None
-    geometry: Geometry | None  # for x_tol
+    geometry: Any  # what `error_bound` needs to know of the problem, for x_tol
     forgiving: bool  # whether to allow for rounding, which costs three more products
 
 
@@ -67,7 +68,7 @@ class Driver(NamedTuple):
             task.tolerance,
             convex if method.curvature == "any" else None,
             self.x_tol,
-            None if self.x_tol is None else geometry(qp),
+            None if self.x_tol is None else _distance().geometry(qp),
             method.steps_between_checks is not None,
         )
         course, iterations = Course(judge, model, limit), qp.each(0)
@@ -201,13 +202,18 @@ def blank(qp: QP, status: Array) -> Verdict:
     )
 
 
+def _distance() -> ModuleType:
+    """The error bound's code, which loads only if x_tol asks for it."""
+    return import_module("qpx.bounds.distance")
+
+
 def _assess(judge: Judge, point: Point) -> Verdict:
     """Check one candidate."""
     qp, xp = judge.qp, judge.qp.xp
     point = Point(point.x, admissible(qp, point.w))
     residuals = measure(qp, point, judge.tolerance, forgiving=judge.forgiving)
     if judge.geometry is not None:
-        ratio = distance_bound(qp, judge.geometry, point) / judge.x_tol
+        ratio = _distance().distance_bound(qp, judge.geometry, point) / judge.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))
     passed = residuals.error <= 1
     status = xp.where(passed, int(Status.SOLVED), qp.each(UNDECIDED))

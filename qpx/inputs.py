@@ -69,14 +69,11 @@ def _check_matrix_sizes(parts: dict[str, Any]) -> None:
 
 
 def warn_if_triangular(P: Array) -> None:
-    """Some solvers take one half of P. Only a batch's first member is read, which costs little."""
+    """Some solvers take one half of P. To cost little, this reads one member, on a CPU only."""
     backend = registry.owner(P)
-    if backend is None or backend.is_traced(P) or 0 in P.shape:
+    if backend is None or not backend.is_on_host(P) or 0 in P.shape:
         return
-    first = P[(*[0] * (P.ndim - 2), ...)]
-    if backend.is_traced(first):
-        return
-    nonzero = backend.to_numpy(first) != 0
+    nonzero = backend.to_numpy(P)[(0,) * (P.ndim - 2)] != 0
     if nonzero.tobytes() == nonzero.T.tobytes():
         return
     if np.tril(nonzero, -1).any() != np.triu(nonzero, 1).any():
@@ -109,6 +106,8 @@ def _as_array(name: str, value: Any) -> Array:
     if backend is None or backend.name == "numpy":
         if hasattr(value, "toarray"):
             value = value.toarray()
+        if hasattr(value, "filled"):  # a masked entry is a missing one
+            value = (1.0 * value).filled(np.nan)
         try:
             value = np.asarray(value)
             if value.dtype == object:

@@ -35,13 +35,13 @@ def best_of_starts(
         )
     each = (slice(None),) * rank
     data, guess = tree_map(lambda part: part[(*each, None, ...)], (data, guess))
-    shares = np.random.default_rng(seed).random((starts, n))
-    shares[0] = 0.5
+    shares = np.random.default_rng(seed).random((*[1] * rank, starts, n))
+    shares[..., 0, :] = 0.5
     u = backend.asarray(shares, data.q.dtype, backend.location(data.q))
     lb, ub = (xp.where(xp.abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))
     x = lb + (ub - lb) * u
     if guess is not None:
-        x = xp.where(backend.arange(starts, x)[:, None] == 0, guess.x, x)
+        x = xp.where(backend.arange(starts, x)[(*[None] * rank, ..., None)] == 0, guess.x, x)
     results = solve(data, Guess(x))
 
     eligible = results.solved | ~xp.any(results.solved, axis=-1, keepdims=True)

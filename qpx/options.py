@@ -10,15 +10,10 @@ from typing import Any
 from qpx import methods
 from qpx.data import Data
 from qpx.log import Entry, print_row
-from qpx.methods import ActiveSet, InteriorPoint, Method
+from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
 from qpx.stages import SolveProgram, Stage
 
-METHODS: dict[str, Callable[[], Method]] = {
-    kind.name: kind
-    for name in methods.__all__
-    if issubclass(kind := getattr(methods, name), Method) and kind is not Method
-}
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
 # Past this many variables, a dozen factorisations beat one pivot for each active row.
 ACTIVE_SET_UP_TO = 128
@@ -46,7 +41,7 @@ class Options:
     verbose: bool = False
 
     def __post_init__(self) -> None:
-        names = ["auto", *METHODS]
+        names = ["auto", *CLASS_NAMES]
         if not isinstance(self.method, str | Method):
             raise TypeError(f"method must be a method object or in {names}, got {self.method!r}.")
         if isinstance(self.method, str) and self.method not in names:
@@ -83,6 +78,15 @@ def parse(keywords: dict[str, Any]) -> Options:
     return Options(**keywords)
 
 
+def _methods(method: str | Method, n: int) -> list[Method]:
+    if not isinstance(method, str):
+        return [method]
+    names = [method]
+    if method == "auto":
+        names = ["active-set", "interior-point"] if n <= ACTIVE_SET_UP_TO else ["interior-point"]
+    return [getattr(methods, CLASS_NAMES[name])() for name in names]
+
+
 def plan(
     options: Options,
     data: Data,
@@ -92,13 +96,7 @@ def plan(
     listener: Callable[[Entry], None] | None = None,
 ) -> SolveProgram:
     """The stages that will solve problems of this shape."""
-    if options.method == "auto":
-        small = data.q.shape[-1] <= ACTIVE_SET_UP_TO
-        chosen: list[Method] = [ActiveSet(), InteriorPoint()] if small else [InteriorPoint()]
-    elif isinstance(options.method, str):
-        chosen = [METHODS[options.method]()]
-    else:
-        chosen = [options.method]
+    chosen = _methods(options.method, data.q.shape[-1])
     first = chosen[0]
     first.validate(data)
     if data.soft is not None and not first.takes_soft_rows:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,10 @@ class Solver:
             P = self._problem.P
             self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
         self._shortcuts[()] = _shortcut(*self._prepare({}, None), {})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy factors and compiles for itself."""
+        return partial(Solver, **vars(self._options)), (self._problem,)
 
     def solve(self, *, warm_start: Any = None, **parts: Any) -> Solution:
         """Solve with these parts in place of the problem's own, for this call only.

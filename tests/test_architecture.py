@@ -68,7 +68,7 @@ def spelled(thing):
 def test_the_public_surface():
     """A release keeps all of this for good. Add to it on purpose, and never take from it."""
     surface = {}
-    for module in (qpx, qpx.backends, qpx.methods, qpx.bounds, qpx.files, qpx.plot):
+    for module in (qpx, qpx.backends, qpx.methods, qpx.bounds, qpx.files, qpx.plot, qpx.interfaces):
         for name in module.__all__:
             thing = getattr(module, name)
             assert thing.__doc__, name

@@ -294,7 +294,9 @@ def test_finite_on_real_problems_at_loose_and_tight_tolerances(name):
 # x_tol
 
 
-@pytest.mark.parametrize("method", ["auto", "interior-point", "barrier", "fixed-point"])
+@pytest.mark.parametrize(
+    "method", ["auto", "interior-point", "barrier", "fixed-point", "ellipsoid"]
+)
 def test_x_tol_is_met(method):
     problem, answer = planted(5, (8,))
     for x_tol in (0.3, 1e-9):

@@ -223,3 +223,13 @@ def test_learning_a_cost_through_a_closed_loop(dtype, tolerance):
         tol=1e-20,
     )
     assert_allclose(found.x, planted, atol=tolerance)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "potential-reduction", "starts": 2}])
+def test_a_callers_strict_promotion_settings_do_not_reach_our_code(options):
+    def total(q):
+        return qpx.solve(np.eye(2), q, lb=0, ub=1, fuse=False, **options).x.sum()
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.jit(jax.grad(total))(np.array([[-0.5, 1], [-2, -0.5]]))
+    np.testing.assert_allclose(gradient, [[-1, 0], [0, -1]], atol=1e-7)

@@ -197,6 +197,10 @@ def test_inputs_as_people_pass_them(form, fuse):
     assert_allclose(solution.x, [1.5, 1.25])
 
 
+def test_a_masked_entry_is_not_taken_for_data():
+    assert qpx.solve(P, np.ma.array([1, 2], mask=[0, 1])).status == Status.INVALID_DATA
+
+
 def test_one_row_as_a_vector_and_scalar_limits():
     assert_allclose(qpx.solve(np.eye(2), [-3, -3], G=[1, 1], h=2, A=[1, -1], b=1).x, [1.5, 0.5])
 

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -80,3 +82,9 @@ def test_under_jit_and_vmap(convert):
     q = np.random.default_rng(0).standard_normal((3, 5))
     x = jax.jit(jax.vmap(lambda q: solver.solve(q=q).x))(q)
     np.testing.assert_allclose(x, qpx.solve(PROBLEM.replace(q=q)).x, atol=1e-9)
+
+
+def test_a_solver_can_be_sent_to_another_process():
+    problem, expected = planted(0)
+    copy = pickle.loads(pickle.dumps(qpx.Solver(problem, method="active-set", fuse=False)))
+    np.testing.assert_allclose(copy.solve().x, expected["x"], atol=1e-9)

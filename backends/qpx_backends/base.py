@@ -152,6 +152,10 @@ class Backend(Operations):
         """Whether `array` stands for values that cannot be seen yet."""
         return False
 
+    def is_on_host(self, array: Array) -> bool:
+        """Whether `to_numpy` can show the values with no transfer from a device."""
+        return False
+
     def location(self, array: Array) -> Any:
         """The device that `array` is bound to, or None if it goes wherever it is needed."""
         return self.device_of(array)

@@ -26,6 +26,9 @@ class JaxBackend(Backend):
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer)
 
+    def is_on_host(self, array: Array) -> bool:
+        return not self.is_traced(array) and [d.platform for d in array.devices()] == ["cpu"]
+
     def device_of(self, array: Array) -> Any:
         return None  # new arrays are uncommitted, and follow the ones they meet
 

@@ -8,6 +8,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.jax_settings import own_settings
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 
@@ -34,7 +35,7 @@ def _push(function: Differentiable, empty: Any, arrays: Any, outputs: Any, tange
     """A tangent, or None, for each output."""
 
     def push(arrays: Any, outputs: Any, tangents: Any) -> list[Array | None]:
-        with jax.default_matmul_precision("highest"):
+        with own_settings():
             pushed = function.push(rebuild(empty, arrays), outputs, rebuild(empty, tangents))
         return aligned(outputs, pushed)
 

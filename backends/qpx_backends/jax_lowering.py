@@ -13,6 +13,7 @@ from qpx_backends.base import Array, Backend
 from qpx_backends.fused import kernels
 from qpx_backends.fused.compiler import CompilerError
 from qpx_backends.fused.source import Signature
+from qpx_backends.jax_settings import own_settings
 from qpx_backends.program import Mode, Program, batch_shape, member_entries
 from qpx_backends.tree import leaves, rebuild
 
@@ -48,6 +49,7 @@ class Call:
         return Signature.of(self.program, inputs, self.rank, arrays[0].dtype.name)
 
 
+@own_settings()
 def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
     """The array path. A long batch goes through it in chunks, so its memory does not grow."""
     batch, shapes = batch_shape(arrays, call.rank), call.result_shapes(arrays)
@@ -56,9 +58,7 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
         return [jnp.zeros(like.shape, like.dtype) for like in shapes]
 
     def run(arrays: Any, rank: int) -> list[Array]:
-        # The default would be TF32 on a GPU and bfloat16 on a TPU.
-        with jax.default_matmul_precision("highest"):
-            return leaves(call.backend.run_stages(call.program, rebuild(call.inputs, arrays), rank))
+        return leaves(call.backend.run_stages(call.program, rebuild(call.inputs, arrays), rank))
 
     chunks = math.ceil(count / max(1, chunk_entries // member_entries(arrays, call.rank)))
     if chunks == 1 or call.program.observed:

@@ -58,6 +58,9 @@ class NumpyBackend(EagerBackend):
     def owns(self, value: object) -> bool:
         return isinstance(value, np.ndarray)
 
+    def is_on_host(self, array: Array) -> bool:
+        return True
+
     def device_of(self, array: Array) -> Any:
         return "cpu"
 

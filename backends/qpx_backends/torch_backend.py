@@ -54,6 +54,9 @@ class TorchBackend(EagerBackend):
     def is_traced(self, array: Array) -> bool:
         return torch._C._functorch.is_functorch_wrapped_tensor(array)
 
+    def is_on_host(self, array: Array) -> bool:
+        return not self.is_traced(array) and array.device.type == "cpu"
+
     def device_of(self, array: Array) -> Any:
         return array.device
 

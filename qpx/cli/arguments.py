@@ -6,7 +6,7 @@ from pathlib import Path
 
 import qpx
 from qpx.cli import outputs
-from qpx.options import METHODS
+from qpx.methods import CLASS_NAMES
 
 # The flags that go to `qpx.solve` under their own names.
 OPTIONS = (
@@ -61,7 +61,7 @@ def _add_solve_arguments(solve: ArgumentParser) -> None:
         help=".qps, .mps, .lp, .mat, .npz or .json, gzipped or not",
     )
     add = solve.add_argument_group("solving").add_argument
-    methods = ["auto", *METHODS]
+    methods = ["auto", *CLASS_NAMES]
     add("--method", choices=methods, metavar="M", help=f"{', '.join(methods)} (default: auto)")
     add("--backend", metavar="B", help="one that `qpx backends` lists (default: numpy)")
     add("--device", metavar="D", help="a device of that backend, such as cpu or gpu")

@@ -164,9 +164,10 @@ class Ellipsoid(Method):
         def finish() -> Face:
             return solve_face(model.qp, Point(state.x, estimate_multipliers(model.qp, state.x)))
 
+        stops = self.wants_check(model, state)  # with x_tol, checks come at other times too
         return state._replace(
-            face=model.qp.backend.cond(self.wants_check(model, state), finish, state.face),
-            gap=_TIGHTENING * state.gap,
+            face=model.qp.backend.cond(stops, finish, state.face),
+            gap=model.qp.xp.where(stops, _TIGHTENING * state.gap, state.gap),
             certified=model.qp.each(False),
             halted=state.spent | (state.gap < model.qp.eps**2),
         )

@@ -10,6 +10,8 @@ typedef lanes_int lanes_bool;
 
 #ifndef CHOOSE
 #define CHOOSE(mask, a, b) FROM_BITS((mask & BITS(a)) | (~mask & BITS(b)))
+#endif
+#ifndef LARGER
 #define LARGER(a, b) IF_real(MASK(a > b), a, b)
 #define SMALLER(a, b) IF_real(MASK(a < b), a, b)
 #endif
@@ -34,9 +36,7 @@ INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(S
 #define BEST_int(beats, best, at, value, k) BEST(int, beats, best, at, value, k)
 
 #define EACH_LANE(expression) { FOR(l, LANES) LANE(x, l) = expression; return x; }
-#if defined(AVX) && !defined(__clang__)
-#define SQRT AVX(sqrt)
-#else
+#ifndef SQRT
 ROUTINE lanes_real SQRT(lanes_real x) EACH_LANE(MATH(sqrt)(LANE(x, l)))
 #endif
 ROUTINE lanes_real EXP(lanes_real x) EACH_LANE(MATH(exp)(LANE(x, l)))

@@ -63,9 +63,12 @@ def cpu_features() -> tuple[str, ...]:
 
 
 def vector_bytes() -> int:
-    """The width of the CPU's vector registers. NEON's and SSE's are 16 bytes."""
+    """The width of the vectors to use. NEON's and SSE's are 16 bytes."""
     features = cpu_features()
-    return 64 if "AVX512_SKX" in features else 32 if "AVX2" in features else 16
+    # AMD's Zen 4 runs 64 bytes as two halves, so they would only double the pressure on the cache.
+    if "AVX512_SKX" in features and "sse4a" not in features:
+        return 64
+    return 32 if "AVX2" in features else 16
 
 
 def cache_directory() -> Path:

@@ -22,15 +22,27 @@ typedef union { lanes_real r; lanes_int i; } slot;
 #define BITS(x) ((lanes_int)(x))
 #define FROM_BITS(x) ((lanes_real)(x))
 
-// AVX has single instructions for these, which compilers do not find from the portable forms.
-#if defined(__AVX__) && defined(AVX_SUFFIX)
+// x86 has single instructions for these, which compilers do not find from the portable forms.
+// They are written as assembly because immintrin.h would double the time to compile.
+#if defined(__AVX512DQ__) || (defined(__AVX__) && VECTOR_BYTES <= 32)
+#define X86(name, arguments, ...) ({ \
+  lanes_real result; __asm__(name X86_SUFFIX " " arguments : "=v"(result) : __VA_ARGS__); result; })
+#define SQRT(x) X86("vsqrt", "%1, %0", "v"(x))
+#define LARGER(a, b) X86("vmax", "%2, %1, %0", "v"(a), "v"(b))
+#define SMALLER(a, b) X86("vmin", "%2, %1, %0", "v"(a), "v"(b))
+#endif
+
+#if defined(__AVX512DQ__) && VECTOR_BYTES == 64
+INLINE int any_lane(lanes_int mask) {
+  unsigned short bits;
+  __asm__("vpmovd2m %1, %0" : "=k"(bits) : "v"(mask));
+  return bits;
+}
+#elif defined(__AVX__) && VECTOR_BYTES <= 32
 #define PASTE(name, suffix) __builtin_ia32_##name##suffix
 #define WITH_SUFFIX(name, suffix) PASTE(name, suffix)
-#define AVX(name) WITH_SUFFIX(name, AVX_SUFFIX)
-#define CHOOSE(mask, a, b) AVX(blendv)(b, a, FROM_BITS(mask))
-#define LARGER(a, b) AVX(max)(a, b)
-#define SMALLER(a, b) AVX(min)(a, b)
-INLINE int any_lane(lanes_int mask) { return AVX(movmsk)(FROM_BITS(mask)); }
+#define CHOOSE(mask, a, b) WITH_SUFFIX(blendv, AVX_SUFFIX)(b, a, FROM_BITS(mask))
+INLINE int any_lane(lanes_int mask) { return WITH_SUFFIX(movmsk, AVX_SUFFIX)(FROM_BITS(mask)); }
 #else
 INLINE int any_lane(lanes_int mask) {
   whole any = 0;

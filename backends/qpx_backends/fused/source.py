@@ -115,6 +115,7 @@ def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool
     )
     width = 16 if signature.single else vector_bytes
     lanes = width // (8 if real == "double" else 4)
+    packed = "pd" if real == "double" else "ps"
     zipped = [str(lane // 2 + lane % 2 * lanes) for lane in range(2 * lanes)]
     definitions = {
         **body.definitions,
@@ -124,9 +125,10 @@ def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool
         "ZIP_HIGH": ", ".join(zipped[lanes:]),
         "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
         "BAND": 32,
+        "VECTOR_BYTES": width,
+        "X86_SUFFIX": f'"{packed}"',
+        "AVX_SUFFIX": packed + "256" * (width == 32),
     }
-    if width <= 32:
-        definitions["AVX_SUFFIX"] = ("pd" if real == "double" else "ps") + "256" * (width == 32)
     return "\n".join(
         [
             *(f"#include <{name}.h>" for name in ("stdint", "stdlib", "string")),
