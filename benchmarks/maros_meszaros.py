@@ -33,7 +33,7 @@ def optima():
 
 def load(name):
     """One problem, with each finite side of an inequality as a row of Gx ≤ h."""
-    stored = scipy.io.loadmat(FOLDER / f"{name}.mat")
+    stored = scipy.io.loadmat(FOLDER / f"{name}.mat", spmatrix=False)
     P, C = (stored[key].toarray().astype(float) for key in "PA")
     q, r, lower, upper = (stored[key].astype(float).ravel() for key in "qrlu")
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)

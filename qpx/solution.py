@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import operator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -21,6 +22,11 @@ class Status(IntEnum):
     MAX_ITERATIONS = 5
     NUMERICAL_ERROR = 6
     INVALID_DATA = 7
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """So that `Status(solution.status)` takes any library's array of no axes."""
+        return cls(operator.index(value)) if getattr(value, "shape", None) == () else None  # type: ignore[arg-type]
 
 
 class Solution(NamedTuple):

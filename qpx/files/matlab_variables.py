@@ -37,7 +37,7 @@ def load(file: IO[bytes], wanted: Shapes) -> dict[str, Any]:
     with _damage_named():
         if matlab.matfile_version(file)[0] == 1:
             _check_elements(file, [wanted.get(name) for name, _, _ in whosmat(file)])
-        saved = loadmat(file, variable_names=list(wanted))
+        saved = loadmat(file, variable_names=list(wanted), spmatrix=False)
         return {name: _dense(saved[name]) for name in wanted}
 
 

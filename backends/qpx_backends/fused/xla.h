@@ -4,7 +4,7 @@
 #include "xla/ffi/api/c_api.h"
 
 XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
-  XLA_FFI_Extension_Base *extension = frame->extension_start;
+  __auto_type extension = frame->extension_start;  // its type's name differs between releases
   if (extension && extension->type == XLA_FFI_Extension_Metadata) {
     XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)extension)->metadata;
     metadata->api_version.major_version = XLA_FFI_API_MAJOR;
