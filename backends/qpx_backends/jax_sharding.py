@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax.experimental.custom_partitioning import SdyShardingRule, custom_partitioning
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from qpx_backends.base import Array
 
@@ -70,7 +70,8 @@ def over_compiler_axes(function: Batched, inputs: Any, results: Any, rank: int) 
         return mesh, whole, shardings(wanted), shardings(given)
 
     def whole(*arrays: Array) -> tuple[Array, ...]:
-        return tuple(function(*arrays))
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a shard knows of no mesh
+            return tuple(function(*arrays))
 
     # Batch axes are common to all arrays. Every other axis stays whole.
     factors = [
