@@ -116,27 +116,29 @@ def is_at_optimum(solution, optimum):
 
 
 def print_scores(problems):
-    counts, seconds, notes = {}, {}, []
+    runs = {}
     for label, solver in SOLVERS.items():
+        solver(next(iter(problems.values())), 1e-6)  # imports are not timed
         for t in TOLERANCES:
-            runs = {name: attempt(solver, problem, t) for name, problem in problems.items()}
-            counts[label, t] = sum(run.counts for run in runs.values())
-            seconds[label, t] = geometric_mean(run.seconds for run in runs.values())
-            counts[label, t, "unconfirmed"] = sum(r.solved and not r.counts for r in runs.values())
-            if solver is with_qpx:
-                missed = [name + "*" * run.solved for name, run in runs.items() if not run.counts]
-                notes.append(f"qpx misses at {t:g}: {', '.join(missed) or 'none'}.")
-    rows = {
-        label: {
-            f"at {t:g}": f"{counts[label, t]} (+{counts[label, t, 'unconfirmed']})"
-            for t in TOLERANCES
-        }
-        | {"geometric-mean ms at 1e-6": figure(1e3 * seconds[label, 1e-6])}
-        | {"over PIQP's": f"{seconds[label, 1e-6] / seconds['PIQP, dense', 1e-6]:.2f}"}
-        for label in SOLVERS
-    }
-    print_table(f"Of {len(problems)}", rows)
-    print("\n(+k) and *: reported as solved, but the sums in float64 disagree.", *notes, sep="\n")
+            runs[label, t] = {name: attempt(solver, each, t) for name, each in problems.items()}
+
+    def cells(label):
+        for t in TOLERANCES:
+            counted = sum(run.counts for run in runs[label, t].values())
+            claimed = sum(run.solved for run in runs[label, t].values())
+            yield f"at {t:g}", f"{counted} (+{claimed - counted})"
+        for column, least in [("time over PIQP's", 0), ("the same, n > 128", 129)]:
+            ours, piqp = runs[label, 1e-6], runs["PIQP, dense", 1e-6]
+            if names := [name for name, each in problems.items() if each.n >= least]:
+                ratio = geometric_mean(ours[name].seconds / piqp[name].seconds for name in names)
+                yield column, figure(ratio)
+
+    print_table(f"Of {len(problems)}", {label: dict(cells(label)) for label in SOLVERS})
+    print("\n(+k) and *: reported as solved, but the sums in float64 disagree.")
+    for t in TOLERANCES:
+        ours = runs["qpx, NumPy", t].items()
+        missed = [name + "*" * run.solved for name, run in ours if not run.counts]
+        print(f"qpx misses at {t:g}: {', '.join(missed) or 'none'}.")
 
 
 def main():

@@ -17,13 +17,15 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "scaling.png"
 FUSED = "fused, NumPy"
 MULTIPLY_ADDS = """
 typedef double lanes __attribute__((vector_size(%d)));
-double run(long rounds, double factor) {
-  lanes sum[12];
-  for (int k = 0; k < 12; k++) sum[k] = (lanes){0} + (double)k;
-  while (rounds--)
-    _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * factor + factor;
-  for (int k = 1; k < 12; k++) sum[0] += sum[k];
-  return sum[0][0] + sum[0][1];
+#define EACH(f) f(0) f(1) f(2) f(3) f(4) f(5) f(6) f(7) f(8) f(9) f(10) f(11)
+#define START(k) lanes sum##k = (lanes){0} + (double)k;
+#define STEP(k) sum##k = sum##k * factor + factor;
+#define ADD(k) + sum##k
+lanes total;
+void run(long rounds, double factor) {
+  EACH(START)
+  while (rounds--) { EACH(STEP) }
+  total = EACH(ADD);
 }
 """
 

@@ -30,10 +30,10 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
     A `margin` adds that share of the matrix's own diagonal to the shift. A few times eps keeps
     the rounding of large weights from making the matrix indefinite.
     """
-    matrix = qp.P + qp.rows.gram(weights)
+    matrix, of_bounds = qp.rows.plus_gram(qp.P, weights)
     if margin is not None:
-        shift = shift + margin * qp.xp.linalg.diagonal(matrix)
-    lower, exists = qp.backend.cholesky(matrix + qp.backend.diagonal_matrix(shift))
+        shift = shift + margin * (qp.xp.linalg.diagonal(matrix) + of_bounds)
+    lower, exists = qp.backend.shifted_cholesky(matrix, shift + of_bounds)
     return Factor(lower, weights, exists)
 
 

@@ -36,6 +36,7 @@ class QP(NamedTuple):
     penalty: Array | None  # (..., rows), inf on hard rows; None if all are hard
     row_norms: Array  # (..., rows), the 2-norm of each row of C
     P_norms: Array  # (..., n), the 2-norm of each row of P
+    eps: float  # the spacing of floating-point numbers at 1
 
     @property
     def xp(self) -> Any:
@@ -46,11 +47,6 @@ class QP(NamedTuple):
     def n(self) -> int:
         """The number of variables."""
         return self.q.shape[-1]
-
-    @property
-    def eps(self) -> float:
-        """The spacing of floating-point numbers at 1."""
-        return float(self.xp.finfo(self.q.dtype).eps)
 
     def each(self, value: bool | int | float) -> Array:
         """`value` once for each member."""
@@ -80,7 +76,8 @@ def assemble(
         return xp.sqrt(xp.vecdot(matrix, matrix))
 
     ones = backend.full(q, 1.0, (*[1] * (q.ndim - 1), q.shape[-1]))
-    return QP(backend, P, q, rows, lower, upper, penalty, rows.by_row(norms, ones), norms(P))
+    eps = float(xp.finfo(q.dtype).eps)
+    return QP(backend, P, q, rows, lower, upper, penalty, rows.by_row(norms, ones), norms(P), eps)
 
 
 def from_data(backend: Operations, data: Data) -> QP:

@@ -4,8 +4,6 @@ The blocks stay apart, so a shared one stays shared and bounds never become dens
 """
 
 from collections.abc import Callable
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 from qpx_backends import Array
@@ -23,8 +21,8 @@ class Rows(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The number of rows in each block."""
-        p, m = (0 if block is None else block.shape[-2] for block in (self.A, self.G))
-        return p, m, self.bounds
+        _, A, G, bounds = self
+        return 0 if A is None else A.shape[-2], 0 if G is None else G.shape[-2], bounds
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -59,16 +57,24 @@ class Rows(NamedTuple):
 
     def times(self, x: Array) -> Array:
         """Cx."""
-        return self.by_row(lambda block: self.backend.matvec(block, x), x)
+        parts = [self.backend.matvec(block, x) for block in (self.A, self.G) if block is not None]
+        return self.backend.join([*parts, x] if self.bounds else parts)
 
     def transposed_times(self, w: Array) -> Array:
         """C'w."""
-        vecmat = self.backend.vecmat
-        return reduce(add, self.by_block(w, lambda M, part: vecmat(part, M), lambda part: part))
+        y, z, total = self.split(w)
+        for block, part in ((self.G, z), (self.A, y)):
+            if block is not None:
+                term = self.backend.vecmat(part, block)
+                total = term if total is None else total + term
+        return total
 
-    def gram(self, weights: Array) -> Array:
-        """C' diag(weights) C, for weights that are not negative."""
-        return reduce(add, self.by_block(weights, self.backend.gram, self.backend.diagonal_matrix))
+    def plus_gram(self, matrix: Array, weights: Array) -> tuple[Array, Array | float]:
+        """matrix + C' diag(weights) C, as a lower triangle and a diagonal from the bounds."""
+        y, z, z_box = self.split(weights)
+        for block, part in ((self.A, y), (self.G, z)):
+            matrix = matrix if block is None else matrix + self.backend.gram(block, part)
+        return matrix, 0.0 if z_box is None else z_box
 
     def absolute(self) -> "Rows":
         """|C|, entry by entry."""

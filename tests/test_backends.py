@@ -138,3 +138,21 @@ def test_checking_backends_can_pass_and_can_fail(monkeypatch):
     monkeypatch.setattr(registry, "names", lambda: ["numpy"])
     monkeypatch.setattr(NumpyBackend, "to_numpy", lambda self, array: array + 1)
     assert not check_backends()[1]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_large_members_on_numpy(dtype):
+    backend, rng, n = qpx.backends.get("numpy"), np.random.default_rng(0), 520
+    M, v = rng.standard_normal((1, n + 1, n), dtype) / 23, rng.standard_normal((2, n), dtype)
+    w, shift = rng.random((2, n + 1), dtype), np.array([[1] * n, [-1] * n], dtype)
+    gram = M.mT @ (w[..., None] * M)
+    lower, exists = backend.shifted_cholesky(backend.gram(M, w), shift)
+    assert exists.tolist() == [True, False]
+    pairs = [
+        (lower[0], np.linalg.cholesky(gram[0] + np.eye(n, dtype=dtype))),
+        (backend.matvec(M, v), np.matvec(M, v)),
+        (backend.vecmat(w, M), np.vecmat(w, M)),
+    ]
+    for found, expected in pairs:
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)

@@ -82,15 +82,20 @@ class Operations(ABC):
         return self.matvec(matrix.mT, vector)
 
     def gram(self, matrix: Array, weights: Array) -> Array:
-        """M' diag(weights) M, for weights that are not negative."""
+        """M' diag(weights) M, for weights that are not negative. Only its lower triangle counts."""
         return (matrix * weights[..., None]).mT @ matrix
 
     @abstractmethod
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         """The lower factor, and for each member whether it exists. Never raises.
 
-        The factor of a member that failed is unspecified, but safe to solve with.
+        It reads the lower triangle. The factor of a member that failed is unspecified, but safe
+        to solve with.
         """
+
+    def shifted_cholesky(self, matrix: Array, shift: Array) -> tuple[Array, Array]:
+        """`cholesky` of matrix + diag(shift)."""
+        return self.cholesky(matrix + self.diagonal_matrix(shift))
 
     @abstractmethod
     def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:

@@ -5,8 +5,9 @@ member's rounding does not depend on its neighbours.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,6 +24,8 @@ from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, tree_map
 
 _SMALL = 12  # up to here one batched LU beats a Python loop over triangular solves
+_LARGE = 128  # past here SciPy's factorisations, which work in place, beat NumPy's
+_THREADED = 2**18  # entries of a matrix, below those at which BLAS uses threads for Mv
 _COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
 
 
@@ -39,6 +42,19 @@ def _namespace() -> Any:
         ]
     }
     return SimpleNamespace(**{**vars(np), **direct})
+
+
+@cache
+def _scipy() -> Any:
+    """It is slow to import, and small problems never need it."""
+    return import_module("qpx_backends.large_matrices")
+
+
+@lru_cache(maxsize=256, typed=True)
+def _constant(value: bool | int | float, shape: Shape, dtype: Any) -> Array:
+    array = np.full(shape, value, dtype)
+    array.flags.writeable = False
+    return array
 
 
 def _subset(tree: Any, members: Array) -> Any:
@@ -67,43 +83,65 @@ class NumpyBackend(EagerBackend):
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(array)
 
+    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+        if shape == (1,):  # methods ask for these at every step
+            return _constant(value, shape, like.dtype if isinstance(value, float) else None)
+        return super().full(like, value, shape)
+
+    def join(self, vectors: Sequence[Array]) -> Array:
+        if len(vectors) > 1 and len(set(map(len, vectors))) == 1 and vectors[0].ndim == 2:
+            return np.concatenate(vectors, axis=-1)
+        return super().join(vectors)
+
     def take(self, vector: Array, indices: Array) -> Array:
         return vector[np.arange(len(vector))[:, None], indices]
 
     def pick(self, vector: Array, index: Array) -> Array:
-        return vector[np.arange(len(vector)), index]
+        return vector[0][index] if len(vector) == 1 else vector[np.arange(len(vector)), index]
 
     pick_row = pick  # type: ignore[assignment]
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
+        if matrix.shape[-1] * matrix.shape[-2] > _THREADED and matrix.ndim == 3 == vector.ndim + 1:
+            return _scipy().matvec(matrix, vector)
         return np.matvec(matrix, vector)
 
     def vecmat(self, vector: Array, matrix: Array) -> Array:
+        if matrix.shape[-1] * matrix.shape[-2] > _THREADED:
+            return self.matvec(matrix.mT, vector)
         return np.vecmat(vector, matrix)
 
     def gram(self, matrix: Array, weights: Array) -> Array:
         scaled = matrix * np.sqrt(weights)[..., None]
+        if matrix.shape[-1] > _LARGE:
+            return _scipy().gram(scaled)
         return scaled.mT @ scaled  # BLAS computes one triangle of such a product
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
-        # The routine behind np.linalg.cholesky, which fills a failed member with NaN.
-        lower = _umath_linalg.cholesky_lo(matrix)
-        exists = np.isfinite(lower.diagonal(axis1=-2, axis2=-1)).all(axis=-1)
+        return self._factor(np.array(matrix, order="C"))
+
+    def shifted_cholesky(self, matrix: Array, shift: Array) -> tuple[Array, Array]:
+        count, n = max(len(matrix), len(shift)), matrix.shape[-1]
+        shifted = np.array(self.spread(matrix, (count,)), order="C")
+        shifted.reshape(count, n * n)[:, :: n + 1] += shift
+        return self._factor(shifted)
+
+    def _factor(self, scratch: Array) -> tuple[Array, Array]:
+        if scratch.shape[-1] > _LARGE:
+            lower, exists = scratch, _scipy().factor_in_place(scratch)
+        else:  # the routine behind np.linalg.cholesky, which fills a failed member with NaN
+            lower, exists = _umath_linalg.cholesky_lo(scratch), True
+        exists = exists & np.isfinite(lower.diagonal(axis1=-2, axis2=-1)).all(axis=-1)
         if not exists.all():
             lower[~exists] = np.eye(lower.shape[-1])
         return lower, exists
 
     def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
-        if lower.shape[-1] <= _SMALL:
-            if transpose:
-                return _umath_linalg.solve1(lower.mT, vector)
-            return _umath_linalg.solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
-        from scipy.linalg import blas  # slow to import, and small problems never need it
-
-        trsv = blas.dtrsv if lower.dtype == np.float64 else blas.strsv
-        count = max(len(lower), len(vector))
-        pairs = zip(self.spread(lower, (count,)), self.spread(vector, (count,)), strict=True)
-        return np.array([trsv(L.T, v, trans=not transpose) for L, v in pairs])
+        if lower.shape[-1] > _SMALL:
+            return _scipy().solve_triangular(lower, vector, transpose)
+        if transpose:
+            return _umath_linalg.solve1(lower.mT, vector)
+        return _umath_linalg.solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
 
     def invert_triangular(self, lower: Array) -> Array:
         n = lower.shape[-1]

@@ -55,7 +55,8 @@ class TorchBackend(EagerBackend):
         return torch._C._functorch.is_functorch_wrapped_tensor(array)
 
     def is_on_host(self, array: Array) -> bool:
-        return not self.is_traced(array) and array.device.type == "cpu"
+        # Inside a transform of torch.func, even a constant is wrapped as soon as it is read.
+        return not self.is_traced(array.detach()) and array.device.type == "cpu"
 
     def device_of(self, array: Array) -> Any:
         return array.device

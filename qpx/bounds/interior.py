@@ -52,7 +52,7 @@ def interior_point(qp: QP, rows: Polyhedron, face: Face, origin: Array, scale: A
         mu = 0.1 * xp.vecdot(s, z)[..., None] / s.shape[-1]
         matrix = backend.gram(D, z / s)
         shift = xp.where(is_t, 0.0, mu) + qp.n * qp.eps * xp.linalg.diagonal(matrix)
-        lower, exists = backend.cholesky(matrix + backend.diagonal_matrix(shift))
+        lower, exists = backend.shifted_cholesky(matrix, shift)
         pull = xp.where(is_t, 1.0, -mu * v) - backend.vecmat(mu / s, D)
         dv = backend.solve_cholesky(lower, pull)
         ds = -backend.matvec(D, dv)

@@ -6,6 +6,7 @@ same rounds turn a diverging iterate into one. The problem here is the equilibra
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from qpx import kkt
@@ -17,6 +18,7 @@ from qpx_backends import Array
 
 SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2
 _RHO_DELTA = 1e-4  # times eps: the product of the two regularisations
+_PLAIN_ROUNDS = 2  # later ones take their residuals in extra precision
 _MARGIN = 4.0  # times eps: the share of the diagonal that is added before factoring
 
 
@@ -74,7 +76,7 @@ def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bo
         precise.Wide(qp.rows.times(x), backend.full(w, 0.0)),
     )
     dual, values = backend.cond(
-        candidate.rounds > 0,
+        candidate.rounds >= _PLAIN_ROUNDS,
         lambda: (precise.dual_residual(qp, point), precise.row_values(qp, x)),
         plain,
     )
@@ -103,8 +105,9 @@ def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bo
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
     stays, point = w == free, Point(x, w)
     if strict:
-        point = backend.select(
-            seeks == SOLUTION, _rounded_with_care(qp, point, candidate.rounds), point
+        careful = (seeks == SOLUTION) & (candidate.rounds >= _PLAIN_ROUNDS)
+        point = backend.cond(
+            careful, partial(_rounded_with_care, qp, point, candidate.rounds), point
         )
     improved = Candidate(point, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
     return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, candidate)
@@ -119,7 +122,9 @@ def _rounded_with_care(qp: QP, point: Point, rounds: Array) -> Point:
     """
     backend, xp, (x, w) = qp.backend, qp.xp, point
     scrambled = (backend.arange(qp.n, rounds) + 1) * rounds[..., None] * 37 % 101
-    nudges = xp.where((rounds > 2)[..., None], xp.astype(scrambled, x.dtype) / 50 - 1, 0.0)
+    nudges = xp.where(
+        (rounds > _PLAIN_ROUNDS)[..., None], xp.astype(scrambled, x.dtype) / 50 - 1, 0.0
+    )
     x, limits = x + qp.eps * nudges * x, pressed_limits(qp, w)
     gap, terms = precise_residuals(qp, Point(x, w)).gap[..., None], abs(w * limits)
     fits = (terms > 10 * abs(gap)) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])

@@ -269,7 +269,7 @@ def _full_direction(model: Model, state: State, barrier: Array, b: Array) -> tup
         (H, sizes, barrier, least), shift = terms, trial[0]
         shift = xp.where(shift < 0, 0.0, xp.maximum(4 * shift, least))
         added = barrier + shift[..., None] * sizes + rounding * abs(xp.linalg.diagonal(H))
-        return shift, *backend.cholesky(H + backend.diagonal_matrix(added))
+        return shift, *backend.shifted_cholesky(H, added)
 
     least = xp.where(last_shift > 0, xp.maximum(last_shift / 4, rounding), 1 / 256)
     shift, lower, _ = backend.while_loop(
@@ -315,7 +315,7 @@ def _clean(model: Model, state: State) -> Array:
     x = xp.where(at_lower, qp.lower, xp.where(at_upper, qp.upper, state.x))
     block = xp.where(free[..., None] & free[..., None, :], box.H, 0.0)
     shift = xp.where(free, qp.eps**0.75 * diagonal, 1.0)
-    lower, definite = backend.cholesky(block + backend.diagonal_matrix(shift))
+    lower, definite = backend.shifted_cholesky(block, shift)
     for _ in range(2):
         x = x - box.width * backend.solve_cholesky(lower, xp.where(free, box.evaluate(x)[1], 0.0))
     x = box.clip(x)

@@ -58,7 +58,7 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     rounding = 2 * (qp.n + 2) * qp.eps
     sizes = xp.sum(abs(box.H), axis=-1)
     shift = xp.where(sizes > 0, rounding * sizes, 1.0)
-    convex = backend.cholesky(box.H + backend.diagonal_matrix(shift))[1]
+    convex = backend.shifted_cholesky(box.H, shift)[1]
     on_plane = xp.where(convex, value - kkt_gap(xp, g, u, 1 - u), -math.inf)
 
     reach = xp.maximum(abs(qp.lower), abs(qp.upper))

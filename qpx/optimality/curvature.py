@@ -32,4 +32,4 @@ def is_convex(qp: QP, *, as_rounded: bool = True) -> Array:
     floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
     share = _ROUNDED_DATA if as_rounded else 4 * qp.n * qp.eps
     shift = share * xp.sum(abs(qp.P), axis=-1) + xp.where(floor > 0, floor, 1.0)
-    return qp.backend.cholesky(qp.P + qp.backend.diagonal_matrix(shift))[1]
+    return qp.backend.shifted_cholesky(qp.P, shift)[1]

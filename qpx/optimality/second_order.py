@@ -71,7 +71,7 @@ def _is_minimal(corner: Corner, on_cone: Array) -> Array:
     )
     flat = xp.all(curvature == 0, axis=-1)
     shift = xp.where(flat, 1.0, 4 * (qp.n + 2) * qp.eps * xp.linalg.diagonal(curvature))
-    lower, semidefinite = backend.cholesky(curvature + backend.diagonal_matrix(shift))
+    lower, semidefinite = backend.shifted_cholesky(curvature, shift)
     slope = xp.where(held | (abs(g) <= 4 * noise), 0.0, g)
     level = xp.all(~flat | (slope == 0), axis=-1)
     final = g - qp.P_times(backend.solve_cholesky(lower, slope))
