@@ -21,8 +21,7 @@ class Cause(IntEnum):
     CROSSED_LIMITS = 12
     NOT_DEFINITE = 13
     OPEN_BOX = 14
-    NO_INTERIOR = 15
-    X_TOL = 16
+    X_TOL = 15
 
 
 EXPLANATIONS = {
@@ -48,10 +47,6 @@ EXPLANATIONS = {
     Cause.OPEN_BOX: (
         "The potential-reduction method needs finite lb and ub for every variable. Give them, "
         "or use method='auto' if the problem is convex."
-    ),
-    Cause.NO_INTERIOR: (
-        "This method needs a point strictly inside the inequalities, and found none. "
-        "Use method='auto' or 'interior-point'."
     ),
     Cause.X_TOL: (
         "Progress stopped before the error bound fell below x_tol; x is the best iterate. "
