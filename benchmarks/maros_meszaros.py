@@ -152,7 +152,9 @@ def main():
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        paths |= {"JAX": jax.jit(qpx.solve), "plain XLA": jax.jit(partial(qpx.solve, fuse=False))}
+        # A new jit for each problem: a process cannot hold the code of them all.
+        paths["JAX"] = lambda problem: jax.jit(partial(qpx.solve))(problem)
+        paths["plain XLA"] = partial(qpx.solve, backend="jax", fuse=False)
     print_scores(problems)
     for label, solve in paths.items():
         count = sum(is_at_optimum(solve(each), published[name]) for name, each in problems.items())

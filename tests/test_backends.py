@@ -1,5 +1,7 @@
+import gc
 import re
 import sys
+from typing import NamedTuple
 
 import array_api_strict
 import jax
@@ -9,7 +11,7 @@ import pytest
 
 import qpx
 from qpx.diagnostics import check_backends, describe_backends
-from qpx_backends import jax_lowering, registry
+from qpx_backends import Mode, Output, jax_lowering, jax_primitive, registry
 from qpx_backends.numpy_backend import NumpyBackend
 from qpx_backends.tree import tree_map
 from tests import processes
@@ -33,6 +35,32 @@ def test_a_small_eager_solve_waits_for_no_compiler(monkeypatch):
     solution = qpx.solve(problem)
     assert isinstance(solution.x, jax.Array)
     assert solution.solved.all()
+
+
+class Doubling(NamedTuple):
+    """A program that compiles in no time."""
+
+    stages: tuple = (lambda backend, inputs, earlier: (2 * inputs[0],),)
+    observed: bool = False
+    fusable: bool = True
+
+    def layout(self, inputs):
+        return (Output(),)
+
+
+def test_eager_calls_keep_a_limited_number_of_plain_programs():
+    backend, kept = registry.get("jax"), jax_primitive.PLAIN_PROGRAMS_KEPT
+
+    def programs_after(counts):
+        for count in counts:
+            ones = jax.device_put(np.ones(count))
+            (doubled,) = backend.run(Doubling(), (ones,), 1, Mode(fuse=False))
+            np.testing.assert_array_equal(doubled, 2)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    full = programs_after(range(1, kept + 1))
+    assert programs_after(range(kept + 1, 2 * kept + 1)) <= full
 
 
 def test_an_exported_function_holds_no_kernel():

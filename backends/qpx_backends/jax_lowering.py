@@ -77,12 +77,17 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
     return [flat.reshape(like.shape) for flat, like in zip(filled, shapes, strict=True)]
 
 
-def on_cpu(call: Call, *arrays: Array) -> list[Array]:
+def fuses_on_cpu(call: Call, arrays: Any) -> bool:
     """Kernels wherever they fit, however small the batch: they compile sooner than plain XLA."""
-    signature, count = call.signature(arrays), math.prod(batch_shape(arrays, call.rank))
-    if kernels.should_fuse(signature, count, call.mode._replace(repeated=True)):
+    count = math.prod(batch_shape(arrays, call.rank))
+    return kernels.should_fuse(call.signature(arrays), count, call.mode._replace(repeated=True))
+
+
+def on_cpu(call: Call, *arrays: Array) -> list[Array]:
+    """One custom call for each stage, or else plain XLA."""
+    if fuses_on_cpu(call, arrays):
         try:
-            first, *later = _custom_calls(signature)
+            first, *later = _custom_calls(call.signature(arrays))
         except CompilerError as error:
             kernels.excuse(error, call.mode)
         else:

@@ -8,7 +8,7 @@ until lowering, when the whole batch, the platform and the devices are known.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -23,8 +23,12 @@ from qpx_backends import jax_lowering, jax_sharding, registry
 from qpx_backends.base import Array, Backend
 from qpx_backends.fused.kernels import SMALLEST_BATCH
 from qpx_backends.jax_lowering import Call
-from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton
+
+# XLA's CPU code for one solve takes over a thousand of the 65,530 memory mappings that Linux
+# gives a process, so calls outside `jit` must not keep every such program for ever.
+PLAIN_PROGRAMS_KEPT = 16
 
 
 def run(backend: Backend, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
@@ -38,6 +42,12 @@ def _compiled(*arrays: Array, call: Call) -> list[Array]:
     return _primitive.bind(*arrays, call=call)
 
 
+@lru_cache(maxsize=PLAIN_PROGRAMS_KEPT)
+def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[..., list[Array]]:
+    """`_compiled` for one set of shapes. JAX frees the code along with the function."""
+    return jax.jit(lambda *arrays: _primitive.bind(*arrays, call=call))
+
+
 def _evaluate(*arrays: Array, call: Call) -> list[Array]:
     """Outside `jit`. A small batch on the CPU borrows NumPy, so that it waits for no compiler."""
     device, *others = {device for array in arrays for device in jnp.asarray(array).devices()}
@@ -48,6 +58,9 @@ def _evaluate(*arrays: Array, call: Call) -> list[Array]:
         committed = any(getattr(array, "committed", False) for array in arrays)
         return jax.device_put(leaves(results), device if committed else None)
     with jax.disable_jit(False):
+        if device.platform == "cpu" and not jax_lowering.fuses_on_cpu(call, arrays):
+            shapes = tuple(array.shape for array in arrays)
+            return _disposable(call, shapes, arrays[0].dtype)(*arrays)
         return _compiled(*arrays, call=call)
 
 
