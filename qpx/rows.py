@@ -4,6 +4,8 @@ The blocks stay apart, so a shared one stays shared and bounds never become dens
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from qpx_backends import Array
@@ -57,17 +59,12 @@ class Rows(NamedTuple):
 
     def times(self, x: Array) -> Array:
         """Cx."""
-        parts = [self.backend.matvec(block, x) for block in (self.A, self.G) if block is not None]
-        return self.backend.join([*parts, x] if self.bounds else parts)
+        return self.by_row(lambda block: self.backend.matvec(block, x), x)
 
     def transposed_times(self, w: Array) -> Array:
         """C'w."""
-        y, z, total = self.split(w)
-        for block, part in ((self.G, z), (self.A, y)):
-            if block is not None:
-                term = self.backend.vecmat(part, block)
-                total = term if total is None else total + term
-        return total
+        terms = self.by_block(w, lambda M, part: self.backend.vecmat(part, M), lambda part: part)
+        return reduce(add, reversed(terms))
 
     def plus_gram(self, matrix: Array, weights: Array) -> tuple[Array, Array | float]:
         """matrix + C' diag(weights) C, as a lower triangle and a diagonal from the bounds."""

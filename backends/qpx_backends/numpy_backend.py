@@ -118,19 +118,20 @@ class NumpyBackend(EagerBackend):
         return scaled.mT @ scaled  # BLAS computes one triangle of such a product
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
-        return self._factor(np.array(matrix, order="C"))
+        return self._factor(matrix, overwrite=False)
 
     def shifted_cholesky(self, matrix: Array, shift: Array) -> tuple[Array, Array]:
         count, n = max(len(matrix), len(shift)), matrix.shape[-1]
         shifted = np.array(self.spread(matrix, (count,)), order="C")
         shifted.reshape(count, n * n)[:, :: n + 1] += shift
-        return self._factor(shifted)
+        return self._factor(shifted, overwrite=True)
 
-    def _factor(self, scratch: Array) -> tuple[Array, Array]:
-        if scratch.shape[-1] > _LARGE:
-            lower, exists = scratch, _scipy().factor_in_place(scratch)
+    def _factor(self, matrix: Array, *, overwrite: bool) -> tuple[Array, Array]:
+        if matrix.shape[-1] > _LARGE:
+            lower = matrix if overwrite else np.array(matrix, order="C")
+            exists = _scipy().factor_in_place(lower)
         else:  # the routine behind np.linalg.cholesky, which fills a failed member with NaN
-            lower, exists = _umath_linalg.cholesky_lo(scratch), True
+            lower, exists = _umath_linalg.cholesky_lo(matrix), True
         exists = exists & np.isfinite(lower.diagonal(axis1=-2, axis2=-1)).all(axis=-1)
         if not exists.all():
             lower[~exists] = np.eye(lower.shape[-1])

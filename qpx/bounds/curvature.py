@@ -38,7 +38,7 @@ def curvature(qp: QP, face: Face) -> Curvature:
     forming = share * xp.sum(terms + terms.mT, axis=-1)
     roots = xp.sqrt(abs(xp.linalg.diagonal(K)))
     factoring = g * roots * xp.sum(roots, axis=-1)[..., None]
-    lower, definite = backend.cholesky(K - backend.diagonal_matrix(forming + factoring + tiny(qp)))
+    lower, definite = backend.shifted_cholesky(K, -(forming + factoring + tiny(qp)))
 
     M = backend.invert_triangular(lower)
     error = frobenius(xp, abs(M @ lower - identity) + g * (abs(M) @ abs(lower)))

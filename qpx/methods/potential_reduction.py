@@ -227,7 +227,7 @@ def _regular_splitting(box: UnitBox, sizes: Array) -> Array:
 
     def double(terms: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[Array, Array]:
         (H, sizes), share = terms, 2 * trial[0]
-        return share, backend.cholesky(backend.diagonal_matrix(2 * share[..., None] * sizes) - H)[1]
+        return share, backend.shifted_cholesky(-H, 2 * share[..., None] * sizes)[1]
 
     share, _ = backend.while_loop(
         lambda _, trial: ~trial[1] & (trial[0] < 1),

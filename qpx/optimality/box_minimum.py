@@ -25,9 +25,7 @@ def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
     def bisect(constants: tuple[Array, Array], bracket: Bracket) -> Bracket:
         (H, g), (low, high, fall, count) = constants, bracket
         shift = 0.5 * (low + high)
-        lower, definite = backend.cholesky(
-            H + backend.diagonal_matrix(xp.ones_like(g) * shift[..., None])
-        )
+        lower, definite = backend.shifted_cholesky(H, xp.ones_like(g) * shift[..., None])
         d = backend.solve_cholesky(lower, g)
         inside = definite & (xp.vecdot(d, d) <= radius**2)
         bound = 0.5 * (xp.vecdot(g, d) + shift * radius**2)
