@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qpx.log import Entry
+from qpx.engine.log import Entry
 from qpx.problem import Problem
 from qpx.solution import Solution
 from qpx.solving import solve_problem

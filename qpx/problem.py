@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Self
 from qpx import inputs
 from qpx_backends import Array
 
+_COMMON_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
+
 
 class _Parts(NamedTuple):
     P: Array
@@ -101,3 +103,17 @@ class Problem(_Parts):
             if part is not None
         ]
         return f"Problem({', '.join(shown)})"
+
+
+def is_problem(value: Any) -> bool:
+    """Whether `value` has the parts of a problem, as another library's record may."""
+    return all(hasattr(value, name) for name in _COMMON_PARTS)
+
+
+def as_problem(value: Any) -> Problem:
+    """A `Problem`, from one or from another library's record with the same names."""
+    if isinstance(value, Problem):
+        return value
+    if not is_problem(value):
+        raise TypeError(f"problem must be a qpx.Problem, got {type(value).__name__}.")
+    return Problem(*(getattr(value, name) for name in _COMMON_PARTS))

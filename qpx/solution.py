@@ -1,32 +1,13 @@
 """What a solve returns."""
 
-import operator
-from enum import IntEnum
 from typing import NamedTuple
 
-from qpx_backends import Array
+import numpy as np
 
+from qpx.optimality.statuses import Status, explain
+from qpx_backends import Array, placement, registry
 
-class Status(IntEnum):
-    """The verdict on one problem. The first four are checked on the caller's own data.
-
-    >>> Status(0).name
-    'SOLVED'
-    """
-
-    SOLVED = 0
-    LOCAL_SOLUTION = 1
-    PRIMAL_INFEASIBLE = 2
-    DUAL_INFEASIBLE = 3
-    NONCONVEX = 4
-    MAX_ITERATIONS = 5
-    NUMERICAL_ERROR = 6
-    INVALID_DATA = 7
-
-    @classmethod
-    def _missing_(cls, value: object) -> "Status | None":
-        """So that `Status(solution.status)` takes any library's array of no axes."""
-        return cls(operator.index(value)) if getattr(value, "shape", None) == () else None  # type: ignore[arg-type]
+__all__ = ["Solution", "Status"]
 
 
 class Solution(NamedTuple):
@@ -58,6 +39,50 @@ class Solution(NamedTuple):
     cause: Array  # (...), an internal code from which printing explains a failure
 
     def __repr__(self) -> str:
-        from qpx.summary import describe  # it needs this module's names
+        return _describe(self)
 
-        return describe(self)
+
+def _describe(solution: Solution) -> str:
+    """A few lines for one problem; for a batch, a line or two for each kind of outcome."""
+    backend = registry.owner(solution.status)
+    if isinstance(solution.status, np.generic):
+        backend = registry.get("numpy")
+    if backend is None or backend.is_traced(solution.status) or not _holds_results(solution):
+        fields = ", ".join(f"{name}={value!r}" for name, value in solution._asdict().items())
+        return f"Solution({fields})"
+    host = Solution(*(None if field is None else backend.to_numpy(field) for field in solution))
+    return "\n".join(_one(host) if host.status.ndim == 0 else _many(host))
+
+
+def _holds_results(solution: Solution) -> bool:
+    """False for the same record filled with tangents or other stand-ins."""
+    return placement.precision_name(solution.status.dtype).startswith("int")
+
+
+def _one(solution: Solution) -> list[str]:
+    lines = [f"Solution: {Status(int(solution.status)).name}, iterations: {solution.iterations}"]
+    if reason := explain(int(solution.status), int(solution.cause), solution.x.dtype.name):
+        lines.append(f"  {reason}")
+    return [
+        *lines,
+        f"  objective  {solution.objective:.10g}",
+        f"  x          {np.array2string(solution.x, precision=6, threshold=8)}",
+        f"  residuals  primal {solution.primal_residual:.1e}, dual {solution.dual_residual:.1e}, "
+        f"gap {solution.duality_gap:.1e}",
+    ]
+
+
+def _many(solution: Solution) -> list[str]:
+    status = solution.status
+    lines = [f"Solution: {solution.solved.sum()} of {status.size} solved, batch {status.shape}"]
+    outcomes = np.stack([status.ravel(), solution.cause.ravel()], axis=1)
+    kinds, firsts, counts = np.unique(outcomes, axis=0, return_index=True, return_counts=True)
+    for (code, cause), first, count in zip(kinds, firsts, counts, strict=True):
+        line = f"  {count} {Status(code).name}"
+        if reason := explain(code, cause, solution.x.dtype.name):
+            index = [int(axis) for axis in np.unravel_index(first, status.shape)]
+            line += f", the first at {index}. {reason}"
+        lines.append(line)
+    if status.size:
+        lines.append(f"  iterations: {solution.iterations.min()} to {solution.iterations.max()}")
+    return lines

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpx.execution import Execution
+from qpx.engine.execution import Execution
+from qpx.engine.options import parse
+from qpx.engine.stages import Inputs
 from qpx.optimality.curvature import InverseRoot, inverse_root
-from qpx.options import parse
-from qpx.problem import Problem
+from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
-from qpx.solving import as_problem, locate, prepare
-from qpx.stages import Inputs
+from qpx.solving import locate, prepare
 from qpx_backends import Array, Mode, Output
 from qpx_backends.base import Operations
 from qpx_backends.tree import leaves, tree_map

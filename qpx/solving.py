@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from qpx.data import parts_of, place
-from qpx.execution import Execution
-from qpx.log import Entry
-from qpx.options import Options, parse, plan
-from qpx.problem import Problem
+from qpx.engine.execution import Execution
+from qpx.engine.log import Entry
+from qpx.engine.options import Options, parse, plan
+from qpx.engine.stages import Inputs
+from qpx.inputs.data import parts_of, place
+from qpx.problem import Problem, as_problem, is_problem
 from qpx.solution import Solution
-from qpx.stages import Inputs
 from qpx_backends import Mode, placement, registry
 from qpx_backends.placement import Placement
-
-_FOREIGN_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
 
 
 def solve(
@@ -50,27 +48,14 @@ def solve(
     >>> solve([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0).x.round(6) + 0
     array([0., 1.])
     """
-    parts = dict(zip(_FOREIGN_PARTS[1:], (q, G, h, A, b, lb, ub), strict=True), h_lower=h_lower)
+    parts = {"q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub, "h_lower": h_lower}
     if "offset" in options:
         parts["offset"] = options.pop("offset")
-    if not _is_problem(P):
+    if not is_problem(P):
         return solve_problem(Problem(P, **parts), options)
     for name in (name for name, part in parts.items() if part is not None):
         raise TypeError(f"{name} was given beside a Problem; use problem.replace({name}=...).")
     return solve_problem(as_problem(P), options)
-
-
-def _is_problem(value: Any) -> bool:
-    return all(hasattr(value, name) for name in _FOREIGN_PARTS)
-
-
-def as_problem(value: Any) -> Problem:
-    """A `Problem`, from one or from another library's record with the same names."""
-    if isinstance(value, Problem):
-        return value
-    if not _is_problem(value):
-        raise TypeError(f"problem must be a qpx.Problem, got {type(value).__name__}.")
-    return Problem(*(getattr(value, name) for name in _FOREIGN_PARTS))
 
 
 def solve_problem(

@@ -19,7 +19,7 @@ from tests.paths import PATHS
 ROOT = Path(__file__).parents[1]
 ARRAY_LIBRARIES = {"numpy", "scipy", "jax", "cupy", "cupyx", "torch", "array_api_compat"}
 PEERS = {"daqp", "piqp", "qpax", "moreau", "proxsuite", "clarabel", "osqp"}
-MATHEMATICS = ["methods", "optimality", "reformulations", "qp.py", "rows.py", "kkt.py", "driver.py"]
+MATHEMATICS = ["methods", "optimality", "reformulations", "algebra", "engine/driver.py"]
 
 
 def trees(*paths):
@@ -53,7 +53,7 @@ def test_methods_name_no_backend_and_give_no_verdict():
     for name, tree in trees(ROOT / "qpx" / "methods"):
         texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
         assert not texts & ARRAY_LIBRARIES, name
-        assert not {"qpx.solution", "qpx.driver"} & set(imports(tree)), name
+        assert not {"qpx.solution", "qpx.engine.driver"} & set(imports(tree)), name
         assert not any(isinstance(node, ast.While) for node in ast.walk(tree)), name
 
 
@@ -75,7 +75,7 @@ def test_the_public_surface():
             has_signature = callable(thing) and thing not in (qpx.Status, qpx.Solution)
             surface[f"{module.__name__}.{name}"] = spelled(thing) if has_signature else ""
     surface["qpx.Solver.solve"] = spelled(qpx.Solver.solve)
-    surface["options"] = " ".join(field.name for field in fields(qpx.options.Options))
+    surface["options"] = " ".join(field.name for field in fields(qpx.engine.options.Options))
     surface["Solution fields"] = " ".join(qpx.Solution._fields)
     surface["Status values"] = " ".join(f"{status.name}={status.value}" for status in qpx.Status)
     lines = [f"{name}: {text}".strip() for name, text in surface.items()]

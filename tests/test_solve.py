@@ -140,7 +140,7 @@ def test_a_shared_matrix_is_not_copied_under_vmap():
 @pytest.mark.parametrize("name", ["jax-eager", "jax-jit", "jax-fused", "fused"])
 def test_a_second_call_neither_traces_nor_compiles(name, monkeypatch, caplog):
     PATHS[name](PROBLEM)
-    monkeypatch.setattr(qpx.stages.Stage, "__call__", None)
+    monkeypatch.setattr(qpx.engine.stages.Stage, "__call__", None)
     monkeypatch.setattr("subprocess.run", None)
     with jax.log_compiles():
         assert PATHS[name](planted(1, (11,))[0]).solved.all()

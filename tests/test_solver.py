@@ -62,7 +62,7 @@ def test_an_argument_changed_in_place_is_read_again():
 
 def test_P_is_factored_once(monkeypatch):
     solver = qpx.Solver(PROBLEM, fuse=False)
-    monkeypatch.setattr("qpx_backends.numpy_backend.NumpyBackend.cholesky", None)
+    monkeypatch.setattr("qpx_backends.numpy.backend.NumpyBackend.cholesky", None)
     assert solver.solve(q=OTHER.q).solved
 
 

@@ -2,7 +2,7 @@
 
 from qpx_backends.base import Array, Backend
 from qpx_backends.eager import EagerBackend
-from qpx_backends.program import Mode, Output, Program
+from qpx_backends.program import Mode, Output, Program, Setting
 from qpx_backends.registry import get, names, register
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Mode",
     "Output",
     "Program",
+    "Setting",
     "get",
     "names",
     "register",

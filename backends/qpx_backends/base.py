@@ -139,6 +139,12 @@ class Operations(ABC):
     def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
         """`select(needed, compute(), otherwise)`, without the work if no member needs it."""
 
+    def when(self, holds: Any, compute: Callable[[], State], otherwise: State) -> State:
+        """`cond` on a comparison of `Setting`s. Array code holds only the branch that is taken."""
+        if isinstance(holds, bool):
+            return compute() if holds else otherwise
+        return self.cond(holds, compute, otherwise)
+
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         """Hand a record of arrays to a function on the host."""
         raise NotImplementedError(f"{type(self).__name__} cannot report to the host")

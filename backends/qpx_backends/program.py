@@ -19,6 +19,15 @@ class Output:
     kind: Kind = "real"
 
 
+class Setting(float):
+    """A number in a program's inputs, such as a tolerance, that is the same for all members.
+
+    Array code sees a plain float. A kernel takes it at run time, so no value needs a compile.
+    """
+
+    __slots__ = ()
+
+
 class Program(Protocol):
     """A hashable recipe. Equal programs share their compiled code.
 

@@ -85,7 +85,7 @@ def _load(name: str) -> Backend:
             f"backend={name!r} needs the {name} library, which could not be imported ({error}). "
             f"Install qpx-solver with its extra: pip install 'qpx-solver[{_BUILT_IN[name].extra}]'"
         ) from error
-    return getattr(import_module(f"qpx_backends.{name}_backend"), _BUILT_IN[name].class_name)()
+    return getattr(import_module(f"qpx_backends.{name}.backend"), _BUILT_IN[name].class_name)()
 
 
 def owner(value: object) -> Backend | None:

@@ -10,7 +10,7 @@ Eliminating dw leaves an n by n matrix that is positive definite for any positiv
 import math
 from typing import Any, NamedTuple
 
-from qpx.qp import QP, Point, largest
+from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 _MOST_ROUNDS = 10  # of refinement

@@ -9,8 +9,8 @@ multipliers, so that Px + q + C'w = 0. A soft row's multiplier is at most its pe
 import math
 from typing import Any, NamedTuple
 
-from qpx.data import Data, Guess
-from qpx.rows import Rows
+from qpx.algebra.rows import Rows
+from qpx.inputs.data import Data, Guess
 from qpx_backends import Array
 from qpx_backends.base import Operations
 

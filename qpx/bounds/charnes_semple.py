@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx import inputs
+from qpx.algebra.qp import from_data
 from qpx.bounds.interior import interior_point
 from qpx.bounds.polyhedron import equalities, polyhedron
-from qpx.data import Data, Guess, parts_of, place
+from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.problem import Problem
-from qpx.qp import from_data
 from qpx_backends import Array, Mode, Output, placement
 from qpx_backends.base import Operations
 

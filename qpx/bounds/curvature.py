@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP
 from qpx.bounds.polyhedron import Face
 from qpx.bounds.rounding import frobenius, gamma, tiny
-from qpx.qp import QP
 from qpx_backends import Array
 
 

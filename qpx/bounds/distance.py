@@ -13,6 +13,7 @@ How they are found does not matter to the bound: `_certify` checks all that it r
 import math
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP, Point, largest
 from qpx.bounds.curvature import Curvature, curvature
 from qpx.bounds.interior import interior_point
 from qpx.bounds.polyhedron import (
@@ -30,7 +31,6 @@ from qpx.bounds.polyhedron import (
 )
 from qpx.bounds.rounding import gamma, norm, tiny
 from qpx.optimality.residuals import admissible, pressed_limits, violations
-from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from qpx import inputs
+from qpx.algebra.qp import from_data, from_guess
 from qpx.bounds.distance import distance_bound, geometry
-from qpx.causes import Cause
-from qpx.data import Data, Guess, parts_of, place
+from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.optimality import screening
-from qpx.qp import from_data, from_guess
+from qpx.optimality.statuses import Cause
+from qpx.problem import as_problem
 from qpx_backends import Array, Mode, Output, placement, registry
 from qpx_backends.base import Operations
 
@@ -48,8 +49,6 @@ def error_bound(
     >>> bool(error_bound(problem, qpx.solve(problem)) < 1e-12)
     True
     """
-    from qpx.solving import as_problem  # the driver needs this package
-
     problem = as_problem(problem)
     if fuse not in (None, True, False):
         raise TypeError(f"fuse must be True, False or None, got {fuse!r}.")

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP, largest
 from qpx.bounds.polyhedron import Face, Polyhedron, project, slacks
-from qpx.qp import QP, largest
 from qpx_backends import Array
 
 _MOST_STEPS = 60

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP, largest
 from qpx.bounds.rounding import gamma, tiny
-from qpx.qp import QP, largest
 from qpx_backends import Array
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx_backends import Array
 
 

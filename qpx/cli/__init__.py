@@ -12,7 +12,7 @@ from typing import Any
 from qpx import plot
 from qpx.cli import arguments, outputs, report
 from qpx.cli.result import Result, solve_file
-from qpx.options import parse
+from qpx.engine.options import parse
 from qpx_backends import placement
 
 ALL_SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _backends(check: bool) -> int:
-    from qpx import diagnostics  # only this command needs it
+    from qpx.cli import diagnostics
 
     print(*diagnostics.describe_backends(), sep="\n", flush=True)
     if not check:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qpx.cli.result import Result
-from qpx.inputs import CORE_RANK
+from qpx.inputs.shapes import CORE_RANK
 
 _EXACT = 1e-7  # the residual below which a smaller certificate is believed
 _ROUNDING = 1e-13

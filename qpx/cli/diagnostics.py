@@ -9,7 +9,7 @@ import numpy as np
 from qpx.problem import Problem
 from qpx.solving import solve
 from qpx_backends import Backend, registry
-from qpx_backends.fused import compiler
+from qpx_backends.fused.cpu import compiler
 from qpx_backends.placement import Placement
 from qpx_backends.tree import tree_map
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from qpx.cli.conflict import conflict
 from qpx.cli.result import Result
+from qpx.optimality.statuses import explain
 from qpx.solution import Status
-from qpx.summary import explain
 
 _MOST_LINES = 30  # of variables, or of constraints
 _IN_WORDS = {

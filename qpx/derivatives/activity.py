@@ -7,7 +7,7 @@ to be the one that is not, once the problem's stiffness has put both in the unit
 import math
 from typing import NamedTuple
 
-from qpx.qp import QP, Point, largest
+from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 _ROUNDING = 32  # a slack of this many eps, relative to the terms of its row, is no slack

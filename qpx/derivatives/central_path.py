@@ -12,10 +12,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.data import Data
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, from_data, largest
 from qpx.derivatives import system
-from qpx.qp import QP, Point, from_data, largest
+from qpx.inputs.data import Data
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from qpx import inputs
-from qpx.data import Data, parts_of, place
 from qpx.derivatives.rule import Rule
-from qpx.options import Options
-from qpx.problem import Problem
+from qpx.engine.options import Options
+from qpx.inputs.data import Data, parts_of, place
+from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
-from qpx.solving import as_problem
 from qpx_backends import Array, Mode, placement
 from qpx_backends.derivative import nothing
 from qpx_backends.tree import tree_map

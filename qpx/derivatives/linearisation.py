@@ -13,12 +13,12 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-from qpx.data import Data
+from qpx.algebra.qp import Point, from_data
+from qpx.algebra.rows import Rows
 from qpx.derivatives.activity import classify
 from qpx.derivatives.central_path import Centre, Pair
 from qpx.derivatives.system import Conditions, LinearSystem, finite_rows
-from qpx.qp import Point, from_data
-from qpx.rows import Rows
+from qpx.inputs.data import Data
 from qpx_backends import Array
 from qpx_backends.base import Operations
 from qpx_backends.tree import tree_map

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qpx.data import Data
+from qpx.algebra.qp import Point
 from qpx.derivatives.central_path import Centre, Centring
 from qpx.derivatives.linearisation import Exact, Linearisation, Response
 from qpx.derivatives.system import LinearSystem
-from qpx.qp import Point
+from qpx.inputs.data import Data
 from qpx.solution import Solution
 from qpx_backends import Array, Backend, Mode
 from qpx_backends.derivative import nothing

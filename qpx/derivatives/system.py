@@ -12,11 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.data import Data
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, from_data, largest
+from qpx.algebra.rows import Rows
 from qpx.derivatives.activity import classify, stiffness
-from qpx.qp import QP, Point, from_data, largest
-from qpx.rows import Rows
+from qpx.inputs.data import Data
 from qpx_backends import Array, Backend, Mode, Output
 from qpx_backends.base import Operations
 

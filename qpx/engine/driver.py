@@ -6,12 +6,12 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from qpx.log import Entry
+from qpx.algebra.qp import QP, Point
+from qpx.engine.log import Entry
 from qpx.methods.base import Method, Task
 from qpx.optimality import certificates
 from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
-from qpx.qp import QP, Point
 from qpx.solution import Status
 from qpx_backends import Array
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from qpx.data import Data, Guess
-from qpx.multistart import best_of_starts
+from qpx.engine.multistart import best_of_starts
+from qpx.engine.stages import Inputs, SolveProgram
+from qpx.inputs.data import Data, Guess
 from qpx.optimality.curvature import InverseRoot
 from qpx.solution import Solution
-from qpx.stages import Inputs, SolveProgram
 from qpx_backends import Backend, Mode
 from qpx_backends.derivative import nothing
 

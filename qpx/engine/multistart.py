@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qpx.data import Data, Guess
-from qpx.qp import INFINITE
+from qpx.algebra.qp import INFINITE
+from qpx.inputs.data import Data, Guess
 from qpx.solution import Solution
 from qpx_backends import Array, Backend
 from qpx_backends.tree import tree_map

@@ -8,11 +8,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from qpx import methods
-from qpx.data import Data
-from qpx.log import Entry, print_row
+from qpx.engine.log import Entry, print_row
+from qpx.engine.stages import SolveProgram, Stage
+from qpx.inputs.data import Data
 from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
-from qpx.stages import SolveProgram, Stage
 
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
 # Past this many variables, a dozen factorisations beat one pivot for each active row.

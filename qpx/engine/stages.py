@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qpx.causes import Cause
-from qpx.data import Data, Guess
-from qpx.driver import UNDECIDED, Driver, Verdict, blank
-from qpx.log import Entry
+from qpx.algebra.qp import QP, from_data, from_guess
+from qpx.engine.driver import UNDECIDED, Driver, Verdict, blank
+from qpx.engine.log import Entry
+from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, screening
 from qpx.optimality.curvature import InverseRoot
 from qpx.optimality.residuals import Tolerance, violations
-from qpx.qp import QP, from_data, from_guess
+from qpx.optimality.statuses import Cause
 from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations

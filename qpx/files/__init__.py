@@ -6,8 +6,7 @@ from pathlib import Path
 
 from qpx.files import highs, json_format, matlab, mps_writer, npz, storage
 from qpx.files.model import Model, host_parts
-from qpx.problem import Problem
-from qpx.solving import as_problem
+from qpx.problem import Problem, as_problem
 
 __all__ = ["Model", "read", "read_model", "write"]
 

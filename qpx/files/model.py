@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpx import inputs
-from qpx.data import parts_of
+from qpx.inputs.data import parts_of
 from qpx.problem import Problem
 from qpx_backends import registry
 

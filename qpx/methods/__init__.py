@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qpx.algebra.qp import Point
 from qpx.methods.base import Method
-from qpx.qp import Point
 
 if TYPE_CHECKING:
     from qpx.methods.active_set import ActiveSet

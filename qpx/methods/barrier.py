@@ -9,10 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.methods.base import Method, Rays, Task
-from qpx.methods.parameters import require
-from qpx.qp import QP, Point, largest
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest
+from qpx.methods.base import Method, Rays, Task, require
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx.reformulations.face import Face, no_face, solve_face
 from qpx.reformulations.sides import Sides, sides_of, to_rows, to_sides

@@ -1,12 +1,15 @@
 """What a method supplies. The driver owns the loop, and the checks own the verdict."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from qpx.data import Data
+from qpx.algebra.qp import QP, Point
+from qpx.inputs.data import Data
 from qpx.optimality.curvature import InverseRoot
 from qpx.optimality.residuals import Tolerance
-from qpx.qp import QP, Point
 from qpx_backends import Array
 
 
@@ -104,3 +107,23 @@ class Method(ABC):
     def quantities(self, model: Any, state: Any) -> dict[str, Array]:
         """The method's own figures, for `verbose` and `qpx.record`."""
         return {}
+
+
+def require(
+    method: object,
+    name: str,
+    wanted: str,
+    holds: Callable[[float], bool],
+    *,
+    optional: bool = False,
+) -> None:
+    """Raise unless the parameter is a finite number for which `holds` is true."""
+    value = getattr(method, name)
+    if value is None and optional:
+        return
+    message = f"{type(method).__name__}: {name} must be {wanted}; got {value!r}."
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(message)
+    if not (math.isfinite(value) and holds(float(value))):
+        raise ValueError(message)
+    object.__setattr__(method, name, float(value))  # a NumPy scalar would widen float32 arrays

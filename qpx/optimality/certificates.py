@@ -6,8 +6,8 @@ or the cost can turn a direction that proves nothing into one that passes.
 
 import math
 
+from qpx.algebra.qp import QP, largest
 from qpx.optimality.residuals import Tolerance, admissible, pressed_limits, row_tolerances
-from qpx.qp import QP, largest
 from qpx_backends import Array
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx_backends import Array
 from qpx_backends.base import Operations
 

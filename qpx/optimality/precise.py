@@ -10,7 +10,7 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-from qpx.qp import QP, Point
+from qpx.algebra.qp import QP, Point
 from qpx_backends import Array
 
 

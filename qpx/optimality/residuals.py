@@ -5,8 +5,8 @@ from functools import reduce
 from operator import add
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP, Point, largest
 from qpx.optimality import precise
-from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 

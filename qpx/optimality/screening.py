@@ -2,10 +2,10 @@
 
 import math
 
-from qpx.causes import Cause
-from qpx.data import Data
+from qpx.algebra.qp import QP
+from qpx.inputs.data import Data
 from qpx.optimality.residuals import Tolerance, row_tolerances
-from qpx.qp import QP
+from qpx.optimality.statuses import Cause
 from qpx_backends import Array
 
 

@@ -7,8 +7,8 @@ Rows other than bounds are taken to block no direction, which errs on the safe s
 
 from typing import NamedTuple
 
+from qpx.algebra.qp import QP, Point
 from qpx.optimality.residuals import Tolerance
-from qpx.qp import QP, Point
 from qpx_backends import Array
 
 

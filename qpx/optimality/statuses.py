@@ -1,6 +1,29 @@
-"""Why a member was not solved, where its status alone does not say."""
+"""The verdicts on a member, their causes, and both in words."""
 
+import operator
 from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The verdict on one problem. The first four are checked on the caller's own data.
+
+    >>> Status(0).name
+    'SOLVED'
+    """
+
+    SOLVED = 0
+    LOCAL_SOLUTION = 1
+    PRIMAL_INFEASIBLE = 2
+    DUAL_INFEASIBLE = 3
+    NONCONVEX = 4
+    MAX_ITERATIONS = 5
+    NUMERICAL_ERROR = 6
+    INVALID_DATA = 7
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """So that `Status(solution.status)` takes any library's array of no axes."""
+        return cls(operator.index(value)) if getattr(value, "shape", None) == () else None  # type: ignore[arg-type]
 
 
 class Cause(IntEnum):
@@ -24,7 +47,7 @@ class Cause(IntEnum):
     X_TOL = 15
 
 
-EXPLANATIONS = {
+_EXPLANATIONS = {
     Cause.INVALID_P: "P holds NaN or inf, or entries whose squares overflow.",
     Cause.INVALID_Q: "q holds NaN or inf.",
     Cause.INVALID_G: "G holds NaN or inf, or entries whose squares overflow.",
@@ -53,3 +76,35 @@ EXPLANATIONS = {
         "Raise x_tol."
     ),
 }
+
+_MEANINGS = {
+    Status.SOLVED: "",
+    Status.LOCAL_SOLUTION: "P is indefinite, so x is a local minimiser; see lower_bound.",
+    Status.PRIMAL_INFEASIBLE: (
+        "The constraints are infeasible: no x satisfies them all. The nonzero entries of y, z and "
+        "z_box mark those that conflict. Loosen them, or make the rows of G elastic with soft=."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "The problem is unbounded: the objective falls for ever along the direction x. "
+        "Add bounds, or check the sign of q."
+    ),
+    Status.NONCONVEX: (
+        "P is indefinite, so the problem is not convex. Check P. If there are only finite "
+        "bounds, method='potential-reduction' with starts= finds local minimisers."
+    ),
+    Status.MAX_ITERATIONS: (
+        "The iteration limit came first; x is the best iterate. Raise max_iter, or loosen "
+        "eps_abs and eps_rel."
+    ),
+    Status.NUMERICAL_ERROR: (
+        "Progress stopped short of the tolerance, which {precision} cannot reach on this problem "
+        "with this method; x is the best iterate. Loosen eps_abs and eps_rel, rescale the data, "
+        "or use method='auto' in float64."
+    ),
+    Status.INVALID_DATA: "The data holds NaN or inf.",
+}
+
+
+def explain(status: int, cause: int, precision: str) -> str:
+    """Why a member has its status, and what to try. Empty for SOLVED."""
+    return _EXPLANATIONS.get(Cause(cause)) or _MEANINGS[Status(status)].format(precision=precision)

@@ -5,8 +5,8 @@ The factors are powers of two, so the scaled problem is exactly the caller's in 
 
 from typing import NamedTuple
 
-from qpx.qp import QP, Point, assemble
-from qpx.rows import Rows
+from qpx.algebra.qp import QP, Point, assemble
+from qpx.algebra.rows import Rows
 from qpx_backends import Array
 
 _SWEEPS = 4  # more would let the factors of a sparse matrix drift apart

@@ -7,8 +7,8 @@ wrong guess of the face fails the check.
 import math
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.qp import QP, Point, largest
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 

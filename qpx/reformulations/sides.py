@@ -6,7 +6,7 @@ Vectors over the sides have twice as many entries as there are rows: upper sides
 import math
 from typing import NamedTuple
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx_backends import Array
 
 

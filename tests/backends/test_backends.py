@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import qpx
-from qpx.diagnostics import check_backends, describe_backends
-from qpx_backends import Mode, Output, jax_lowering, jax_primitive, registry
-from qpx_backends.numpy_backend import NumpyBackend
+from qpx.cli.diagnostics import check_backends, describe_backends
+from qpx_backends import Mode, Output, registry
+from qpx_backends.jax import primitive
+from qpx_backends.numpy.backend import NumpyBackend
 from qpx_backends.tree import tree_map
 from tests import processes
 from tests.paths import PATHS, STRICT_DEVICE, on_strict_device
@@ -31,7 +32,7 @@ def test_results_are_of_the_inputs_kind_and_device():
 def test_a_small_eager_solve_waits_for_no_compiler(monkeypatch):
     problem = tree_map(jnp.asarray, planted(0, (2,), n=3)[0])
     monkeypatch.setattr("subprocess.run", None)
-    monkeypatch.setattr(jax_lowering, "as_plain_xla", None)
+    monkeypatch.setattr(lowering, "as_plain_xla", None)
     solution = qpx.solve(problem)
     assert isinstance(solution.x, jax.Array)
     assert solution.solved.all()
@@ -49,7 +50,7 @@ class Doubling(NamedTuple):
 
 
 def test_eager_calls_keep_a_limited_number_of_plain_programs():
-    backend, kept = registry.get("jax"), jax_primitive.PLAIN_PROGRAMS_KEPT
+    backend, kept = registry.get("jax"), primitive.PLAIN_PROGRAMS_KEPT
 
     def programs_after(counts):
         for count in counts:
@@ -120,7 +121,7 @@ def test_a_failed_cholesky_is_a_flag_for_its_member(convert):
 @pytest.mark.parametrize("name", ["numpy", "jax-jit"])
 def test_a_batch_goes_through_in_chunks(name, monkeypatch):
     monkeypatch.setattr(NumpyBackend, "chunk_entries", 400)
-    monkeypatch.setattr(jax_lowering, "CHUNK_ENTRIES_ON_CPU", 400)
+    monkeypatch.setattr(lowering, "CHUNK_ENTRIES_ON_CPU", 400)
     problem, expected = planted(0, (7,))
     problem = problem.replace(offset=np.array([[0.0], [1.0]]))
     solution = PATHS[name](problem, method="active-set")

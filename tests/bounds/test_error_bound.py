@@ -12,7 +12,7 @@ from benchmarks import datasets
 from qpx.bounds import dual_bounds
 from qpx_backends import registry
 from qpx_backends.tree import tree_map
-from tests.bound_trials import exact_problems, trials
+from tests.bounds.bound_trials import exact_problems, trials
 from tests.paths import on_strict_device
 from tests.problems import member, needs_data, peer_solution, planted
 

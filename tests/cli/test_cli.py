@@ -16,7 +16,7 @@ from benchmarks import datasets
 from qpx.cli import main
 from tests.problems import needs_data
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 PRODUCTION, OVERBOOKED = EXAMPLES / "production.lp", EXAMPLES / "overbooked.lp"
 PLANE, BATCH = EXAMPLES / "two_variables.json", EXAMPLES / "batch.npz"
 # The point of x + y ≤ 2 that is nearest to (3, 1) is (2, 0), at a squared distance of 2.
@@ -223,8 +223,8 @@ def test_version_and_help(run):
 
 @pytest.mark.parametrize("passed", [True, False])
 def test_backends_exit_with_the_checks_verdict(run, monkeypatch, passed):
-    monkeypatch.setattr("qpx.diagnostics.describe_backends", lambda: ["the backends"])
-    monkeypatch.setattr("qpx.diagnostics.check_backends", lambda: (["the check"], passed))
+    monkeypatch.setattr("qpx.cli.diagnostics.describe_backends", lambda: ["the backends"])
+    monkeypatch.setattr("qpx.cli.diagnostics.check_backends", lambda: (["the check"], passed))
     assert run("backends") == (0, "the backends\n", "")
     assert run("backends", "--check") == (0 if passed else 1, "the backends\n\nthe check\n", "")
 

@@ -265,7 +265,7 @@ def _whole_files():
     saved = {"f": [1.0, 2], "lb": [0.0, 1], "H": scipy.sparse.csc_array([[2.0, 1], [1, 2]])}
     scipy.io.savemat(matlab, saved)
     files = {path.name: path.read_bytes() for path in sorted(SAMPLES.iterdir())}
-    files["p.lp"] = (SAMPLES.parents[1] / "examples" / "production.lp").read_bytes()
+    files["p.lp"] = (SAMPLES.parents[2] / "examples" / "production.lp").read_bytes()
     files["p.qps.gz"] = gzip.compress(files["version1.qps"], mtime=0)
     return files | {"p.mat": b"MATLAB 5.0".ljust(116) + matlab.getvalue()[116:]}
 

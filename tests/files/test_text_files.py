@@ -12,8 +12,8 @@ import pytest
 import qpx
 from benchmarks import datasets
 from qpx.files import read_model
+from tests.files.test_files import assert_same, refusal
 from tests.problems import needs_data, peer_solution
-from tests.test_files import assert_same, refusal
 
 inf = np.inf
 MPS = """\

@@ -8,7 +8,7 @@ import pytest
 
 import qpx
 from qpx.methods import Barrier
-from tests.standard_form import standard_form
+from tests.methods.standard_form import standard_form
 
 PURE = Barrier(cleans_up=False)
 PAPER = Barrier(mu=0.9, reduction=0.5, recentres=False, extrapolates=False, cleans_up=False)

@@ -7,8 +7,8 @@ import pytest
 
 import qpx
 from qpx.methods import Ellipsoid
+from tests.methods.standard_form import standard_form
 from tests.problems import planted
-from tests.standard_form import standard_form
 
 VARIABLES, M = 5, 2
 N = VARIABLES - M  # the paper's n - m - 1

@@ -158,7 +158,7 @@ class TestExamples:
 
 @pytest.mark.parametrize("rank", [2, 0])
 def test_singular_problems_converge_with_no_factorisation(rank, monkeypatch):
-    monkeypatch.delattr(qpx.kkt, "factor")
+    monkeypatch.delattr(qpx.algebra.kkt, "factor")
     problem, expected = planted(rank, (10,), n=3, m=4, p=1, rank=rank)
     solution = qpx.solve(problem, method=FixedPoint(cleans_up=False), fuse=False)
     assert solution.solved.all()

@@ -10,11 +10,11 @@ from scipy.optimize import minimize_scalar
 import qpx
 from benchmarks import boxqp
 from qpx import Status
-from qpx.data import Data
+from qpx.algebra.qp import Point, from_data
+from qpx.inputs.data import Data
 from qpx.methods import PotentialReduction
 from qpx.optimality.residuals import Tolerance
 from qpx.optimality.second_order import is_local_minimiser
-from qpx.qp import Point, from_data
 from qpx_backends import registry
 from tests.paths import PATHS
 from tests.problems import member, needs_data, peer_solution

@@ -118,7 +118,9 @@ def assert_as_worked_out(solution, tolerance, leave_out=()):
 def test_each_kind_gets_its_answer_or_its_status(path, method):
     solution = path(BATCH, method=method)
     assert_as_worked_out(solution, 1e-7)
-    has_proof = np.isin(solution.cause, qpx.causes.Cause.NONE)  # crossed limits are their own
+    has_proof = np.isin(
+        solution.cause, qpx.optimality.statuses.Cause.NONE
+    )  # crossed limits are their own
     with np.errstate(invalid="ignore"):
         symmetric = BATCH.replace(P=(BATCH.P + BATCH.P.mT) / 2)
         assert survives(symmetric, solution)[has_proof].all()

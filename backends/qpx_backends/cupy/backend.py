@@ -11,7 +11,7 @@ import cupyx
 
 from qpx_backends.base import Array
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused import cuda
+from qpx_backends.fused.cuda import launch as cuda
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves
 

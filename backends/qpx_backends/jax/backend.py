@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qpx_backends import jax_derivative, jax_primitive
 from qpx_backends.base import Array, Backend, Constants, State
 from qpx_backends.derivative import Differentiable, SymmetricSystem
+from qpx_backends.jax import derivative, primitive
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
 
@@ -139,12 +139,12 @@ class JaxBackend(Backend):
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         if any(map(self.is_traced, leaves(inputs))):
             inputs = tree_map(jax.lax.stop_gradient, inputs)
-        return jax_primitive.run(self, program, inputs, rank, mode)
+        return primitive.run(self, program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
         if any(map(self.is_traced, leaves(inputs))):
-            return jax_derivative.differentiable(function, inputs)
+            return derivative.differentiable(function, inputs)
         return function.evaluate(inputs)
 
     def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
-        return jax_derivative.solve_symmetric(system, parameters, vector)
+        return derivative.solve_symmetric(system, parameters, vector)

@@ -8,7 +8,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
-from qpx_backends.jax_settings import own_settings
+from qpx_backends.jax.settings import own_settings
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 

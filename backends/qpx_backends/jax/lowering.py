@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from qpx_backends.base import Array, Backend
-from qpx_backends.fused import kernels
-from qpx_backends.fused.compiler import CompilerError
+from qpx_backends.fused.cpu import kernels
+from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.source import Signature
-from qpx_backends.jax_settings import own_settings
+from qpx_backends.jax.settings import own_settings
 from qpx_backends.program import Mode, Program, batch_shape, member_entries
 from qpx_backends.tree import leaves, rebuild
 

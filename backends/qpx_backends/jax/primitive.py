@@ -19,10 +19,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
-from qpx_backends import jax_lowering, jax_sharding, registry
+from qpx_backends import registry
 from qpx_backends.base import Array, Backend
-from qpx_backends.fused.kernels import SMALLEST_BATCH
-from qpx_backends.jax_lowering import Call
+from qpx_backends.fused.cpu.kernels import SMALLEST_BATCH
+from qpx_backends.jax import lowering, sharding
+from qpx_backends.jax.lowering import Call
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton
 
@@ -58,7 +59,7 @@ def _evaluate(*arrays: Array, call: Call) -> list[Array]:
         committed = any(getattr(array, "committed", False) for array in arrays)
         return jax.device_put(leaves(results), device if committed else None)
     with jax.disable_jit(False):
-        if device.platform == "cpu" and not jax_lowering.fuses_on_cpu(call, arrays):
+        if device.platform == "cpu" and not lowering.fuses_on_cpu(call, arrays):
             shapes = tuple(array.shape for array in arrays)
             return _disposable(call, shapes, arrays[0].dtype)(*arrays)
         return _compiled(*arrays, call=call)
@@ -66,7 +67,7 @@ def _evaluate(*arrays: Array, call: Call) -> list[Array]:
 
 def _result_types(*arrays: Any, call: Call) -> list[Any]:
     """Results are split as the batch is, and vary over every mesh axis that an input does."""
-    axes = jax_sharding.batch_axes([array.sharding for array in arrays], call.rank)
+    axes = sharding.batch_axes([array.sharding for array in arrays], call.rank)
     mesh = next((a.sharding.mesh for a in arrays if not a.sharding.mesh.empty), None)
     widest = max(arrays, key=lambda array: len(array.manual_axis_type.varying))
     varying = frozenset().union(*(array.manual_axis_type.varying for array in arrays))
@@ -74,7 +75,7 @@ def _result_types(*arrays: Any, call: Call) -> list[Any]:
         jax.core.ShapedArray(
             like.shape,
             like.dtype,
-            sharding=mesh and NamedSharding(mesh, jax_sharding.spec_of(like, axes)),
+            sharding=mesh and NamedSharding(mesh, sharding.spec_of(like, axes)),
             manual_axis_type=widest.manual_axis_type.update(varying=varying),
         )
         for like in call.result_shapes(arrays)
@@ -97,14 +98,14 @@ def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Ca
     if exported and call.mode.fuse is None:  # a kernel cannot leave its process
         call = replace(call, mode=Mode(fuse=False))
     function: Any = partial(on_device, call)
-    if any(jax_sharding.batch_axes([results[0].sharding], call.rank)):
-        function = jax_sharding.over_explicit_axes(function, inputs, results, call.rank)
+    if any(sharding.batch_axes([results[0].sharding], call.rank)):
+        function = sharding.over_explicit_axes(function, inputs, results, call.rank)
     else:
         several = getattr(module.axis_context, "num_devices", 1) > 1
         # The compiler's partitioner calls back into Python, which an exported module cannot.
         allowed = not (exported or call.program.observed)
         if several and allowed and count > 1:
-            function = jax_sharding.over_compiler_axes(function, inputs, results, call.rank)
+            function = sharding.over_compiler_axes(function, inputs, results, call.rank)
         # On one device's share, how the types are spread over a mesh no longer matters.
         context = context.replace(avals_in=_local(inputs), avals_out=_local(results))
     return mlir.lower_fun(function)(context, *operands)
@@ -119,7 +120,7 @@ _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _add_batch_axis
-mlir.register_lowering(_primitive, partial(_lower, jax_lowering.on_accelerator))
-mlir.register_lowering(_primitive, partial(_lower, jax_lowering.on_cpu), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, lowering.on_accelerator))
+mlir.register_lowering(_primitive, partial(_lower, lowering.on_cpu), platform="cpu")
 # As custom_partitioning itself is listed there. JAX has no public way to ask for the devices.
 dispatch.prim_requires_devices_during_lowering.add(_primitive)

@@ -16,9 +16,9 @@ from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
 from qpx_backends.base import Array, Constants, State
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused import kernels
-from qpx_backends.fused.compiler import CompilerError
-from qpx_backends.fused.host import Launch
+from qpx_backends.fused.cpu import kernels
+from qpx_backends.fused.cpu.compiler import CompilerError
+from qpx_backends.fused.cpu.launch import Launch
 from qpx_backends.fused.source import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, tree_map
@@ -47,7 +47,7 @@ def _namespace() -> Any:
 @cache
 def _scipy() -> Any:
     """It is slow to import, and small problems never need it."""
-    return import_module("qpx_backends.large_matrices")
+    return import_module("qpx_backends.numpy.large_matrices")
 
 
 @lru_cache(maxsize=256, typed=True)

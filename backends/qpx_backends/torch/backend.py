@@ -9,14 +9,15 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from qpx_backends import registry, torch_derivative
+from qpx_backends import registry
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused import kernels
+from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.source import Signature
 from qpx_backends.placement import precision_name
 from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.torch import derivative
 from qpx_backends.tree import leaves, tree_map
 
 
@@ -138,7 +139,7 @@ class TorchBackend(EagerBackend):
             return super().run(program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
-        return torch_derivative.differentiable(function, inputs)
+        return derivative.differentiable(function, inputs)
 
     def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
-        return self.differentiable(torch_derivative.Inverse(system), (parameters, vector))
+        return self.differentiable(derivative.Inverse(system), (parameters, vector))

@@ -9,11 +9,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx.methods import working_set
+from qpx.algebra.qp import QP, Point, largest
+from qpx.methods.active_set import working_set
+from qpx.methods.active_set.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
 from qpx.methods.base import Method, Rays, Task
-from qpx.methods.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
 from qpx.optimality.residuals import admissible, pressed_limits, row_tolerances
-from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 _LONGEST_STAGE = 16  # rows that a warm start may be shifted by

@@ -10,7 +10,7 @@ Rows are scaled to unit length here, and their multipliers `u` to match.
 
 from typing import NamedTuple
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx_backends import Array
 
 

@@ -10,14 +10,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx.data import Data
-from qpx.methods.base import Method, Rays, Task
-from qpx.methods.parameters import require
-from qpx.qp import QP, Point, largest
+from qpx.algebra.qp import QP, Point, largest
+from qpx.inputs.data import Data
+from qpx.methods.base import Method, Rays, Task, require
+from qpx.methods.ellipsoid.multipliers import estimate_multipliers
+from qpx.methods.ellipsoid.projective import enclosing_ball
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx.reformulations.face import Face, no_face, solve_face
-from qpx.reformulations.multipliers import estimate_multipliers
-from qpx.reformulations.projective import enclosing_ball
 from qpx.reformulations.sides import Sides, sides_of, to_sides
 from qpx_backends import Array
 

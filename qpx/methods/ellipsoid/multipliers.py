@@ -6,8 +6,8 @@ projection are τ times the problem's. If the set is empty, they point to the ro
 
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.qp import QP, largest
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, largest
 from qpx_backends import Array
 
 

@@ -10,7 +10,7 @@ there beforehand. Ranks differ from member to member: a direction that is not ne
 
 from typing import NamedTuple
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx.reformulations.sides import Sides, to_sides
 from qpx_backends import Array
 from qpx_backends.program import batch_shape

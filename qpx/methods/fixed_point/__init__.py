@@ -10,12 +10,11 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qpx.methods.base import Method, Rays, Task
-from qpx.methods.parameters import require
-from qpx.qp import QP, Point, largest
+from qpx.algebra.qp import QP, Point, largest
+from qpx.methods.base import Method, Rays, Task, require
+from qpx.methods.fixed_point.preconditioning import precondition
 from qpx.reformulations.equilibration import Scaling
 from qpx.reformulations.face import Face, no_face, solve_face
-from qpx.reformulations.preconditioning import precondition
 from qpx_backends import Array
 
 _POWER_STEPS = 30

@@ -6,7 +6,7 @@ and spoils P. This balances the largest entries, and then takes one sweep in the
 
 from functools import reduce
 
-from qpx.qp import QP
+from qpx.algebra.qp import QP
 from qpx.reformulations.equilibration import Scaling, rescaled
 from qpx_backends import Array
 

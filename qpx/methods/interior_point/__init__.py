@@ -11,14 +11,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.methods import crossover
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Method, Rays, Task
-from qpx.methods.crossover import SOLUTION, Candidate
-from qpx.methods.pairs import Iterate, Pairs, pairs_of, starting_point
-from qpx.methods.watch import Standing, Watch, after_step, first_watch, standing_of
+from qpx.methods.interior_point import crossover
+from qpx.methods.interior_point.crossover import SOLUTION, Candidate
+from qpx.methods.interior_point.pairs import Iterate, Pairs, pairs_of, starting_point
+from qpx.methods.interior_point.watch import Standing, Watch, after_step, first_watch, standing_of
 from qpx.optimality.residuals import Tolerance
-from qpx.qp import QP, Point, largest
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 

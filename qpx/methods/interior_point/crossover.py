@@ -9,11 +9,11 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.methods.pairs import Iterate, Pairs
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest
+from qpx.methods.interior_point.pairs import Iterate, Pairs
 from qpx.optimality import precise
 from qpx.optimality.residuals import precise_residuals, pressed_limits
-from qpx.qp import QP, Point, largest
 from qpx_backends import Array
 
 SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2

@@ -10,8 +10,8 @@ pairs are two vectors. An entry that is not part of a pair is 0.
 import math
 from typing import NamedTuple
 
-from qpx import kkt
-from qpx.qp import QP, Point, largest
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 _FAR = 1e3  # a side with this many times the usual room starts with a smaller multiplier

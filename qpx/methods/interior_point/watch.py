@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from qpx.methods.crossover import RAY_OF_W, RAY_OF_X, SOLUTION
-from qpx.methods.pairs import Iterate, Pairs
+from qpx.algebra.qp import QP, largest
+from qpx.methods.interior_point.crossover import RAY_OF_W, RAY_OF_X, SOLUTION
+from qpx.methods.interior_point.pairs import Iterate, Pairs
 from qpx.optimality.residuals import Tolerance
-from qpx.qp import QP, largest
 from qpx_backends import Array
 
 _NEAR = 100.0  # checks begin when the gap is within this factor of its tolerance

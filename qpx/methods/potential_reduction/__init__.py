@@ -9,14 +9,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from qpx.causes import Cause
-from qpx.data import Data
-from qpx.methods.base import Method, Task
-from qpx.methods.parameters import require
-from qpx.optimality import box_minimum
-from qpx.optimality.box_minimum import fall_within_ball, kkt_gap
-from qpx.qp import Point
-from qpx.reformulations.unit_box import UnitBox, unit_box
+from qpx.algebra.qp import Point
+from qpx.inputs.data import Data
+from qpx.methods.base import Method, Task, require
+from qpx.methods.potential_reduction import box_minimum
+from qpx.methods.potential_reduction.box_minimum import fall_within_ball, kkt_gap
+from qpx.methods.potential_reduction.unit_box import UnitBox, unit_box
+from qpx.optimality.statuses import Cause
 from qpx_backends import Array
 
 _ALPHA = 0.25  # the radius of the paper's ellipsoid

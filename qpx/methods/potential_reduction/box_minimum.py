@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from qpx.reformulations.unit_box import UnitBox
+from qpx.methods.potential_reduction.unit_box import UnitBox
 from qpx_backends import Array
 
 

@@ -6,8 +6,9 @@ import re
 import numpy as np
 
 from qpx_backends import EagerBackend
-from qpx_backends.fused import compiler, cuda
-from qpx_backends.numpy_backend import NumpyBackend
+from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cuda import launch as cuda
+from qpx_backends.numpy.backend import NumpyBackend
 
 SHIM = """
 #include <math.h>

@@ -22,7 +22,7 @@ import qpx
 from benchmarks import datasets
 from qpx_backends import EagerBackend, registry
 from qpx_backends.tree import tree_map
-from tests import cuda_shim
+from tests.backends.cupy import cuda_shim
 from tests.paths import PATHS, has_gpu
 from tests.problems import member, needs_data, planted
 
@@ -119,7 +119,7 @@ def test_cupy_has_every_name_and_keyword_of_the_standard_that_is_used(register):
 
 @needs_cupy
 def test_cupy_has_every_name_and_keyword_that_its_backend_uses():
-    from qpx_backends import cupy_backend
+    from qpx_backends.cupy import backend as cupy_backend
 
     source = Path(cupy_backend.__file__).read_text()
     nodes = list(ast.walk(ast.parse(source)))
@@ -146,7 +146,7 @@ def test_cupy_has_every_name_and_keyword_that_its_backend_uses():
 @needs_cupy
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_cupy_backend_against_a_model_of_its_traps(shared, register, monkeypatch):
-    from qpx_backends import cupy_backend
+    from qpx_backends.cupy import backend as cupy_backend
 
     def cholesky(matrices):
         """A failure is silent, and leaves plausible numbers."""

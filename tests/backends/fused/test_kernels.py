@@ -15,8 +15,9 @@ import pytest
 
 import qpx
 from qpx_backends import Mode, Output, registry
-from qpx_backends.fused import compiler
-from qpx_backends.fused.source import Signature, cpu_source
+from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu.source import cpu_source
+from qpx_backends.fused.source import Signature
 from qpx_backends.tree import tree_map
 from tests import processes
 from tests.problems import planted
@@ -123,7 +124,7 @@ def test_the_key_has_the_source_the_flags_and_the_cpu(cache, monkeypatch):
 
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda old: old[:4000], lambda old: old[::-1]])
 def test_a_damaged_entry_is_rebuilt(cache, damage):
-    script = f"from qpx_backends.fused.compiler import load; print(load({ANSWER!r}).answer())"
+    script = f"from qpx_backends.fused.cpu.compiler import load; print(load({ANSWER!r}).answer())"
     processes.run(script)
     (entry,) = cache.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
@@ -144,7 +145,7 @@ def test_a_cache_that_cannot_be_written_does_no_harm(cache):
 
 
 def test_processes_may_compile_at_once(cache):
-    script = f"from qpx_backends.fused.compiler import load; print(load({ANSWER!r}).answer())"
+    script = f"from qpx_backends.fused.cpu.compiler import load; print(load({ANSWER!r}).answer())"
     running = [processes.start(script) for _ in range(3)]
     assert [processes.finish(process) for process in running] == ["42\n"] * 3
     assert len(list(cache.iterdir())) == 1

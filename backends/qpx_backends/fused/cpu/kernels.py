@@ -6,9 +6,10 @@ import warnings
 from functools import cache
 from numbers import Integral
 
-from qpx_backends.fused import compiler
-from qpx_backends.fused.compiler import CompilerError
-from qpx_backends.fused.source import Signature, cpu_source, header
+from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu.compiler import CompilerError
+from qpx_backends.fused.cpu.source import cpu_source
+from qpx_backends.fused.source import Signature, header
 from qpx_backends.program import Mode
 
 SMALLEST_BATCH = 64  # below this a compiler's seconds cannot pay, unless calls repeat
@@ -43,7 +44,7 @@ def _tell_threads(pool: ctypes.CDLL) -> None:
 
 @cache
 def _pool() -> ctypes.CDLL:
-    pool = compiler.load(header("pool.c"))
+    pool = compiler.load(header("cpu/pool.c"))
     _tell_threads(pool)
     return pool
 

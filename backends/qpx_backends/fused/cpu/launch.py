@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qpx_backends.fused import kernels
+from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.source import Signature
 from qpx_backends.program import Output, Shape
 from qpx_backends.progress import spans

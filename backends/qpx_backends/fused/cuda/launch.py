@@ -36,7 +36,7 @@ def cuda_source(signature: Signature, stage: int) -> Source:
     text = [
         f"typedef {real} real;\ntypedef {whole} whole;",
         defines({**body.definitions, "SHARED": f"{shared}ULL", "TILE": 2, "BAND": 4}),
-        header("cuda.h"),
+        header("cuda/cuda.h"),
         header("algebra.h"),
         *body.functions,
         f'extern "C" __global__ void {KERNEL_NAME}(long long count, real *workspace, '

@@ -1,0 +1,1 @@
+"""Kernels on a CPU: their source, the compiler, the threads and the launch."""

@@ -1,0 +1,1 @@
+"""Kernels on a CUDA device: their source and the launch."""

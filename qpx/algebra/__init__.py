@@ -1,0 +1,1 @@
+"""The form that methods work on. Only this folder knows how a matrix is stored."""

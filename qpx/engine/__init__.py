@@ -1,0 +1,1 @@
+"""From options to a program of stages, and the one loop that runs a method."""
