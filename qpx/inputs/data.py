@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from qpx import inputs
+from qpx.inputs.shapes import warn_if_triangular
 from qpx.problem import Problem
 from qpx.solution import Solution
 from qpx_backends import Array
@@ -60,7 +61,7 @@ def place(
     """Convert a problem, its `soft` option and a warm start, and line up their batch axes."""
     # A problem that JAX rebuilt has not been through the constructor.
     parts = inputs.normalise(problem._asdict())
-    inputs.warn_if_triangular(parts["P"])
+    warn_if_triangular(parts["P"])
     arrays = {name: placement.put(part) for name, part in parts.items() if part is not None}
     if soft is not None:
         if "G" not in arrays:

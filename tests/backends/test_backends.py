@@ -12,7 +12,7 @@ import pytest
 import qpx
 from qpx.cli.diagnostics import check_backends, describe_backends
 from qpx_backends import Mode, Output, registry
-from qpx_backends.jax import primitive
+from qpx_backends.jax import lowering, primitive
 from qpx_backends.numpy.backend import NumpyBackend
 from qpx_backends.tree import tree_map
 from tests import processes
