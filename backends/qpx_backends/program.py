@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 from qpx_backends.tree import leaves
 
@@ -26,6 +27,20 @@ class Setting(float):
     """
 
     __slots__ = ()
+
+
+class Table:
+    """Integers in a program's inputs that all members share, such as a sparsity pattern.
+
+    Array code sees the object itself, which must be hashable. A kernel takes the words and the
+    sizes at run time, so no table needs a compile. While a kernel is recorded, a `TableSymbol`
+    stands in its place.
+    """
+
+    header: ClassVar[Path]  # the C routines that read such a table
+    sizes: Any  # a named tuple of the lengths that array code needs
+    words: Any  # a vector of int32 on the host
+    entries: int = 0  # the workspace that its routines need for one member, roughly
 
 
 class Program(Protocol):

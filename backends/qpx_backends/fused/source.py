@@ -6,6 +6,8 @@ from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qpx_backends.fused import arena
 from qpx_backends.fused.outline import outline
 from qpx_backends.fused.printer import Printer
@@ -28,6 +30,15 @@ class Signature:
     def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
         shapes = tuple(tuple(leaf.shape) for leaf in leaves(inputs))
         return _signature(program, skeleton(inputs), shapes, rank, precision)
+
+    def recipe(self) -> "Signature":
+        """All that the code depends on."""
+        return self
+
+    @cached_property
+    def parameters(self) -> Any:
+        """What a kernel takes at run time, besides the arrays."""
+        return np.zeros(2, np.int32)
 
     @cached_property
     def entries(self) -> int:
@@ -65,6 +76,11 @@ class Body(NamedTuple):
     lines: list[str]
     slots: int
     definitions: dict[str, Any]
+    headers: tuple[str, ...] = ()
+
+    def workspace(self, signature: Signature) -> int:
+        """The slots that one member needs."""
+        return self.slots
 
 
 def print_stage(signature: Signature, stage: int, *, hoist_shared: bool = True) -> Body:

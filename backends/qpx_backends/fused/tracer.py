@@ -145,6 +145,9 @@ class Tracer(Operations):
     def invert_triangular(self, lower: Node) -> Node:
         return self._call("invert_lower", lower.shape[:1], [lower], lower.shape)
 
+    def overdue(self, seconds: Any) -> Node:
+        return self.graph.lift(False, "bool")
+
     def while_loop(
         self,
         running: Callable[[Constants, State], Node],

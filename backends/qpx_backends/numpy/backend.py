@@ -5,7 +5,9 @@ member's rounding does not depend on its neighbours.
 """
 
 import math
+import time
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from importlib import import_module
 from types import SimpleNamespace
@@ -27,6 +29,8 @@ _SMALL = 12  # up to here one batched LU beats a Python loop over triangular sol
 _LARGE = 128  # past here SciPy's factorisations, which work in place, beat NumPy's
 _THREADED = 2**18  # entries of a matrix, below those at which BLAS uses threads for Mv
 _COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
+
+_began = ContextVar("began", default=math.inf)  # when the call in progress did
 
 
 def _namespace() -> Any:
@@ -160,6 +164,9 @@ class NumpyBackend(EagerBackend):
             return chosen if mask[0] else otherwise
         return super().select(mask, chosen, otherwise)
 
+    def overdue(self, seconds: float) -> Array:
+        return _constant(time.monotonic() - _began.get() > seconds, (1,), None)
+
     def while_loop(
         self,
         running: Callable[[Constants, State], Array],
@@ -216,5 +223,8 @@ class NumpyBackend(EagerBackend):
                 return launch.expecting(leaves(inputs)) if mode.repeated else launch
             except CompilerError as error:
                 kernels.excuse(error, mode)
-        on_arrays = partial(super().run, program, rank=rank, mode=Mode(fuse=False))
-        return lambda arrays: on_arrays(rebuild(inputs, arrays))
+        return lambda arrays: self._run_on_arrays(program, rebuild(inputs, arrays), rank)
+
+    def _run_on_arrays(self, program: Program, inputs: Any, rank: int) -> Any:
+        _began.set(time.monotonic())
+        return super().run(program, inputs, rank, Mode(fuse=False))
