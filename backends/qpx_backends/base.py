@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -71,11 +72,15 @@ class Operations(ABC):
 
     # Linear algebra
 
+    def matmul(self, left: Array, right: Array) -> Array:
+        """`left @ right` in full precision. A bare `@` may round to TF32 on a GPU."""
+        return left @ right
+
     def matvec(self, matrix: Array, vector: Array) -> Array:
         """Mv: (..., m, n), (..., n) -> (..., m). A shared matrix is not copied."""
         if all(length == 1 for length in matrix.shape[:-2]):
-            return vector @ self.xp.reshape(matrix, matrix.shape[-2:]).mT
-        return (matrix @ vector[..., None])[..., 0]
+            return self.matmul(vector, self.xp.reshape(matrix, matrix.shape[-2:]).mT)
+        return self.matmul(matrix, vector[..., None])[..., 0]
 
     def vecmat(self, vector: Array, matrix: Array) -> Array:
         """M'v: (..., m), (..., m, n) -> (..., n)."""
@@ -83,7 +88,7 @@ class Operations(ABC):
 
     def gram(self, matrix: Array, weights: Array) -> Array:
         """M' diag(weights) M, for weights that are not negative. Only its lower triangle counts."""
-        return (matrix * weights[..., None]).mT @ matrix
+        return self.matmul((matrix * weights[..., None]).mT, matrix)
 
     @abstractmethod
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
@@ -108,6 +113,10 @@ class Operations(ABC):
     def solve_cholesky(self, lower: Array, vector: Array) -> Array:
         """Solve LL'x = v."""
         return self.solve_triangular(lower, self.solve_triangular(lower, vector), transpose=True)
+
+    def eigenvalues(self, symmetric: Array) -> Array:
+        """(..., n, n) -> (..., n), ascending. A kernel cannot hold this."""
+        return self.xp.linalg.eigvalsh(symmetric)
 
     # Control flow, member by member
 
@@ -205,6 +214,14 @@ class Backend(Operations):
     @abstractmethod
     def to_numpy(self, array: Array) -> Any:
         """Copy to the host. Called only where the user asked to see or to move values."""
+
+    def computing(self, like: Array) -> AbstractContextManager[Any]:
+        """The settings for our own array code, whatever the caller's are.
+
+        It runs on `like`'s device, in full precision, and NaN raises no warning. `run` and the
+        rules of a `Differentiable` enter this by themselves; any other array code must.
+        """
+        return nullcontext()
 
     @abstractmethod
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import partial
 from operator import itemgetter
@@ -95,6 +96,9 @@ class EagerBackend(Backend):
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         listener(tree_map(self.to_numpy, values))
 
+    def computing(self, like: Array) -> AbstractContextManager[Any]:
+        return np.errstate(all="ignore")  # masked entries and failed members hold inf and NaN
+
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         """What solves one chunk, whose inputs have a single batch axis."""
         if mode.fuse:
@@ -117,7 +121,7 @@ class EagerBackend(Backend):
                 program.layout(inputs),
             )
         size = max(1, self.chunk_entries // member_entries(inputs, rank))
-        with np.errstate(all="ignore"):  # masked entries and failed members hold inf and NaN
+        with self.computing(like):
             chunks = [
                 runner(self.members(inputs, batch, itemgetter((slice(first, last), ...))))
                 for first, last in spans(count, count if program.observed else size)

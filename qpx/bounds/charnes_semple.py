@@ -80,7 +80,7 @@ def _bounds(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -
     xp, data, u = backend.xp, arguments[0], arguments[1].x
     qp = from_data(backend, data)
     P, c, k, exists = _dual(backend, data)
-    lambda_m = xp.maximum(xp.linalg.eigvalsh(xp.where(xp.isfinite(P), P, 0.0))[..., -1], 0.0)
+    lambda_m = xp.maximum(backend.eigenvalues(xp.where(xp.isfinite(P), P, 0.0))[..., -1], 0.0)
     x = backend.matvec(P, u) + c
 
     face, origin, rows, _ = equalities(qp, polyhedron(qp))

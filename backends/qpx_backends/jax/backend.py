@@ -1,6 +1,7 @@
 """JAX: structured control flow, full-precision products, and placement."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 
 from qpx_backends.base import Array, Backend, Constants, State
 from qpx_backends.derivative import Differentiable, SymmetricSystem
-from qpx_backends.jax import derivative, primitive
+from qpx_backends.jax import derivative, lapack, primitive
+from qpx_backends.jax.settings import own_settings
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
 
@@ -77,7 +79,7 @@ class JaxBackend(Backend):
         return jnp.take_along_axis(matrix, index[..., None, None], axis=-2, mode="clip")[..., 0, :]
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
-        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = lapack.cholesky(matrix)
         return lower, jnp.all(jnp.isfinite(jnp.linalg.diagonal(lower)), axis=-1)
 
     def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
@@ -88,18 +90,17 @@ class JaxBackend(Backend):
         last = tuple(range(-len(shared), 0))
         sides = jnp.moveaxis(vector, shared, last)
         lower = jnp.squeeze(lower, shared)
-        solved = jax.lax.linalg.triangular_solve(
-            lower,
-            sides.reshape(*lower.shape[:-1], -1),
-            left_side=True,
-            lower=True,
-            transpose_a=transpose,
+        solved = (lapack.solve_transposed if transpose else lapack.solve)(
+            lower, sides.reshape(*lower.shape[:-1], -1)
         )
         return jnp.moveaxis(solved.reshape(sides.shape), last, shared)
 
     def invert_triangular(self, lower: Array) -> Array:
         identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-        return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+        return lapack.solve(lower, identity)
+
+    def eigenvalues(self, symmetric: Array) -> Array:
+        return lapack.eigenvalues(symmetric)
 
     def while_loop(
         self,
@@ -135,6 +136,9 @@ class JaxBackend(Backend):
         jax.debug.callback(
             lambda *arrays: listener(rebuild(empty, map(np.asarray, arrays))), *leaves(values)
         )
+
+    def computing(self, like: Array) -> AbstractContextManager[Any]:
+        return own_settings()
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         if any(map(self.is_traced, leaves(inputs))):

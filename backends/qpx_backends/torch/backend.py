@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -102,8 +103,8 @@ class TorchBackend(EagerBackend):
         # einsum does not copy a matrix along the axes where it is shared, as matmul does.
         return _without_tf32(partial(torch.einsum, "...mn,...n->...m"), matrix, vector)
 
-    def gram(self, matrix: Array, weights: Array) -> Array:
-        return _without_tf32(super().gram, matrix, weights)
+    def matmul(self, left: Array, right: Array) -> Array:
+        return _without_tf32(torch.matmul, left, right)
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         lower, failure = torch.linalg.cholesky_ex(matrix)
@@ -120,6 +121,9 @@ class TorchBackend(EagerBackend):
         identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
         return torch.linalg.solve_triangular(lower, identity, upper=False)
 
+    def computing(self, like: Array) -> AbstractContextManager[Any]:
+        return torch.autocast(like.device.type, enabled=False)
+
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         if mode.fuse:
             raise ValueError("fuse=True: torch has kernels only on the CPU. Leave fuse at None.")
@@ -135,8 +139,7 @@ class TorchBackend(EagerBackend):
                 results = registry.get("numpy").run(program, arrays, rank, mode)
                 return tree_map(torch.from_numpy, results)
             mode = Mode(fuse=False)
-        with torch.autocast(first.device.type, enabled=False):
-            return super().run(program, inputs, rank, mode)
+        return super().run(program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
         return derivative.differentiable(function, inputs)
