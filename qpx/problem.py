@@ -112,8 +112,8 @@ def is_problem(value: Any) -> bool:
 
 def as_problem(value: Any) -> Problem:
     """A `Problem`, from one or from another library's record with the same names."""
-    if isinstance(value, Problem):
-        return value
+    if isinstance(value, Problem):  # one that JAX rebuilt has not been through the constructor
+        return value.replace()
     if not is_problem(value):
         raise TypeError(f"problem must be a qpx.Problem, got {type(value).__name__}.")
     return Problem(*(getattr(value, name) for name in _COMMON_PARTS))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
 from qpx.engine.options import parse
 from qpx.engine.stages import Inputs
@@ -110,7 +111,7 @@ class _Shortcut(NamedTuple):
 
 def _shortcut(execution: Execution, inputs: Inputs, arguments: dict[str, Any]) -> _Shortcut | None:
     """None where a call has more to do than to run the program, such as to be differentiated."""
-    data, guess, _ = inputs
+    data, guess = inputs.data, inputs.guess
     if type(data.P) is not np.ndarray or execution.starts is not None:
         return None
     named = data._asdict()
@@ -134,7 +135,7 @@ class _Factoring:
     @property
     def stages(self) -> tuple[Callable[..., InverseRoot]]:
         def factor(backend: Operations, P: Array, earlier: None) -> InverseRoot:
-            return inverse_root(backend, 0.5 * (P + P.mT))
+            return inverse_root(as_matrix(P, backend).symmetrised())
 
         return (factor,)
 

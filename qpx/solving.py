@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
-from qpx.engine.options import Options, parse, plan
+from qpx.engine.options import Options, limits_of, parse, plan
 from qpx.engine.stages import Inputs
 from qpx.inputs.data import parts_of, place
 from qpx.problem import Problem, as_problem, is_problem
@@ -38,6 +39,7 @@ def solve(
         backend, device, dtype: where to solve; by default where the inputs are.
         fuse: whether to run as one compiled kernel; None decides from the shapes.
         eps_abs, eps_rel, max_iter: when to stop; the defaults follow the dtype and the method.
+        time_limit: seconds after which undecided members end as TIME_LIMIT.
         warm_start: an earlier `Solution`, or an x of shape (..., n).
         starts, seed: how many seeded starting points "potential-reduction" tries.
         soft: an ℓ1 penalty on the rows of G, a scalar or (..., m); inf keeps a row hard.
@@ -87,9 +89,19 @@ def prepare(
     listener: Callable[[Entry], None] | None = None,
 ) -> tuple[Execution, Inputs]:
     """The static and the array half of a solve."""
+    from qpx.derivatives.rule import Rule  # kept out of `import qpx`
+
     data, guess = place(where, problem, options.soft, options.warm_start)
-    program = plan(options, data, where.precision, warm=guess is not None, listener=listener)
+    program = plan(options, data, warm=guess is not None, gauge=_gauge(options), listener=listener)
     mode = Mode(options.fuse, repeated)
-    smoothing = float(options.smoothing or 0)
-    execution = Execution(where.backend, program, mode, options.starts, options.seed, smoothing)
-    return execution, Inputs(data, guess)
+    rule = Rule(where.backend, mode, float(options.smoothing or 0))
+    execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)
+    return execution, Inputs(data, limits_of(options, where.precision), guess)
+
+
+def _gauge(options: Options) -> Gauge | None:
+    if options.x_tol is None:
+        return None
+    from qpx.bounds import distance  # only this option needs it
+
+    return Gauge(distance.geometry, distance.distance_bound)

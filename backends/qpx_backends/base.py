@@ -5,15 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import array_api_compat
 
+from qpx_backends.array import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import rebuild, tree_map
 
-Array: TypeAlias = Any
 Constants = TypeVar("Constants")
 State = TypeVar("State")
 
@@ -153,6 +153,10 @@ class Operations(ABC):
         if isinstance(holds, bool):
             return compute() if holds else otherwise
         return self.cond(holds, compute, otherwise)
+
+    def overdue(self, seconds: float) -> Any:
+        """Whether the call has run for longer than that, where there is a clock."""
+        raise ValueError("time_limit needs a clock, and this path has none. Use max_iter.")
 
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         """Hand a record of arrays to a function on the host."""

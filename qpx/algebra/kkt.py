@@ -10,6 +10,7 @@ Eliminating dw leaves an n by n matrix that is positive definite for any positiv
 import math
 from typing import Any, NamedTuple
 
+from qpx.algebra.matrix import Inverse
 from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
@@ -19,7 +20,7 @@ _MOST_ROUNDS = 10  # of refinement
 class Factor(NamedTuple):
     """The factored system."""
 
-    lower: Array  # (..., n, n), the Cholesky factor of P + diag(shift) + C' diag(weights) C
+    inverse: Inverse  # of P + diag(shift) + C' diag(weights) C
     weights: Array  # (..., rows)
     exists: Array  # (...)
 
@@ -30,11 +31,8 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
     A `margin` adds that share of the matrix's own diagonal to the shift. A few times eps keeps
     the rounding of large weights from making the matrix indefinite.
     """
-    matrix, of_bounds = qp.rows.plus_gram(qp.P, weights)
-    if margin is not None:
-        shift = shift + margin * (qp.xp.linalg.diagonal(matrix) + of_bounds)
-    lower, exists = qp.backend.shifted_cholesky(matrix, shift + of_bounds)
-    return Factor(lower, weights, exists)
+    inverse, exists = qp.hessian.factor(shift, *qp.rows.with_parts(weights), margin)
+    return Factor(inverse, weights, exists)
 
 
 def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
@@ -45,7 +43,7 @@ def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
 
 def solve_condensed(qp: QP, factored: Factor, dual: Array, weighted: Array) -> Array:
     """dx alone, given the primal right-hand side times the weights."""
-    return qp.backend.solve_cholesky(factored.lower, dual + qp.rows.transposed_times(weighted))
+    return factored.inverse.solve(dual + qp.rows.transposed_times(weighted))
 
 
 def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:
@@ -99,7 +97,7 @@ def conjugate_gradients(
 
     def step(fixed: Any, search: _Search) -> _Search:
         (qp, factored, shift, _), (dx, moved, residual, p, before, count) = fixed, search
-        u = qp.backend.solve_cholesky(factored.lower, residual)
+        u = factored.inverse.solve(residual)
         energy = xp.vecdot(u, residual)[..., None]
         p = u + energy / before * p
         Cp = qp.rows.times(p)

@@ -7,9 +7,11 @@ multipliers, so that Px + q + C'w = 0. A soft row's multiplier is at most its pe
 """
 
 import math
+import sys
 from typing import Any, NamedTuple
 
-from qpx.algebra.rows import Rows
+from qpx.algebra.matrix import Matrix, as_matrix
+from qpx.algebra.rows import Rows, rows_of
 from qpx.inputs.data import Data, Guess
 from qpx_backends import Array
 from qpx_backends.base import Operations
@@ -28,7 +30,7 @@ class QP(NamedTuple):
     """A problem in the form above."""
 
     backend: Operations
-    P: Array  # (..., n, n), symmetric
+    hessian: Matrix  # P, symmetric
     q: Array  # (..., n)
     rows: Rows
     lower: Array  # (..., rows), -inf where there is none
@@ -48,13 +50,23 @@ class QP(NamedTuple):
         """The number of variables."""
         return self.q.shape[-1]
 
+    @property
+    def is_double(self) -> bool:
+        """Whether the dtype is float64."""
+        return self.eps == sys.float_info.epsilon
+
+    @property
+    def P(self) -> Array:
+        """`hessian.dense()`, under the name by which methods from outside know it."""
+        return self.hessian.dense()
+
     def each(self, value: bool | int | float) -> Array:
         """`value` once for each member."""
         return self.backend.full(self.q, value, (1,) * (self.q.ndim - 1))
 
     def P_times(self, x: Array) -> Array:
         """Px."""
-        return self.backend.matvec(self.P, x)
+        return self.hessian.times(x)
 
     def origin(self) -> Point:
         """x = 0 and w = 0."""
@@ -67,24 +79,20 @@ def largest(xp: Any, vector: Array) -> Array:
 
 
 def assemble(
-    P: Array, q: Array, rows: Rows, lower: Array, upper: Array, penalty: Array | None = None
+    P: Matrix, q: Array, rows: Rows, lower: Array, upper: Array, penalty: Array | None = None
 ) -> QP:
     """A `QP` from its parts, with the norms that go with them."""
     backend, xp = rows.backend, rows.backend.xp
 
-    def norms(matrix: Array) -> Array:
-        return xp.sqrt(xp.vecdot(matrix, matrix))
-
     ones = backend.full(q, 1.0, (*[1] * (q.ndim - 1), q.shape[-1]))
     eps = float(xp.finfo(q.dtype).eps)
-    return QP(backend, P, q, rows, lower, upper, penalty, rows.by_row(norms, ones), norms(P), eps)
+    norms = rows.by_row(lambda block: block.row_norms(), ones), P.row_norms()
+    return QP(backend, P, q, rows, lower, upper, penalty, *norms, eps)
 
 
 def from_data(backend: Operations, data: Data) -> QP:
-    """Stack the caller's blocks. A problem with no constraint gets infinite bounds."""
-    xp, n = backend.xp, data.q.shape[-1]
-    p, m, bounds = data.sizes
-    rows = Rows(backend, data.A if p else None, data.G if m else None, bounds if p + m else n)
+    """Stack the caller's blocks."""
+    xp, rows = backend.xp, rows_of(backend, data)
 
     def stack(parts: tuple[Array | None, ...], absent: float) -> Array:
         return _stack(rows, parts, absent, data.q)
@@ -95,12 +103,12 @@ def from_data(backend: Operations, data: Data) -> QP:
         return xp.where(part >= INFINITE if infinity > 0 else part <= -INFINITE, infinity, part)
 
     return assemble(
-        0.5 * (data.P + data.P.mT),
+        as_matrix(data.P, backend).symmetrised(),
         data.q,
         rows,
         stack((data.b, limit(data.h_lower, -math.inf), limit(data.lb, -math.inf)), -math.inf),
         stack((data.b, limit(data.h, math.inf), limit(data.ub, math.inf)), math.inf),
-        None if data.soft is None or not m else stack((None, data.soft, None), math.inf),
+        None if data.soft is None or rows.G is None else stack((None, data.soft, None), math.inf),
     )
 
 

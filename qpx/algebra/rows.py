@@ -8,6 +8,8 @@ from functools import reduce
 from operator import add
 from typing import NamedTuple
 
+from qpx.algebra.matrix import Matrix, as_matrix
+from qpx.inputs.data import Data
 from qpx_backends import Array
 from qpx_backends.base import Operations
 
@@ -16,20 +18,25 @@ class Rows(NamedTuple):
     """Vectors over the rows, such as limits and multipliers, have `count` entries."""
 
     backend: Operations
-    A: Array | None  # (..., p, n); None rather than empty
-    G: Array | None  # (..., m, n)
+    A: Matrix | None  # p by n; None rather than empty
+    G: Matrix | None  # m by n
     bounds: int  # n if the identity is part of C, otherwise 0
 
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The number of rows in each block."""
         _, A, G, bounds = self
-        return 0 if A is None else A.shape[-2], 0 if G is None else G.shape[-2], bounds
+        return 0 if A is None else A.size[0], 0 if G is None else G.size[0], bounds
 
     @property
     def count(self) -> int:  # type: ignore[override]
         """The number of rows, at least 1."""
         return sum(self.sizes)
+
+    @property
+    def blocks(self) -> list[Matrix]:
+        """Those of A and G that exist."""
+        return [block for block in (self.A, self.G) if block is not None]
 
     def split(self, vector: Array) -> tuple[Array | None, Array | None, Array | None]:
         """The entries that belong to A, to G and to the bounds; None for an absent block."""
@@ -40,56 +47,62 @@ class Rows(NamedTuple):
             vector[..., p + m :] if bounds else None,
         )
 
-    def by_row(self, of_matrix: Callable[[Array], Array], of_bounds: Array) -> Array:
+    def by_row(self, of_matrix: Callable[[Matrix], Array], of_bounds: Array) -> Array:
         """Join `of_matrix(A)`, `of_matrix(G)` and `of_bounds`, for the blocks that exist."""
-        parts = [of_matrix(block) for block in (self.A, self.G) if block is not None]
+        parts = [of_matrix(block) for block in self.blocks]
         return self.backend.join([*parts, of_bounds] if self.bounds else parts)
 
-    def by_block(
-        self,
-        vector: Array,
-        of_matrix: Callable[[Array, Array], Array],
-        of_bounds: Callable[[Array], Array],
-    ) -> list[Array]:
-        """Apply a function to each block and its part of `vector`."""
+    def with_parts(self, vector: Array) -> tuple[list[tuple[Matrix, Array]], Array | None]:
+        """Each of `blocks` with its entries of `vector`, and the entries for the bounds."""
         y, z, z_box = self.split(vector)
-        pairs = ((self.A, y), (self.G, z))
-        terms = [of_matrix(block, part) for block, part in pairs if block is not None]
-        return terms if z_box is None else [*terms, of_bounds(z_box)]
+        parts = [part for part in (y, z) if part is not None]
+        return list(zip(self.blocks, parts, strict=True)), z_box
 
     def times(self, x: Array) -> Array:
         """Cx."""
-        return self.by_row(lambda block: self.backend.matvec(block, x), x)
+        return self.by_row(lambda block: block.times(x), x)
 
     def transposed_times(self, w: Array) -> Array:
         """C'w."""
-        terms = self.by_block(w, lambda M, part: self.backend.vecmat(part, M), lambda part: part)
-        return reduce(add, reversed(terms))
+        pairs, z_box = self.with_parts(w)
+        terms = [block.transposed_times(part) for block, part in reversed(pairs)]
+        return reduce(add, terms if z_box is None else [z_box, *terms])
 
-    def plus_gram(self, matrix: Array, weights: Array) -> tuple[Array, Array | float]:
-        """matrix + C' diag(weights) C, as a lower triangle and a diagonal from the bounds."""
-        y, z, z_box = self.split(weights)
-        for block, part in ((self.A, y), (self.G, z)):
-            matrix = matrix if block is None else matrix + self.backend.gram(block, part)
-        return matrix, 0.0 if z_box is None else z_box
+    def map(self, change: Callable[[Matrix], Matrix]) -> "Rows":
+        """Apply a function to A and G."""
+        A, G = (None if block is None else change(block) for block in (self.A, self.G))
+        return self._replace(A=A, G=G)
 
     def absolute(self) -> "Rows":
         """|C|, entry by entry."""
-        A, G = (None if block is None else abs(block) for block in (self.A, self.G))
+        return self.map(Matrix.absolute)
+
+    def scaled(self, rows: Array, columns: Array) -> "Rows":
+        """diag(rows) C diag(columns), given that this leaves the bounds' rows as they are."""
+        A, G = (
+            None if block is None or factors is None else block.scaled(factors, columns)
+            for block, factors in zip((self.A, self.G), self.split(rows), strict=False)
+        )
         return self._replace(A=A, G=G)
 
     def row(self, index: Array, like: Array) -> Array:
         """One row for each member: (...) -> (..., n). `like` is any vector over the variables."""
         backend, xp = self.backend, self.backend.xp
         first, found = 0, None
-        for block in (self.A, self.G):
-            if block is not None:
-                size = block.shape[-2]
-                row = backend.pick_row(block, xp.minimum(xp.maximum(index - first, 0), size - 1))
-                found = row if found is None else xp.where((index >= first)[..., None], row, found)
-                first += size
-        if not self.bounds:
+        for block in self.blocks:
+            size = block.size[0]
+            row = block.row(xp.minimum(xp.maximum(index - first, 0), size - 1))
+            found = row if found is None else xp.where((index >= first)[..., None], row, found)
+            first += size
+        if found is not None and not self.bounds:
             return found
         column = (index - first)[..., None]
         unit = xp.astype(backend.arange(self.bounds, like) == column, like.dtype)
         return unit if found is None else xp.where(column >= 0, unit, found)
+
+
+def rows_of(backend: Operations, data: Data) -> Rows:
+    """The caller's blocks. A problem with no constraint gets infinite bounds."""
+    p, m, bounds = data.sizes
+    A, G = (as_matrix(part, backend) if size else None for part, size in [(data.A, p), (data.G, m)])
+    return Rows(backend, A, G, bounds if p + m else data.q.shape[-1])

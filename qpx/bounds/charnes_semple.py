@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx import inputs
-from qpx.algebra.qp import from_data
+from qpx.algebra.qp import QP, from_data
 from qpx.bounds.interior import interior_point
 from qpx.bounds.polyhedron import equalities, polyhedron
 from qpx.inputs.data import Data, Guess, parts_of, place
@@ -56,17 +56,17 @@ def dual_bounds(H: Any, v: Any, A: Any, b: Any, u: Any) -> DualBounds:
     return where.backend.run(_DualProgram(), (data, guess), data.rank, Mode(fuse=False))
 
 
-def _dual(backend: Operations, data: Data) -> tuple[Array, Array, Array, Array]:
+def _dual(qp: QP) -> tuple[Array, Array, Array, Array]:
     """P, c and k of (4), and whether H and AH⁻¹A' have factors."""
-    xp, v, A, b = backend.xp, data.q, data.A, data.b
-    assert A is not None and b is not None
+    backend, xp, v, A = qp.backend, qp.xp, qp.q, qp.rows.blocks[0].dense()
+    b = qp.upper[..., : A.shape[-2]]
 
     def inverse(matrix: Array) -> tuple[Array, Array]:
         lower, exists = backend.cholesky(matrix)
         root = backend.invert_triangular(lower)
         return root.mT @ root, exists
 
-    H_inverse, definite = inverse(0.5 * (data.P + data.P.mT))
+    H_inverse, definite = inverse(qp.hessian.dense())
     AH = A @ H_inverse
     W, independent = inverse(AH @ A.mT)
     Wb = backend.matvec(W, b)
@@ -79,7 +79,7 @@ def _dual(backend: Operations, data: Data) -> tuple[Array, Array, Array, Array]:
 def _bounds(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -> DualBounds:
     xp, data, u = backend.xp, arguments[0], arguments[1].x
     qp = from_data(backend, data)
-    P, c, k, exists = _dual(backend, data)
+    P, c, k, exists = _dual(qp)
     lambda_m = xp.maximum(backend.eigenvalues(xp.where(xp.isfinite(P), P, 0.0))[..., -1], 0.0)
     x = backend.matvec(P, u) + c
 

@@ -23,16 +23,17 @@ def curvature(qp: QP, face: Face) -> Curvature:
     there K is P.
     """
     backend, xp, g = qp.backend, qp.xp, gamma(qp)
+    P = qp.hessian.dense()
     identity = backend.diagonal_matrix(xp.ones_like(face.values))
     across = face.inverse.mT @ face.normals
     along = identity - across
-    kappa = frobenius(xp, qp.P)
+    kappa = frobenius(xp, P)
     kappa = xp.where(kappa > 0, kappa, 1.0)[..., None, None]
-    K = along.mT @ (qp.P @ along) + kappa * (across.mT @ across)
+    K = along.mT @ (P @ along) + kappa * (across.mT @ across)
 
     # The errors of forming K and of factoring it, as row sums. With no equality K is P.
     outer = abs(along) + abs(face.inverse).mT @ abs(face.normals)
-    terms = outer.mT @ (abs(qp.P) @ (abs(along) + g * outer))
+    terms = outer.mT @ (abs(P) @ (abs(along) + g * outer))
     terms = terms + kappa * (abs(across).mT @ abs(across) + g * (outer.mT @ outer))
     share = xp.where(face.count > 0, 2 * g, qp.each(qp.eps))[..., None]
     forming = share * xp.sum(terms + terms.mT, axis=-1)

@@ -111,7 +111,7 @@ def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tup
     r = slope + backend.vecmat(held, face.normals)
     g, (M, reach) = gamma(qp, qp.rows.count), geometry.curvature
     pulls = backend.vecmat(abs(w), abs(rows.C)) + backend.vecmat(abs(held), abs(face.normals))
-    r_error = backend.matvec(abs(qp.P), g * abs(z) + eta) + g * (abs(qp.q) + pulls + abs(r))
+    r_error = qp.hessian.absolute().times(g * abs(z) + eta) + g * (abs(qp.q) + pulls + abs(r))
     Mr, doubt = backend.matvec(M, r), norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
     rho = (1 + qp.n * g) * norm(qp, Mr) + doubt
     radius = reach * (doubt / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4))

@@ -35,7 +35,7 @@ def polyhedron(qp: QP) -> Polyhedron:
     """The hard rows of a problem."""
     backend, xp = qp.backend, qp.xp
     identity = backend.diagonal_matrix(qp.each(0.0)[..., None] + backend.full(qp.P_norms, 1.0))
-    C = qp.rows.by_row(lambda block: block.mT, identity).mT
+    C = qp.rows.by_row(lambda block: block.dense().mT, identity).mT
     scale = largest(xp, C)
     scale = xp.where(scale > 0, scale, 1.0)
     C, lower, upper = C / scale[..., None], qp.lower / scale, qp.upper / scale
@@ -91,7 +91,7 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
     on the face, as a zero or a redundant one is, says nothing more and is dropped.
     """
     backend, xp = qp.backend, qp.xp
-    dependent = 2 * (1 + math.sqrt(qp.n)) * qp.eps
+    dependent = 2 * (1 + qp.n**0.5) * qp.eps
 
     def freedom(C: Array, rest: Array) -> Array:
         """The sine of each row's angle to the held ones, from its part that is normal to them."""

@@ -24,7 +24,7 @@ class Activity(NamedTuple):
 def stiffness(qp: QP, x: Array) -> Array:
     """(..., 1), a typical ratio of force to displacement. It is positive for an LP too."""
     xp = qp.xp
-    ratio = largest(xp, xp.linalg.diagonal(qp.P)) + largest(xp, qp.q) / (1 + largest(xp, x))
+    ratio = largest(xp, qp.hessian.diagonal()) + largest(xp, qp.q) / (1 + largest(xp, x))
     return xp.where(ratio > 0, ratio, 1.0)[..., None]
 
 

@@ -11,8 +11,9 @@ the data. The system is symmetric, so `pull`, the transpose, solves the same one
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.qp import Point, from_data
 from qpx.algebra.rows import Rows
 from qpx.derivatives.activity import classify
@@ -119,10 +120,11 @@ class Linearisation:
         """The response to a change in the data, in which None stands for no change."""
         backend, xp, x, w, n = self.backend, self.xp, self.x, self.w, self.x.shape[-1]
         dq = backend.full(x, 0.0) if d.q is None else d.q
-        dP_x = 0.0 if d.P is None else backend.matvec(0.5 * (d.P + d.P.mT), x)
-        dC_x = self.stack(*(None if M is None else backend.matvec(M, x) for M in (d.A, d.G)), None)
-        pairs = zip((d.A, d.G), self.split(w), strict=False)
-        dual = sum((backend.vecmat(v, M) for M, v in pairs if M is not None), dq + dP_x)
+        dP, dA, dG = (None if M is None else as_matrix(M, backend) for M in (d.P, d.A, d.G))
+        dP_x = 0.0 if dP is None else dP.symmetrised().times(x)
+        dC_x = self.stack(*(None if M is None else M.times(x) for M in (dA, dG)), None)
+        pairs = zip((dA, dG), self.split(w), strict=False)
+        dual = sum((M.transposed_times(v) for M, v in pairs if M is not None), dq + dP_x)
         dlimits = self.stack(d.b, d.h, d.ub), self.stack(d.b, d.h_lower, d.lb)
         upper, lower = self.sides
         dlimit = self._weigh(upper.share, dlimits[0]) + self._weigh(lower.share, dlimits[1])
@@ -180,16 +182,15 @@ class Linearisation:
         gb_lower, gh_lower, glb = self.split(lower.share * (glimit + uw) + gsides[1])
         (gAx, gGx, _), (y, z, _) = self.split(weight * w - uw + gvalues), self.split(w)
 
-        def symmetric(like: Array) -> Array:
-            half = self._outer_sum(like, [0.25 * weight * x - 0.5 * ux], [x])
-            return half + half.mT
+        def outer(like: Any, left: list[Array], right: list[Array]) -> Matrix:
+            return as_matrix(like, self.backend).outer_sum(left, right)
 
         recipes = {
-            "P": symmetric,
+            "P": lambda like: outer(like, [0.5 * weight * x - ux], [x]).symmetrised().stored(),
             "q": lambda like: self._sum(like, weight * x - ux),
-            "G": lambda like: self._outer_sum(like, [gGx, z], [x, -ux]),
+            "G": lambda like: outer(like, [gGx, z], [x, -ux]).stored(),
             "h": lambda like: self._sum(like, gh),
-            "A": lambda like: self._outer_sum(like, [gAx, y], [x, -ux]),
+            "A": lambda like: outer(like, [gAx, y], [x, -ux]).stored(),
             "b": lambda like: self._sum(like, gb_upper + gb_lower),
             "lb": lambda like: self._sum(like, glb),
             "ub": lambda like: self._sum(like, gub),
@@ -250,21 +251,6 @@ class Linearisation:
 
     # Gradients of shared parts
 
-    def _shared_axes(self, like: Array) -> tuple[int, ...]:
-        return tuple(axis for axis in range(self.data.rank) if like.shape[axis] == 1)
-
     def _sum(self, like: Array, gradient: Array) -> Array:
-        shared = self._shared_axes(like)
+        shared = tuple(axis for axis in range(self.data.rank) if like.shape[axis] == 1)
         return self.xp.sum(gradient, axis=shared, keepdims=True) if shared else gradient
-
-    def _outer_sum(self, like: Array, left: list[Array], right: list[Array]) -> Array:
-        """Σ left right', also over the members that share `like`, as one matrix product."""
-        xp, shared, rank = self.xp, self._shared_axes(like), self.data.rank
-        own = [axis for axis in range(rank) if axis not in shared]
-        terms = len(left) * math.prod(self.solved.shape[axis] for axis in shared)
-
-        def tall(vectors: list[Array]) -> Array:
-            stacked = xp.permute_dims(xp.stack(vectors, axis=-2), (*own, *shared, rank, rank + 1))
-            return xp.reshape(stacked, (*like.shape[:rank], terms, stacked.shape[-1]))
-
-        return tall(left).mT @ tall(right)

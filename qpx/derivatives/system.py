@@ -10,11 +10,12 @@ A regularised system is factored, and refinement removes the regularisation agai
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from qpx.algebra import kkt
+from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.qp import QP, Point, from_data, largest
-from qpx.algebra.rows import Rows
+from qpx.algebra.rows import Rows, rows_of
 from qpx.derivatives.activity import classify, stiffness
 from qpx.inputs.data import Data
 from qpx_backends import Array, Backend, Mode, Output
@@ -67,9 +68,9 @@ class LinearSystem:
     def times(self, conditions: Conditions, vector: Array) -> Array:
         # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
         backend, xp, (data, _, _, compliance) = self.backend, self.backend.xp, conditions
-        rows, P = finite_rows(backend, data), _finite(backend, data.P)
-        dx, dw = vector[..., : P.shape[-1]], vector[..., P.shape[-1] :]
-        dual = backend.matvec(0.5 * (P + P.mT), dx) + rows.transposed_times(dw)
+        rows, P = finite_rows(backend, data), as_matrix(data.P, backend).finite()
+        dx, dw = vector[..., : P.size[0]], vector[..., P.size[0] :]
+        dual = P.symmetrised().times(dx) + rows.transposed_times(dw)
         primal = rows.times(dx)
         if compliance is not None:
             primal = primal - xp.where(compliance < math.inf, compliance, 0.0) * dw
@@ -94,21 +95,15 @@ class _Solve(NamedTuple):
 
 def finite_rows(backend: Operations, data: Data) -> Rows:
     """C with 0 for NaN and inf. Masking by member would copy a shared block for each."""
-    p, m, bounds = data.sizes
-    A, G = (_finite(backend, block) if size else None for block, size in [(data.A, p), (data.G, m)])
-    return Rows(backend, A, G, bounds if p + m else data.q.shape[-1])
-
-
-def _finite(backend: Operations, matrix: Array) -> Array:
-    return backend.xp.where(backend.xp.isfinite(matrix), matrix, 0.0)
+    return rows_of(backend, data).map(Matrix.finite)
 
 
 def units_at(qp: QP, x: Array) -> Units:
     """Jacobi's scaling, with a floor for the variables that have little or no curvature."""
     xp = qp.xp
-    curvature = xp.maximum(abs(xp.linalg.diagonal(qp.P)), qp.eps**0.25 * stiffness(qp, x))
+    curvature = xp.maximum(abs(qp.hessian.diagonal()), qp.eps**0.25 * stiffness(qp, x))
     inverse = 1 / curvature
-    mobility = qp.rows.by_row(lambda M: xp.vecdot(M * inverse[..., None, :], M), inverse)
+    mobility = qp.rows.by_row(lambda M: M.squared().times(inverse), inverse)
     return Units(curvature, mobility)
 
 
@@ -134,7 +129,7 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
     where no row holds x, and it gets a shift.
     """
     backend, xp, eps = qp.backend, qp.xp, qp.eps
-    singular = _MOST_NOISE if eps < 1e-10 else 2.0  # everyday problems use up all of float32
+    singular = _MOST_NOISE if qp.is_double else 2.0  # everyday problems use up all of float32
     least_shift = max(eps**0.375, 40 * eps**0.5)  # along a null vector the error is eps / shift²
 
     def fails(constants: tuple[QP, Units, Array, Array], last: _Try) -> Array:
@@ -147,23 +142,15 @@ def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor
         most = xp.where(count == _UNSHIFTED_TRIES, singular, qp.each(_MOST_NOISE))
         shifts = count >= _UNSHIFTED_TRIES
         return _Try(
-            factored._replace(exists=factored.exists & (_noise(qp, factored.lower) < most)),
+            factored._replace(exists=factored.exists & (eps * factored.inverse.noise() < most)),
             count,
             xp.where(shifts, eps**-0.25, xp.sqrt(last.strength)),
             xp.where(shifts, xp.maximum(30 * last.shift, least_shift), 0.0),
         )
 
-    identity = backend.diagonal_matrix(backend.full(units.curvature, 1.0))
-    untried = kkt.Factor(identity, backend.full(compliance, 0.0), qp.each(False))
-    first = _Try(untried, qp.each(0), qp.each(eps**-0.5), qp.each(0.0))
-    return backend.while_loop(fails, retry, (qp, units, compliance, needed), first).factored
-
-
-def _noise(qp: QP, lower: Array) -> Array:
-    """eps times an estimate of the trace of (LL')⁻¹, once that is scaled to a unit diagonal."""
-    backend, xp = qp.backend, qp.xp
-    probe = backend.solve_triangular(lower, backend.full(lower[..., 0], 1.0), transpose=True)
-    return qp.eps * xp.vecdot(xp.vecdot(lower, lower), probe * probe)
+    constants, untried = (qp, units, compliance, needed), cast(kkt.Factor, None)
+    first = retry(constants, _Try(untried, qp.each(0), qp.each(eps**-0.5), qp.each(0.0)))
+    return backend.while_loop(fails, retry, constants, first).factored
 
 
 def _refine(

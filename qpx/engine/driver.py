@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from importlib import import_module
-from types import ModuleType
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point
 from qpx.engine.log import Entry
-from qpx.methods.base import Method, Task
+from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality import certificates
 from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
@@ -18,14 +16,30 @@ from qpx_backends import Array
 UNDECIDED = int(Status.NUMERICAL_ERROR)
 
 
+class Gauge(NamedTuple):
+    """A bound on ‖x - x*‖, for `x_tol`."""
+
+    prepare: Callable[[QP], Any]
+    bound: Callable[[QP, Any, Point], Array]
+
+
+class Limits(NamedTuple):
+    """When to stop. Each number is a `Setting`, so that no value of it needs a new kernel."""
+
+    tolerance: Tolerance
+    max_iter: float  # for all stages together; negative for each method's own
+    seconds: float
+    x_tol: float | None
+
+
 class Judge(NamedTuple):
     """What candidates are checked against."""
 
     qp: QP
-    tolerance: Tolerance
+    limits: Limits
     convex: Array | None  # (...); None if only convex members run
-    x_tol: float | None
-    geometry: Any  # what `error_bound` needs to know of the problem, for x_tol
+    gauge: Gauge | None
+    geometry: Any  # what the gauge has prepared
     forgiving: bool  # whether to allow for rounding, which costs three more products
 
 
@@ -57,122 +71,78 @@ class Driver(NamedTuple):
     """Runs one method on a batch. Finished members stay as they are, whatever the rest do."""
 
     method: Method
-    x_tol: float | None = None
+    limits: Limits
+    gauge: Gauge | None = None
     listener: Callable[[Entry], None] | None = None
 
     def run(self, task: Task, model: Any, state: Any, limit: Array, convex: Array) -> Progress:
         """Iterate until a check passes, the method halts, or `limit` iterations are done."""
-        qp, backend, method = task.qp, task.qp.backend, self.method
-        judge = Judge(
-            qp,
-            task.tolerance,
-            convex if method.curvature == "any" else None,
-            self.x_tol,
-            None if self.x_tol is None else _distance().geometry(qp),
-            method.steps_between_checks is not None,
-        )
-        course, iterations = Course(judge, model, limit), qp.each(0)
-        self._report(course, state, iterations, limit >= 0)
-        if method.asks_for_checks:
-            unchecked = Progress(state, iterations, blank(qp, qp.each(UNDECIDED)))
-            return backend.while_loop(self._is_running, self._round, course, unchecked)
-        if method.steps_between_checks is None:
-            state, iterations = self._advance(course, state, iterations, limit)
-        verdict = _assess(judge, method.point(model, state))
-        progress = Progress(state, iterations, verdict)
-        if method.steps_between_checks is None:
-            progress = progress._replace(verdict=self._try_rays(course, state, verdict))
-        else:
-            progress = backend.while_loop(self._is_running, self._round, course, progress)
-        return progress._replace(verdict=self._polish(course, progress))
+        qp, method = task.qp, self.method
+        once = method.steps_between_checks is None
+        geometry = None if self.gauge is None else self.gauge.prepare(qp)
+        known = convex if method.curvature == "any" else None
+        course = Course(Judge(qp, self.limits, known, self.gauge, geometry, not once), model, limit)
+        self._report(course, state, qp.each(0), limit >= 0)
+        progress = Progress(state, qp.each(0), blank(qp, qp.each(UNDECIDED)))
+        if once:  # a loop would copy the state for nothing
+            return self._round(course, progress)
+        if method.wants_check(model, state) is None:  # the start may be good enough
+            progress = progress._replace(verdict=_assess(course.judge, method.point(model, state)))
+        return qp.backend.while_loop(self._is_running, self._round, course, progress)
 
     def _is_running(self, course: Course, progress: Progress) -> Array:
         state, iterations, verdict = progress
         has_work = iterations < course.limit
-        if self.method.asks_for_checks:
-            owed = self.method.wants_check(course.model, state)
+        if (owed := self.method.wants_check(course.model, state)) is not None:
             has_work = has_work | (owed & (course.limit >= 0))
         return (verdict.status == UNDECIDED) & ~state.halted & has_work
 
     def _round(self, course: Course, progress: Progress) -> Progress:
         """The steps up to the next check, and that check."""
         method, (judge, model, limit) = self.method, course
-        xp, (state, iterations, verdict) = judge.qp.xp, progress
-        running = self._is_running(course, progress)
-        if method.steps_between_checks == 1 and not method.asks_for_checks:
-            state, iterations = method.step(model, state), iterations + 1
-            self._report(course, state, iterations, running)
-        else:
-            until = limit  # x_tol can be met at any step, and the method cannot tell
-            if self.x_tol is not None or not method.asks_for_checks:
-                until = xp.minimum(iterations + method.steps_between_checks, limit)
-            until = xp.where(running, until, 0)
-            state, iterations = self._advance(course, state, iterations, until)
+        state, iterations = self._advance(course, progress)
         state = method.review(model, state)
-        current = _assess(judge, method.point(model, state))
-        verdict = _better(judge.qp, verdict, current)
-        if (cleaned := method.clean_up(model, state)) is not None:
-            verdict = _better(judge.qp, verdict, _assess(judge, cleaned))
-        if not method.asks_for_checks:
+        verdict = current = _assess(judge, method.point(model, state))
+        if method.steps_between_checks is not None:
+            verdict = _better(judge.qp, progress.verdict, current)
+        for offer in method.offers(model, state):
+            verdict = _consider(judge, verdict, offer, limit >= 0)
+        if method.wants_check(model, state) is None:
             state = state._replace(halted=state.halted | (current.residuals.error == math.inf))
-        return Progress(state, iterations, self._try_rays(course, state, verdict))
+        return Progress(self._halted_if_late(judge.qp, state), iterations, verdict)
 
-    def _advance(
-        self, course: Course, state: Any, iterations: Array, until: Array
-    ) -> tuple[Any, Array]:
-        """Take steps, unchecked, until the method halts or the count reaches `until`."""
+    def _advance(self, course: Course, progress: Progress) -> tuple[Any, Array]:
+        """Take steps, unchecked, until a check is due, the method halts or the limit is reached."""
+        method, qp, (state, iterations, _) = self.method, course.judge.qp, progress
+        until, interval = course.limit, method.steps_between_checks
+        # x_tol can be met at any step, and a method cannot tell.
+        if interval and (self.gauge is not None or method.wants_check(course.model, state) is None):
+            until = qp.xp.minimum(iterations + interval, until)
+        if interval:  # finished members may idle along in the loop around this one
+            until = qp.xp.where(self._is_running(course, progress), until, 0)
 
         def running(course: Course, carry: tuple[Any, Array]) -> Array:
             goes = ~carry[0].halted & (carry[1] < course.limit)
-            if self.method.asks_for_checks:
-                return goes & ~self.method.wants_check(course.model, carry[0])
-            return goes
+            owed = method.wants_check(course.model, carry[0])
+            return goes if owed is None else goes & ~owed
 
         def step(course: Course, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            stepped = self.method.step(course.model, carry[0]), carry[1] + 1
+            state, count = method.step(course.model, carry[0]), carry[1] + 1
             if self.listener is not None:
-                self._report(course, *stepped, running(course, carry))
-            return stepped
+                self._report(course, state, count, running(course, carry))
+            return self._halted_if_late(course.judge.qp, state), count
 
-        backend = course.judge.qp.backend
-        return backend.while_loop(running, step, course._replace(limit=until), (state, iterations))
+        course = course._replace(limit=until)
+        return qp.backend.while_loop(running, step, course, (state, iterations))
 
-    def _try_rays(self, course: Course, state: Any, verdict: Verdict) -> Verdict:
-        """Award an infeasible status if one of the method's directions proves it."""
-        qp, tolerance = course.judge.qp, course.judge.tolerance
+    def late(self, qp: QP, among: Array) -> Array:
+        """`among`, or every member if the time is up."""
+        backend, seconds = qp.backend, self.limits.seconds
+        return backend.when(seconds < math.inf, lambda: among | backend.overdue(seconds), among)
 
-        def attempt() -> tuple[Point, Array]:
-            rays, (x, w) = self.method.rays(course.model, state), verdict.point
-            best = verdict.point, verdict.status
-            if rays.x is not None:
-                proved, ray = certificates.dual_infeasibility(qp, rays.x)
-                unbounded = Point(ray, w), qp.each(int(Status.DUAL_INFEASIBLE))
-                best = qp.backend.select(proved, unbounded, best)
-            if rays.w is not None:
-                proved, ray = certificates.primal_infeasibility(qp, rays.w, tolerance)
-                infeasible = Point(x, ray), qp.each(int(Status.PRIMAL_INFEASIBLE))
-                best = qp.backend.select(proved, infeasible, best)
-            return best
-
-        needed = (verdict.status == UNDECIDED) & (course.limit >= 0)
-        if (worthwhile := self.method.has_rays(course.model, state)) is not None:
-            needed = needed & worthwhile
-        point, status = qp.backend.cond(needed, attempt, (verdict.point, verdict.status))
-        return Verdict(point, verdict.residuals, status)
-
-    def _polish(self, course: Course, progress: Progress) -> Verdict:
-        (judge, model, limit), (state, _, verdict) = course, progress
-        passed = verdict.status <= int(Status.LOCAL_SOLUTION)
-        wanted = self.method.wants_polish(model, state, passed)
-        if wanted is None:
-            return verdict
-
-        def attempt() -> Verdict:
-            polished = self.method.polish(model, state, verdict.point)
-            return _better(judge.qp, verdict, _assess(judge, polished))
-
-        needed = wanted & (passed | (verdict.status == UNDECIDED)) & (limit >= 0)
-        return judge.qp.backend.cond(needed, attempt, verdict)
+    def _halted_if_late(self, qp: QP, state: Any) -> Any:
+        halted = self.late(qp, state.halted)
+        return state if halted is state.halted else state._replace(halted=halted)
 
     def _report(self, course: Course, state: Any, iterations: Array, running: Array) -> None:
         if self.listener is None:
@@ -202,25 +172,50 @@ def blank(qp: QP, status: Array) -> Verdict:
     )
 
 
-def _distance() -> ModuleType:
-    """The error bound's code, which loads only if x_tol asks for it."""
-    return import_module("qpx.bounds.distance")
+def _consider(judge: Judge, verdict: Verdict, offer: Point | Fallback, runs: Array) -> Verdict:
+    """The verdict after one more candidate."""
+    if not isinstance(offer, Fallback):
+        return _better(judge.qp, verdict, _assess(judge, offer))
+
+    def attempt() -> Verdict:
+        made = offer.make()
+        if isinstance(made, Rays):
+            return _try_rays(judge, verdict, made)
+        return _consider(judge, verdict, made, runs)
+
+    needed = runs & (verdict.status == UNDECIDED)
+    needed = needed if offer.wanted is None else needed & offer.wanted
+    return judge.qp.backend.cond(needed, attempt, verdict)
+
+
+def _try_rays(judge: Judge, verdict: Verdict, rays: Rays) -> Verdict:
+    """Award an infeasible status if one of the directions proves it."""
+    qp, ((x, w), residuals, _) = judge.qp, verdict
+    if rays.x is not None:
+        proved, ray = certificates.dual_infeasibility(qp, rays.x)
+        unbounded = Verdict(Point(ray, w), residuals, qp.each(int(Status.DUAL_INFEASIBLE)))
+        verdict = qp.backend.select(proved, unbounded, verdict)
+    if rays.w is not None:
+        proved, ray = certificates.primal_infeasibility(qp, rays.w, judge.limits.tolerance)
+        infeasible = Verdict(Point(x, ray), residuals, qp.each(int(Status.PRIMAL_INFEASIBLE)))
+        verdict = qp.backend.select(proved, infeasible, verdict)
+    return verdict
 
 
 def _assess(judge: Judge, point: Point) -> Verdict:
     """Check one candidate."""
     qp, xp = judge.qp, judge.qp.xp
     point = Point(point.x, admissible(qp, point.w))
-    residuals = measure(qp, point, judge.tolerance, forgiving=judge.forgiving)
-    if judge.geometry is not None:
-        ratio = _distance().distance_bound(qp, judge.geometry, point) / judge.x_tol
+    residuals = measure(qp, point, judge.limits.tolerance, forgiving=judge.forgiving)
+    if judge.gauge is not None and judge.limits.x_tol is not None:
+        ratio = judge.gauge.bound(qp, judge.geometry, point) / judge.limits.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))
     passed = residuals.error <= 1
     status = xp.where(passed, int(Status.SOLVED), qp.each(UNDECIDED))
     if judge.convex is not None:
         local = qp.backend.cond(
             passed & ~judge.convex,
-            lambda: is_local_minimiser(qp, point, judge.tolerance),
+            lambda: is_local_minimiser(qp, point, judge.limits.tolerance),
             qp.each(False),
         )
         nonconvex = xp.where(local, int(Status.LOCAL_SOLUTION), qp.each(UNDECIDED))

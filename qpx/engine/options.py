@@ -8,16 +8,18 @@ from numbers import Integral, Real
 from typing import Any
 
 from qpx import methods
+from qpx.engine.driver import Gauge, Limits
 from qpx.engine.log import Entry, print_row
 from qpx.engine.stages import SolveProgram, Stage
 from qpx.inputs.data import Data
 from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
+from qpx_backends import Setting
 
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
 # Past this many variables, a dozen factorisations beat one pivot for each active row.
 ACTIVE_SET_UP_TO = 128
-_MOST_ITERATIONS = 2**31 - 2  # counters are int32
+_MOST_ITERATIONS = 2**30  # counters are int32, and the limit passes through float32
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Options:
     smoothing: float = 0.0
     x_tol: float | None = None
     verbose: bool = False
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         names = ["auto", *CLASS_NAMES]
@@ -48,7 +51,7 @@ class Options:
             raise ValueError(f"method={self.method!r} is unknown; choose one of {names}.")
         if self.fuse not in (None, True, False):
             raise TypeError(f"fuse must be True, False or None, got {self.fuse!r}.")
-        for name in ("eps_abs", "eps_rel", "smoothing", "x_tol"):
+        for name in ("eps_abs", "eps_rel", "smoothing", "x_tol", "time_limit"):
             _check_number(name, getattr(self, name), Real, 0)
         for name, least in [("max_iter", 0), ("starts", 1), ("seed", 0)]:
             _check_number(name, getattr(self, name), Integral, least)
@@ -90,9 +93,9 @@ def _methods(method: str | Method, n: int) -> list[Method]:
 def plan(
     options: Options,
     data: Data,
-    precision: str,
     *,
     warm: bool,
+    gauge: Gauge | None = None,
     listener: Callable[[Entry], None] | None = None,
 ) -> SolveProgram:
     """The stages that will solve problems of this shape."""
@@ -111,14 +114,20 @@ def plan(
         )
     if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
         chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
-    default = DEFAULT_TOLERANCE[precision]
-    tolerance = Tolerance(
-        default.absolute if options.eps_abs is None else float(options.eps_abs),
-        default.relative if options.eps_rel is None else float(options.eps_rel),
-    )
-    max_iter = None if options.max_iter is None else min(int(options.max_iter), _MOST_ITERATIONS)
-    x_tol = None if options.x_tol is None else float(options.x_tol)
     listener = listener or (print_row if options.verbose else None)
-    return SolveProgram(
-        tuple(Stage(method, tolerance, max_iter, x_tol, listener) for method in chosen)
+    return SolveProgram(tuple(Stage(method, gauge, listener) for method in chosen))
+
+
+def limits_of(options: Options, precision: str) -> Limits:
+    """When to stop, with the defaults filled in."""
+
+    def given(value: float | None, default: float) -> Setting:
+        return Setting(default if value is None else value)
+
+    absolute, relative = DEFAULT_TOLERANCE[precision]
+    return Limits(
+        Tolerance(given(options.eps_abs, absolute), given(options.eps_rel, relative)),
+        Setting(-1 if options.max_iter is None else min(options.max_iter, _MOST_ITERATIONS)),
+        given(options.time_limit, math.inf),
+        None if options.x_tol is None else Setting(options.x_tol),
     )

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, from_data, from_guess
-from qpx.engine.driver import UNDECIDED, Driver, Verdict, blank
+from qpx.engine.driver import UNDECIDED, Driver, Gauge, Limits, Verdict, blank
 from qpx.engine.log import Entry
 from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, screening
 from qpx.optimality.curvature import InverseRoot
-from qpx.optimality.residuals import Tolerance, violations
+from qpx.optimality.residuals import violations
 from qpx.optimality.statuses import Cause
 from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
@@ -24,6 +24,7 @@ from qpx_backends.base import Operations
 
 class Inputs(NamedTuple):
     data: Data
+    limits: Limits
     guess: Guess | None = None
     root: InverseRoot | None = None  # if P was factored beforehand
 
@@ -47,51 +48,54 @@ class Stage:
     """One method's attempt. Only the first stage uses a warm start."""
 
     method: Method
-    tolerance: Tolerance
-    max_iter: int | None = None  # for all stages together
-    x_tol: float | None = None
+    gauge: Gauge | None = None
     listener: Callable[[Entry], None] | None = None
 
     def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
-        xp, method, data = backend.xp, self.method, inputs.data
+        xp, method, data, limits = backend.xp, self.method, inputs.data, inputs.limits
         qp = from_data(backend, data)
         # An earlier stage has found its pending members valid and convex.
         screened = earlier is not None and method.curvature == "convex"
         root, convex = (None, qp.each(True)) if screened else self._curvature(qp, inputs.root)
         guess = inputs.guess if earlier is None else None
-        task = Task(qp, self.tolerance, None if guess is None else from_guess(qp, guess), root)
+        task = Task(qp, limits.tolerance, None if guess is None else from_guess(qp, guess), root)
         model, state = method.init(task)
-        faults = self._refusals(task, model) + ([] if screened else self._faults(qp, data, convex))
+        faults = self._refusals(task, model) + (
+            [] if screened else self._faults(task, data, convex)
+        )
         barred, cause = _gravest(qp, faults)
         runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
 
         spent = qp.each(0)
         if earlier is not None:
             runs, spent = runs & earlier.pending, spent + earlier.solution.iterations
-        if self.max_iter is None:
-            limit = qp.each(method.iteration_limit(qp.n, qp.rows.count))
-        else:
-            limit = self.max_iter - spent
-        driver = Driver(method, self.x_tol, self.listener)
+        capped = limits.max_iter >= 0
+        limit = backend.when(
+            capped,
+            lambda: xp.astype(qp.each(0.0) + limits.max_iter, spent.dtype) - spent,
+            qp.each(0) + method.iteration_limit(qp.n, qp.rows.count),
+        )
+        driver = Driver(method, limits, self.gauge, self.listener)
         state, iterations, verdict = driver.run(
             task, model, state, xp.where(runs, limit, -1), convex
         )
 
         status = xp.where(runs, verdict.status, barred)
         exhausted = runs & (status == UNDECIDED) & (iterations >= limit)
-        pending = status == UNDECIDED
-        if self.max_iter is not None:
-            pending = pending & ~exhausted
+        late = runs & (status == UNDECIDED) & driver.late(qp, qp.each(False))
+        pending = (status == UNDECIDED) & ~late
+        pending = backend.when(capped, lambda: pending & ~exhausted, pending)
+        status = xp.where(late, int(Status.TIME_LIMIT), status)
         status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
-        if self.x_tol is not None:
+        if self.gauge is not None:
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
         usable = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
-            usable | (runs & ~pending & ~exhausted), verdict, blank(qp, status)
+            usable | (runs & (status < int(Status.NONCONVEX))), verdict, blank(qp, status)
         )
         solution = _write_up(qp, data, verdict._replace(status=status), spent + iterations, cause)
         if method.curvature == "any":
-            bound = method.lower_bound(model, state)
+            bound = method.lower_bound(model, state)  # type: ignore[attr-defined]
             bound = bound if data.offset is None else bound + data.offset
             solution = solution._replace(lower_bound=bound)
         attempt = Attempt(solution, verdict.residuals.error, pending)
@@ -101,7 +105,7 @@ class Stage:
         """P's factor, if the method needs one, and whether each member is convex."""
         if self.method.curvature != "definite":
             return None, curvature.is_convex(qp, as_rounded=self.method.curvature == "convex")
-        root = root or curvature.inverse_root(qp.backend, qp.P)
+        root = root or curvature.inverse_root(qp.hessian)
         definite = root.definite > 0
         return root, qp.backend.cond(~definite, lambda: curvature.is_convex(qp), definite)
 
@@ -115,10 +119,10 @@ class Stage:
             findings.append(Finding(singular, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE)))
         return findings
 
-    def _faults(self, qp: QP, data: Data, convex: Array) -> list[Finding]:
+    def _faults(self, task: Task, data: Data, convex: Array) -> list[Finding]:
         """What the data alone shows, the gravest last."""
-        crossed = screening.limits_cross(qp, self.tolerance)
-        invalid = screening.invalid_part(qp, data)
+        crossed = screening.limits_cross(task.qp, task.tolerance)
+        invalid = screening.invalid_part(task.qp, data)
         findings = [
             Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
             Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),

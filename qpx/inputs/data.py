@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 from qpx import inputs
 from qpx.inputs.shapes import warn_if_triangular
-from qpx.problem import Problem
-from qpx.solution import Solution
 from qpx_backends import Array
 from qpx_backends.placement import Placement
 
@@ -13,11 +11,11 @@ from qpx_backends.placement import Placement
 class Data(NamedTuple):
     """The caller's arrays, all with the same number of batch axes. Absent parts are None."""
 
-    P: Array
+    P: Any  # like G and A, for `algebra` alone to read
     q: Array
-    G: Array | None = None
+    G: Any = None
     h: Array | None = None
-    A: Array | None = None
+    A: Any = None
     b: Array | None = None
     lb: Array | None = None
     ub: Array | None = None
@@ -33,11 +31,10 @@ class Data(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The lengths of y, z and z_box."""
-        return (
-            0 if self.A is None else self.A.shape[-2],
-            0 if self.G is None else self.G.shape[-2],
-            0 if self.lb is None and self.ub is None else self.q.shape[-1],
-        )
+        bounds = self.ub if self.lb is None else self.lb
+        limits = self.b, self.h_lower if self.h is None else self.h
+        p, m = (0 if limit is None else limit.shape[-1] for limit in limits)
+        return p, m, 0 if bounds is None else self.q.shape[-1]
 
 
 class Guess(NamedTuple):
@@ -49,25 +46,24 @@ class Guess(NamedTuple):
     z_box: Array | None = None
 
 
-def parts_of(problem: Problem, soft: Any = None) -> dict[str, Any]:
+def parts_of(problem: Any, soft: Any = None) -> dict[str, Any]:
     """The parts that are present, by name, with `soft` as given."""
     parts = {name: part for name, part in problem._asdict().items() if part is not None}
     return parts if soft is None else {**parts, "soft": soft}
 
 
 def place(
-    placement: Placement, problem: Problem, soft: Any = None, guess: Any = None
+    placement: Placement, problem: Any, soft: Any = None, guess: Any = None
 ) -> tuple[Data, Guess | None]:
     """Convert a problem, its `soft` option and a warm start, and line up their batch axes."""
-    # A problem that JAX rebuilt has not been through the constructor.
-    parts = inputs.normalise(problem._asdict())
+    parts = parts_of(problem)
     warn_if_triangular(parts["P"])
-    arrays = {name: placement.put(part) for name, part in parts.items() if part is not None}
+    arrays = {name: placement.put(part) for name, part in parts.items()}
     if soft is not None:
         if "G" not in arrays:
             raise ValueError("soft was given without G: only the rows of G can be soft.")
         penalty = placement.put(inputs.as_arrays({"soft": soft})["soft"])
-        rows = arrays["G"].shape[-2]
+        rows = Data(**arrays).sizes[1]
         arrays["soft"] = inputs.as_vector("soft", penalty, rows, "G has that many rows")
     known = {} if guess is None else _place_guess(placement, guess, Data(**arrays))
     rank = len(inputs.batch_shape(arrays | known))
@@ -83,7 +79,7 @@ def place(
 
 
 def _place_guess(placement: Placement, guess: Any, data: Data) -> dict[str, Array]:
-    if isinstance(guess, Solution | Guess):
+    if isinstance(guess, tuple) and hasattr(guess, "z_box"):  # a Solution or a Guess
         given = {name: getattr(guess, name) for name in Guess._fields}
     else:
         given = {"x": inputs.as_arrays({"warm_start": guess})["warm_start"]}

@@ -6,12 +6,13 @@ x is, and agree with x from the first full step on, so no interior point need be
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
-from qpx.methods.base import Method, Rays, Task, require
+from qpx.methods.base import Fallback, Method, Rays, Task, require
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx.reformulations.face import Face, no_face, solve_face
 from qpx.reformulations.sides import Sides, sides_of, to_rows, to_sides
@@ -61,7 +62,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Barrier(Method):
+class Barrier(Method[Model, State]):
     """A primal interior method for convex problems: one factorisation a step.
 
     A warm start strictly inside the inequalities is used as the paper's first point.
@@ -176,11 +177,10 @@ class Barrier(Method):
     def point(self, model: Model, state: State) -> Point:
         return model.scaling.back(Point(state.x, state.y + to_rows(model.qp, state.z)))
 
-    def clean_up(self, model: Model, state: State) -> Point | None:
-        return model.scaling.back(state.face.point) if self.cleans_up else None
-
-    def rays(self, model: Model, state: State) -> Rays:
-        return Rays(*model.scaling.back(state.face.ray)) if self.cleans_up else Rays()
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        if self.cleans_up:
+            yield model.scaling.back(state.face.point)
+            yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         qp, xp, cost = model.qp, model.qp.xp, model.scaling.cost[..., 0]

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from qpx.algebra.qp import QP, Point
 from qpx.inputs.data import Data
@@ -29,84 +29,88 @@ class Rays(NamedTuple):
     w: Array | None = None  # (..., rows), for infeasibility
 
 
-class Method(ABC):
+class Fallback(NamedTuple):
+    """A candidate that is computed only for members that are still undecided."""
+
+    make: Callable[[], Point | Rays]
+    wanted: Array | None = None  # (...), the members for which it is worth trying; None for all
+
+
+Model, State = TypeVar("Model"), TypeVar("State")
+
+
+class Method(ABC, Generic[Model, State]):
     """Subclass this as a frozen dataclass whose fields are the method's parameters.
 
     A *model* holds what stays fixed during a solve and a *state* what changes. Both are named
     tuples whose arrays have the batch axes. A state has a boolean field `halted`, true once
-    further steps cannot help.
+    further steps cannot help. The first four functions are all that a method needs.
     """
 
     name: ClassVar[str]
+    # A method that takes "any" also has `lower_bound(model, state)`, at most the global minimum.
     curvature: ClassVar[Literal["definite", "convex", "any"]] = "convex"
     takes_soft_rows: ClassVar[bool] = False
     fusable: ClassVar[bool] = True
     starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start leads nowhere
-    asks_for_checks: ClassVar[bool] = False  # through `wants_check`, not at fixed intervals
+
+    @abstractmethod
+    def iteration_limit(self, n: int, rows: int) -> int:
+        """The default `max_iter`."""
+
+    @abstractmethod
+    def init(self, task: Task) -> tuple[Model, State]:
+        """The model and the first state."""
+
+    @abstractmethod
+    def step(self, model: Model, state: State) -> State:
+        """One iteration."""
+
+    @abstractmethod
+    def point(self, model: Model, state: State) -> Point:
+        """The current iterate in the caller's terms."""
+
+    def validate(self, data: Data) -> None:
+        """Raise ValueError if shapes alone put the problem outside the method's class."""
+
+    def refusal(self, model: Model) -> Array | None:
+        """For each member a `Cause`, not NONE, if its values put it outside that class."""
+        return None
 
     @property
     def steps_between_checks(self) -> int | None:
         """None for a method that runs until it halts and is checked once."""
         return 1
 
-    @abstractmethod
-    def iteration_limit(self, n: int, rows: int) -> int:
-        """The default `max_iter`."""
-
-    def validate(self, data: Data) -> None:  # noqa: B027
-        """Raise ValueError if shapes alone put the problem outside the method's class."""
-
-    def refusal(self, model: Any) -> Array | None:
-        """For each member a `Cause`, not NONE, if its values put it outside that class."""
+    def wants_check(self, model: Model, state: State) -> Array | None:
+        """In place of that interval: whether a check is due. `review` must end the wish in time."""
         return None
 
-    @abstractmethod
-    def init(self, task: Task) -> tuple[Any, Any]:
-        """The model and the first state."""
-
-    @abstractmethod
-    def step(self, model: Any, state: Any) -> Any:
-        """One iteration."""
-
-    def wants_check(self, model: Any, state: Any) -> Array:
-        """Whether a check must come before the next step. `review` has to end the wish in time."""
-        raise NotImplementedError(f"{type(self).__name__} must define wants_check")
-
-    def review(self, model: Any, state: Any) -> Any:
+    def review(self, model: Model, state: State) -> State:
         """Work that is done once before each check, such as a restart."""
         return state
 
-    @abstractmethod
-    def point(self, model: Any, state: Any) -> Point:
-        """The current iterate in the caller's terms."""
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        """What each check should try after `point`, in the caller's terms."""
+        return _offers_of_release_0_1(self, model, state)
 
-    def clean_up(self, model: Any, state: Any) -> Point | None:
-        """A second candidate for each check, such as the solution on the guessed active set."""
-        return None
-
-    def rays(self, model: Any, state: Any) -> Rays:
-        """The current candidates for a certificate, in the caller's terms."""
-        return Rays()
-
-    def has_rays(self, model: Any, state: Any) -> Array | None:
-        """The members whose `rays` are worth a check; None for all."""
-        return None
-
-    def wants_polish(self, model: Any, state: Any, passed: Array) -> Array | None:
-        """The members that `polish` is for, given those that passed; None if there is none."""
-        return None
-
-    def polish(self, model: Any, state: Any, best: Point) -> Point:
-        """A last candidate, computed once after the loop. It is kept if it checks better."""
-        return best
-
-    def lower_bound(self, model: Any, state: Any) -> Array:
-        """At most the global minimum. Asked only of methods that take any curvature."""
-        raise NotImplementedError(f"{type(self).__name__} must define lower_bound")
-
-    def quantities(self, model: Any, state: Any) -> dict[str, Array]:
+    def quantities(self, model: Model, state: State) -> dict[str, Array]:
         """The method's own figures, for `verbose` and `qpx.record`."""
         return {}
+
+
+def _offers_of_release_0_1(method: Any, model: Any, state: Any) -> Iterator[Point | Fallback]:
+    """Subclasses written for that release give their candidates through five separate hooks."""
+
+    def ask(hook: str, *more: Any) -> Any:
+        return getattr(method, hook)(model, state, *more) if hasattr(method, hook) else None
+
+    if (cleaned := ask("clean_up")) is not None:
+        yield cleaned
+    if hasattr(method, "rays"):
+        yield Fallback(lambda: ask("rays"), ask("has_rays"))
+    if (wanted := ask("wants_polish", state.halted & False)) is not None:
+        yield Fallback(lambda: ask("polish", method.point(model, state)), wanted)
 
 
 def require(

@@ -39,7 +39,7 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
     """Whether Px = 0, q'x < 0 and x runs into no limit; and x with max-norm 1."""
     xp = qp.xp
     x = _unit(qp, x)
-    flat = abs(qp.P_times(x)) <= _slack(qp) * qp.backend.matvec(abs(qp.P), abs(x))
+    flat = abs(qp.P_times(x)) <= _slack(qp) * qp.hessian.absolute().times(abs(x))
     values = qp.rows.times(x)
     blocked = xp.where(values > 0, qp.upper < math.inf, qp.lower > -math.inf)
     outside, slope = xp.where(blocked, abs(values), 0.0), xp.vecdot(qp.q, x)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP
 from qpx_backends import Array
-from qpx_backends.base import Operations
 
 # Data printed to six digits, or rounded to float32, is indefinite by up to this share of a row.
 _ROUNDED_DATA = 1e-5
@@ -17,9 +17,9 @@ class InverseRoot(NamedTuple):
     definite: Array  # (...), 1.0 or 0.0, since the inputs of a program are real
 
 
-def inverse_root(backend: Operations, P: Array) -> InverseRoot:
+def inverse_root(hessian: Matrix) -> InverseRoot:
     """Factor a symmetric P. A pivot at the level of rounding does not count as positive."""
-    xp = backend.xp
+    backend, xp, P = hessian.backend, hessian.backend.xp, hessian.dense()
     lower, exists = backend.cholesky(P)
     noise = 4 * float(xp.finfo(P.dtype).eps) * xp.linalg.diagonal(P)
     definite = exists & xp.all(xp.linalg.diagonal(lower) ** 2 > noise, axis=-1)
@@ -31,5 +31,5 @@ def is_convex(qp: QP, *, as_rounded: bool = True) -> Array:
     xp = qp.xp
     floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
     share = _ROUNDED_DATA if as_rounded else 4 * qp.n * qp.eps
-    shift = share * xp.sum(abs(qp.P), axis=-1) + xp.where(floor > 0, floor, 1.0)
-    return qp.backend.shifted_cholesky(qp.P, shift)[1]
+    shift = share * qp.hessian.absolute().row_sums() + xp.where(floor > 0, floor, 1.0)
+    return qp.hessian.factor(shift)[1]

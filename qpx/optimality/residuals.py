@@ -1,12 +1,12 @@
 """The optimality check: the only way to SOLVED."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
+from qpx.algebra import precise
 from qpx.algebra.qp import QP, Point, largest
-from qpx.optimality import precise
 from qpx_backends import Array
 
 
@@ -19,6 +19,10 @@ class Tolerance(NamedTuple):
     def is_strict(self, eps: float) -> bool:
         """Whether the rounding of a large problem's residuals can exceed it."""
         return self.relative < 10 * eps
+
+    def is_lenient(self, eps: float) -> bool:
+        """The opposite, since a kernel cannot take `not` of a `Setting`'s comparison."""
+        return self.relative >= 10 * eps
 
 
 class Residuals(NamedTuple):
@@ -68,40 +72,47 @@ def measure(qp: QP, point: Point, tolerance: Tolerance, *, forgiving: bool = Fal
     If `forgiving`, a residual may also be as large as the rounding of its own terms.
     """
     xp, (x, w) = qp.xp, point
-    strict = tolerance.is_strict(qp.eps)
     Px, values, pull = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
     limits = pressed_limits(qp, w)
     outside, penalties = _split_violations(qp, violations(qp, values))
     linear = linear if penalties is None else linear + penalties
-    supports = _supports(qp, w, limits) if strict else [xp.vecdot(w, limits)]
-    found = _Sums(outside, abs(Px + qp.q + pull), abs(reduce(add, supports, quadratic + linear)))
+    support = xp.vecdot(w, limits)
+    found = _Sums(outside, abs(Px + qp.q + pull), abs(quadratic + linear + support))
 
     # A cost in small units does not loosen the absolute tolerance either.
     cost = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, qp.q))
     absolute = tolerance.absolute * xp.where((cost > 0) & (cost < 1), cost, 1.0)
     dual_size = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
-    gap_size = xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(reduce(add, supports)))
+    gap_size = xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
     allowed = _Sums(
         row_tolerances(qp, tolerance, values),
         (absolute + tolerance.relative * dual_size)[..., None],
         absolute + tolerance.relative * gap_size,
     )
-    if forgiving and not strict:
-        allowed = _with_rounding(qp, point, limits, tolerance, allowed)
-    error = _worst_ratio(qp, found, allowed)
-    if strict:
+    rounded = allowed
+    if forgiving:
+        lenient = partial(_with_rounding, qp, point, limits, tolerance, allowed)
+        rounded = qp.backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
+
+    def strictly() -> tuple[Array, Array]:
+        supports = _supports(qp, w, limits)
+        gap = abs(reduce(add, supports, quadratic + linear))
         # A caller's own sum may multiply by P from the other side, and it cannot confirm a gap
         # that lies far below the spacing of its terms.
-        mirrored = abs(reduce(add, supports, xp.vecdot(x, qp.backend.vecmat(x, qp.P)) + linear))
+        mirrored = abs(reduce(add, supports, xp.vecdot(x, qp.hessian.transposed_times(x)) + linear))
         seen = xp.maximum(mirrored, qp.eps * gap_size / 16)
+        error = _worst_ratio(qp, found._replace(gap=gap), allowed)
         error = xp.maximum(error, seen / (allowed.gap + qp.eps**4))
-        error = _confirmed(qp, point, allowed, error)
+        return gap, _confirmed(qp, point, allowed, error)
+
+    plainly = found.gap, _worst_ratio(qp, found, rounded)
+    gap, error = qp.backend.when(tolerance.is_strict(qp.eps), strictly, plainly)
     objective = 0.5 * quadratic + linear
     primal, dual = xp.max(outside, axis=-1), xp.max(found.dual, axis=-1)
-    finite = xp.isfinite(objective + primal + dual + found.gap)
+    finite = xp.isfinite(objective + primal + dual + gap)
     error = xp.where(finite, xp.minimum(error, float(xp.finfo(x.dtype).max)), math.inf)
-    return Residuals(objective, primal, dual, found.gap, error)
+    return Residuals(objective, primal, dual, gap, error)
 
 
 def _split_violations(qp: QP, outside: Array) -> tuple[Array, Array | None]:
@@ -138,7 +149,7 @@ def _with_rounding(
     xp, x, w, rows = qp.xp, abs(point.x), abs(point.w), qp.rows.absolute()
     unit, cap = 4 * qp.eps, qp.eps**-0.2
     row_terms = rows.times(x)
-    column_terms = qp.backend.matvec(abs(qp.P), x) + rows.transposed_times(w)
+    column_terms = qp.hessian.absolute().times(x) + rows.transposed_times(w)
     gap_terms = xp.vecdot(x, column_terms + abs(qp.q)) + xp.vecdot(w, abs(limits))
     # No x is nearer to the origin than the farthest row that the origin violates.
     distances = violations(qp, 0 * w) / xp.where(qp.row_norms > 0, qp.row_norms, math.inf)

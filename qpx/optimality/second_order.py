@@ -30,7 +30,7 @@ def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
     backend, xp, (x, w) = qp.backend, qp.xp, point
     lb, ub, z_box = (vector[..., -qp.n :] for vector in (qp.lower, qp.upper, w))
     g = qp.P_times(x) + qp.q + qp.rows.transposed_times(w) - z_box
-    noise = (qp.n + 2) * qp.eps * (backend.matvec(abs(qp.P), abs(x)) + abs(qp.q))
+    noise = (qp.n + 2) * qp.eps * (qp.hessian.absolute().times(abs(x)) + abs(qp.q))
 
     # A bound holds its variable if the slope presses on it all the way there.
     to_bound = xp.where(g > 0, lb, ub) - x
@@ -64,10 +64,11 @@ def _is_minimal(corner: Corner, on_cone: Array) -> Array:
     that makes it positive.
     """
     (qp, held, _, inwards, g, noise), backend, xp = corner, corner.qp.backend, corner.qp.xp
+    P = qp.hessian.dense()
     index, inwards = backend.arange(qp.n, g), xp.where(on_cone[..., None], inwards, 0.0)
-    turn = xp.where(index[:, None] == index, 0.0, xp.sign(qp.P)) * inwards[..., None]
+    turn = xp.where(index[:, None] == index, 0.0, xp.sign(P)) * inwards[..., None]
     curvature = xp.where(
-        held[..., None] | held[..., None, :] | (turn * inwards[..., None, :] > 0), 0.0, qp.P
+        held[..., None] | held[..., None, :] | (turn * inwards[..., None, :] > 0), 0.0, P
     )
     flat = xp.all(curvature == 0, axis=-1)
     shift = xp.where(flat, 1.0, 4 * (qp.n + 2) * qp.eps * xp.linalg.diagonal(curvature))

@@ -19,6 +19,7 @@ class Status(IntEnum):
     MAX_ITERATIONS = 5
     NUMERICAL_ERROR = 6
     INVALID_DATA = 7
+    TIME_LIMIT = 8
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -102,6 +103,7 @@ _MEANINGS = {
         "or use method='auto' in float64."
     ),
     Status.INVALID_DATA: "The data holds NaN or inf.",
+    Status.TIME_LIMIT: "The time limit came first; x is the best iterate. Raise time_limit.",
 }
 
 

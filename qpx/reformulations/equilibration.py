@@ -5,6 +5,7 @@ The factors are powers of two, so the scaled problem is exactly the caller's in 
 
 from typing import NamedTuple
 
+from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP, Point, assemble
 from qpx.algebra.rows import Rows
 from qpx_backends import Array
@@ -46,9 +47,9 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
     def inverse(size: Array) -> Array:
         return 1 / xp.where(size > 0, size, 1.0)
 
-    def sweep(matrices: tuple[Array, Rows], last: _Sweep) -> _Sweep:
+    def sweep(matrices: tuple[Matrix, Rows], last: _Sweep) -> _Sweep:
         (P, C), (columns, rows, cost), count = matrices, last.scaling, last.count
-        curvature = columns * backend.matvec(P, columns)
+        curvature = columns * P.times(columns)
         cost = inverse(xp.max(curvature, axis=-1))[..., None]
         sizes = cost * curvature
         if C.count:
@@ -58,9 +59,12 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
 
     C = qp.rows.absolute()._replace(bounds=0)
     ones = backend.full(qp.P_norms, 1.0)
-    first = Scaling(ones, backend.full(qp.row_norms[..., : max(C.count, 1)], 1.0), ones[..., :1])
+    first = Scaling(ones, backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1])
     found = backend.while_loop(
-        lambda _, last: last.count < _SWEEPS, sweep, (abs(qp.P), C), _Sweep(first, qp.each(0))
+        lambda _, last: last.count < _SWEEPS,
+        sweep,
+        (qp.hessian.absolute(), C),
+        _Sweep(first, qp.each(0)),
     )
     columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
     # A bound scales with its variable, so that the last block of C stays the identity.
@@ -72,16 +76,10 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
 def rescaled(qp: QP, scaling: Scaling) -> QP:
     """The problem in the units of `scaling`."""
     columns, rows, cost = scaling
-    A, G = (
-        None
-        if block is None or factors is None
-        else block * factors[..., None] * columns[..., None, :]
-        for block, factors in zip((qp.rows.A, qp.rows.G), qp.rows.split(rows), strict=False)
-    )
     return assemble(
-        qp.P * (cost * columns)[..., None] * columns[..., None, :],
+        qp.hessian.scaled(cost * columns, columns),
         qp.q * cost * columns,
-        qp.rows._replace(A=A, G=G),
+        qp.rows.scaled(rows, columns),
         qp.lower * rows,
         qp.upper * rows,
         None if qp.penalty is None else qp.penalty * cost / rows,

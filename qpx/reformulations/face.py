@@ -41,7 +41,7 @@ def solve_face(qp: QP, guess: Point) -> Face:
 
 
 def _refine(qp: QP, factor: kkt.Factor, limits: Array, start: Point) -> Point:
-    rounds = 6 if qp.eps < 1e-10 else 18  # in float32 a round gains a third of the digits
+    rounds = 6 if qp.is_double else 18  # in float32 a round gains a third of the digits
 
     def step(
         system: tuple[QP, kkt.Factor, Array], carry: tuple[Point, Array]

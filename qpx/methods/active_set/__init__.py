@@ -6,13 +6,14 @@ reaches the end of its range and that row leaves. A soft row's range ends at its
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.active_set import working_set
 from qpx.methods.active_set.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
-from qpx.methods.base import Method, Rays, Task
+from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality.residuals import admissible, pressed_limits, row_tolerances
 from qpx_backends import Array
 
@@ -43,7 +44,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ActiveSet(Method):
+class ActiveSet(Method[Model, State]):
     """Exact, and fastest when few rows are active. P must be positive definite.
 
     >>> import qpx
@@ -115,16 +116,9 @@ class ActiveSet(Method):
     def point(self, model: Model, state: State) -> Point:
         return Point(state.x, _multipliers(model, state))
 
-    def rays(self, model: Model, state: State) -> Rays:
-        qp, (own, sign, _) = model.qp, state.entering
-        r = by_row(qp, state.working, _direction(model, state.working, own.row).r)
-        return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)
-
-    def wants_polish(self, model: Model, state: State, passed: Array) -> Array:
-        return ~passed
-
-    def polish(self, model: Model, state: State, best: Point) -> Point:
-        return self.point(model, _refined(model, state))
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        yield Fallback(lambda: _rays(model, state))
+        yield Fallback(lambda: self.point(model, _refined(model, state)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         xp = model.qp.xp
@@ -196,6 +190,13 @@ def _multipliers(model: Model, state: State, *, within_range: bool = True) -> Ar
     return xp.where(
         is_row(qp, xp.where(own.u != 0, own.row, -1)), own.u[..., None] * model.scale, w
     )
+
+
+def _rays(model: Model, state: State) -> Rays:
+    """The direction in which the dual rises for ever, if the entering row could not join."""
+    qp, (own, sign, _) = model.qp, state.entering
+    r = by_row(qp, state.working, _direction(model, state.working, own.row).r)
+    return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)
 
 
 def _refined(model: Model, state: State) -> State:

@@ -7,12 +7,13 @@ lower bound that rises to meet it.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
 from qpx.inputs.data import Data
-from qpx.methods.base import Method, Rays, Task, require
+from qpx.methods.base import Fallback, Method, Rays, Task, require
 from qpx.methods.ellipsoid.multipliers import estimate_multipliers
 from qpx.methods.ellipsoid.projective import enclosing_ball
 from qpx.reformulations.equilibration import Scaling, equilibrate
@@ -48,7 +49,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ellipsoid(Method):
+class Ellipsoid(Method[Model, State]):
     """A cutting method for small convex problems: some 30 N² steps in N free dimensions.
 
     A warm start strictly inside the inequalities is used as the paper's x₀.
@@ -68,7 +69,6 @@ class Ellipsoid(Method):
     deep_cuts: bool = True
 
     name = "ellipsoid"
-    asks_for_checks = True  # the cuts yield no multipliers to check on the way
 
     def __post_init__(self) -> None:
         require(self, "level", "None, or a finite number", math.isfinite, optional=True)
@@ -105,7 +105,7 @@ class Ellipsoid(Method):
             violation=qp.each(math.inf),
             best=qp.each(math.inf),
             bound=qp.each(-math.inf) if self.level is None else self.level * scaling.cost[..., 0],
-            gap=qp.each(max(*task.tolerance)),
+            gap=xp.maximum(*(qp.each(0.0) + part for part in task.tolerance[:2])),
             certified=qp.each(False),
             spent=qp.each(False),
             face=no_face(qp),
@@ -155,7 +155,7 @@ class Ellipsoid(Method):
         )
 
     def wants_check(self, model: Model, state: State) -> Array:
-        return state.certified | state.spent
+        return state.certified | state.spent  # the cuts yield no multipliers to check on the way
 
     def review(self, model: Model, state: State) -> State:
         """At the certified stop, find multipliers. Should the check fail, the cuts go on."""
@@ -174,11 +174,9 @@ class Ellipsoid(Method):
     def point(self, model: Model, state: State) -> Point:
         return model.scaling.back(Point(state.x, model.qp.origin().w))
 
-    def clean_up(self, model: Model, state: State) -> Point:
-        return model.scaling.back(state.face.point)
-
-    def rays(self, model: Model, state: State) -> Rays:
-        return Rays(*model.scaling.back(state.face.ray))
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        yield model.scaling.back(state.face.point)
+        yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         backend, cost = model.qp.backend, model.scaling.cost

@@ -27,7 +27,7 @@ def estimate_multipliers(qp: QP, x: Array) -> Array:
     scale = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, gradient) / reach)[..., None]
     tau = 1 / xp.where(scale > 0, scale, 1.0)
     near = qp._replace(
-        P=backend.full(qp.P, 0.0),
+        hessian=qp.hessian.with_values(backend.full(qp.hessian.values, 0.0)),
         q=tau * gradient,
         lower=qp.lower - values,
         upper=qp.upper - values,

@@ -37,6 +37,7 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
     backend, xp = qp.backend, qp.xp
     identity = backend.diagonal_matrix(backend.full(qp.P_norms, 1.0))
     C = _columns(qp, identity)
+    P = qp.hessian.dense()
 
     # The null space of the equalities, and a point on them.
     everything = backend.full(qp.P_norms, True)
@@ -56,8 +57,8 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
 
     # Along the remaining lines, keep the gradient at 0. That changes no slack.
     lines = xp.where(slacks.free[..., None], slacks.directions, 0.0)
-    terms = abs(qp.P) @ abs(lines.mT)
-    level = _orthonormalise(qp, slacks.directions, qp.P @ lines.mT, terms, slacks.free)
+    terms = abs(P) @ abs(lines.mT)
+    level = _orthonormalise(qp, slacks.directions, P @ lines.mT, terms, slacks.free)
     gradient = backend.matvec(lines, qp.P_times(x) + qp.q)
     x = x - _least_squares(qp, level, slacks.free & ~level.free, gradient)
 
@@ -82,7 +83,7 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
 
 def _columns(qp: QP, identity: Array) -> Array:
     """C', as one matrix."""
-    blocks = [block.mT for block in (qp.rows.A, qp.rows.G) if block is not None]
+    blocks = [block.dense().mT for block in qp.rows.blocks]
     blocks += [identity] if qp.rows.bounds else []
     batch = batch_shape(tuple(blocks), identity.ndim - 2)
     return qp.xp.concat([qp.backend.spread(block, batch) for block in blocks], axis=-1)

@@ -7,11 +7,12 @@ with x, as the paper's x ≥ 0 does. A step is a few matrix-vector products.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
-from qpx.methods.base import Method, Rays, Task, require
+from qpx.methods.base import Fallback, Method, Rays, Task, require
 from qpx.methods.fixed_point.preconditioning import precondition
 from qpx.reformulations.equilibration import Scaling
 from qpx.reformulations.face import Face, no_face, solve_face
@@ -46,7 +47,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FixedPoint(Method):
+class FixedPoint(Method[Model, State]):
     """A first-order method for convex problems. Steps are cheap; their number grows with the
     condition number.
 
@@ -160,11 +161,10 @@ class FixedPoint(Method):
         x = state.u[..., : model.qp.n]
         return model.scaling.back(Point(x, _projected(model, state.u).w))
 
-    def clean_up(self, model: Model, state: State) -> Point | None:
-        return model.scaling.back(state.face.point) if self.cleans_up else None
-
-    def rays(self, model: Model, state: State) -> Rays:
-        return Rays(*model.scaling.back(state.face.ray)) if self.cleans_up else Rays()
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        if self.cleans_up:
+            yield model.scaling.back(state.face.point)
+            yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         return {

@@ -27,8 +27,8 @@ def precondition(qp: QP) -> tuple[QP, Scaling]:
         sizes = [xp.max(M * inverse(xp.max(M, axis=-1))[..., None], axis=-2) for M in parts]
         return columns * xp.sqrt(inverse(reduce(xp.maximum, sizes))), count + 1
 
-    diagonal = xp.linalg.diagonal(qp.P)
-    blocks = [block * block for block in (qp.rows.A, qp.rows.G) if block is not None]
+    diagonal = qp.hessian.diagonal()
+    blocks = [block.squared().dense() for block in qp.rows.blocks]
     first = backend.full(diagonal, 1.0), backend.full(diagonal[..., 0], 0)
     columns, _ = backend.while_loop(
         lambda _, last: last[1] < _SWEEPS, sweep, (diagonal, *blocks), first

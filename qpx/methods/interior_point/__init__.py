@@ -8,12 +8,13 @@ rows that look active go to `crossover`, which makes an exact solution or a cert
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
-from qpx.methods.base import Method, Rays, Task
+from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.methods.interior_point import crossover
 from qpx.methods.interior_point.crossover import SOLUTION, Candidate
 from qpx.methods.interior_point.pairs import Iterate, Pairs, pairs_of, starting_point
@@ -75,7 +76,7 @@ class System(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Method):
+class InteriorPoint(Method[Model, State]):
     """Takes every convex problem: singular P, LPs, dependent rows, no interior.
 
     >>> import qpx
@@ -85,7 +86,6 @@ class InteriorPoint(Method):
 
     name = "interior-point"
     takes_soft_rows = True
-    asks_for_checks = True
     starts_cold_again = True
 
     def iteration_limit(self, n: int, rows: int) -> int:
@@ -169,12 +169,12 @@ class InteriorPoint(Method):
         point = pairs.qp.backend.select(crossed, state.candidate.point, pairs.point(state.iterate))
         return model.scaling.back(point)
 
-    def has_rays(self, model: Model, state: State) -> Array:
-        return state.watch.seeks != SOLUTION
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        def rays() -> Rays:
+            rays = (crossover.without_noise(model.pairs.qp, ray) for ray in state.candidate.point)
+            return Rays(*model.scaling.back(Point(*rays)))
 
-    def rays(self, model: Model, state: State) -> Rays:
-        cleaned = (crossover.without_noise(model.pairs.qp, ray) for ray in state.candidate.point)
-        return Rays(*model.scaling.back(Point(*cleaned)))
+        yield Fallback(rays, state.watch.seeks != SOLUTION)
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         gap = model.pairs.qp.xp.vecdot(state.iterate.s, state.iterate.z)

@@ -9,10 +9,9 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from qpx.algebra import kkt
+from qpx.algebra import kkt, precise
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.interior_point.pairs import Iterate, Pairs
-from qpx.optimality import precise
 from qpx.optimality.residuals import precise_residuals, pressed_limits
 from qpx_backends import Array
 
@@ -104,11 +103,14 @@ def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bo
     if qp.penalty is not None:
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
     stays, point = w == free, Point(x, w)
-    if strict:
+
+    def with_care() -> Point:
         careful = (seeks == SOLUTION) & (candidate.rounds >= _PLAIN_ROUNDS)
-        point = backend.cond(
+        return backend.cond(
             careful, partial(_rounded_with_care, qp, point, candidate.rounds), point
         )
+
+    point = backend.when(strict, with_care, point)
     improved = Candidate(point, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
     return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, candidate)
 

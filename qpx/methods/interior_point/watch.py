@@ -15,6 +15,11 @@ _LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # the same, before giving up
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
 _SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
 _RESTARTS = 2
+_PROGRESS = 0.9  # an error must fall below this share of its least value to count
+_SPARE_GAP = 1e-3  # a gap below this share of its tolerance has nothing left to gain
+_WIDE_GAP = 1e-3  # a gap above this share of the objective's terms marks an early step
+_SETTLED = 10.0  # with a divergence above this, a small gap is no sign of a solution
+_FIRST_ALARM = {True: 100.0, False: 3.0}  # in float64, and in float32, where rounding caps it at 10
 
 
 class Standing(NamedTuple):
@@ -53,8 +58,8 @@ def first_watch(qp: QP, balance: Array, due: int) -> Watch:
 
 
 def _first_alarm(qp: QP) -> float:
-    """The divergence at which to look for a certificate. Rounding caps it, near 10 in float32."""
-    return 100.0 if qp.eps < 1e-10 else 3.0
+    """The divergence at which to look for a certificate."""
+    return _FIRST_ALARM[qp.is_double]
 
 
 def standing_of(pairs: Pairs, iterate: Iterate) -> Standing:
@@ -92,20 +97,22 @@ def after_step(
     """
     xp, (_, _, errors, sizes, x_diverges, w_diverges) = qp.xp, standing
     allowed = tolerance.absolute * cost + (tolerance.relative + qp.eps) * sizes[..., 2]
-    falls = (errors < 0.9 * last.least) & (errors > qp.eps * sizes)
-    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > 1e-3 * allowed))
+    falls = (errors < _PROGRESS * last.least) & (errors > qp.eps * sizes)
+    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > _SPARE_GAP * allowed))
     stalls = xp.where(progress, 0, last.stalls + 1)
 
     divergence = xp.maximum(x_diverges, w_diverges)
     diverges = divergence > last.alarm
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
 
-    closed = (gap < _NEAR * allowed) & (divergence < 10)
+    closed = (gap < _NEAR * allowed) & (divergence < _SETTLED)
     spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
-    early = (gap > 1e-3 * sizes[..., 2]) & (divergence < _first_alarm(qp))
+    early = (gap > _WIDE_GAP * sizes[..., 2]) & (divergence < _first_alarm(qp))
     jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & (length < _SHORT_STEP) & ~spent
     due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
-    last_checks = _LAST_STRICT_CHECKS if tolerance.is_strict(qp.eps) else _LAST_CHECKS
+    last_checks = qp.backend.when(
+        tolerance.is_strict(qp.eps), lambda: qp.each(_LAST_STRICT_CHECKS), qp.each(_LAST_CHECKS)
+    )
     watch = Watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,

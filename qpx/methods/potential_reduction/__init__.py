@@ -6,12 +6,13 @@ that of the potential up to a factor, and Z is the Hessian of the barrier.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from qpx.algebra.qp import Point
 from qpx.inputs.data import Data
-from qpx.methods.base import Method, Task, require
+from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.potential_reduction import box_minimum
 from qpx.methods.potential_reduction.box_minimum import fall_within_ball, kkt_gap
 from qpx.methods.potential_reduction.unit_box import UnitBox, unit_box
@@ -61,7 +62,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PotentialReduction(Method):
+class PotentialReduction(Method[Model, State]):
     """For problems with finite bounds and no other constraint. P may be indefinite.
 
     Parameters:
@@ -124,7 +125,7 @@ class PotentialReduction(Method):
         if self.epsilon is not None:
             R = fall_within_ball(box, 0.5, 50)
             w = box.evaluate(box.back(centre))[0] - 2 * qp.n * R  # (3.5)
-            N = 4 * qp.n * (2 * qp.n + math.sqrt(qp.n)) / self.epsilon
+            N = 4 * qp.n * (2 * qp.n + qp.n**0.5) / self.epsilon
             potential = Potential(w, R, N)
         model = Model(box, sizes, h, potential)
         u = centre if task.start is None else xp.clip(box.there(task.start.x), 1e-3, 1 - 1e-3)
@@ -203,8 +204,9 @@ class PotentialReduction(Method):
     def point(self, model: Model, state: State) -> Point:
         return _with_multipliers(model, state.x)
 
-    def clean_up(self, model: Model, state: State) -> Point | None:
-        return _with_multipliers(model, state.cleaned) if self.cleans_up else None
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        if self.cleans_up:
+            yield _with_multipliers(model, state.cleaned)
 
     def lower_bound(self, model: Model, state: State) -> Array:
         return box_minimum.lower_bound(model.box, state.cleaned)

@@ -50,7 +50,7 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     is the minimum of the tangent plane at x.
     """
     qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
-    on_ball = box.evaluate(box.back(0.5))[0] - fall_within_ball(box, math.sqrt(qp.n) / 2, 12)
+    on_ball = box.evaluate(box.back(0.5))[0] - fall_within_ball(box, qp.n**0.5 / 2, 12)
 
     (value, g), u = box.evaluate(x), box.there(x)
     rounding = 2 * (qp.n + 2) * qp.eps
@@ -60,7 +60,9 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     on_plane = xp.where(convex, value - kkt_gap(xp, g, u, 1 - u), -math.inf)
 
     reach = xp.maximum(abs(qp.lower), abs(qp.upper))
-    terms = xp.vecdot(reach, backend.matvec(abs(qp.P), reach) + abs(qp.q)) + xp.sum(sizes, axis=-1)
+    terms = xp.vecdot(reach, qp.hessian.absolute().times(reach) + abs(qp.q)) + xp.sum(
+        sizes, axis=-1
+    )
     bound = xp.maximum(on_ball, on_plane) - rounding * terms
     return xp.where(xp.isfinite(bound), bound, -math.inf)
 

@@ -44,4 +44,4 @@ class UnitBox(NamedTuple):
 def unit_box(qp: QP) -> UnitBox:
     """The problem in u."""
     width = qp.xp.maximum(qp.upper - qp.lower, 0.0)
-    return UnitBox(qp, width, qp.P * (width[..., None] * width[..., None, :]))
+    return UnitBox(qp, width, qp.hessian.dense() * (width[..., None] * width[..., None, :]))

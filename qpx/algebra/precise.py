@@ -10,6 +10,7 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP, Point
 from qpx_backends import Array
 
@@ -21,14 +22,19 @@ class Wide(NamedTuple):
     tail: Array
 
 
-def dot(qp: QP, a: Array, b: Array) -> Wide:
-    """The sum of ab over the last axis."""
-    xp, splitter = qp.xp, 2.0 ** (math.ceil(-math.log2(qp.eps) / 2) + 2)
+def product(qp: QP, matrix: Matrix, vector: Array) -> Wide:
+    """Mv."""
+
+    def sums(values: Array) -> Array:
+        return matrix.with_values(values).row_sums()
+
+    splitter = 2.0 ** (math.ceil(-math.log2(qp.eps) / 2) + 2)
+    a, b = matrix.values, matrix.at_columns(vector)
     a_head, b_head = _rounded(a, splitter * a), _rounded(b, splitter * b)
     products = a_head * b_head  # exact, since each factor has under half the bits
-    aligned = _rounded(products, 4 * xp.sum(abs(products), axis=-1)[..., None])
+    aligned = _rounded(products, matrix.at_rows(4 * sums(abs(products))))
     rest = (products - aligned) + (a_head * (b - b_head) + (a - a_head) * b)
-    return Wide(xp.sum(aligned, axis=-1), xp.sum(rest, axis=-1))
+    return Wide(sums(aligned), sums(rest))
 
 
 def _rounded(value: Array, large: Array) -> Array:
@@ -45,19 +51,17 @@ def _add(a: Wide, b: Wide) -> Wide:
 
 def dual_residual(qp: QP, point: Point) -> Array:
     """Px + q + C'w."""
-    terms = qp.rows.by_block(
-        point.w,
-        lambda block, part: dot(qp, block.mT, part[..., None, :]),
-        lambda part: Wide(part, 0.0),
-    )
-    total = reduce(_add, [dot(qp, qp.P, point.x[..., None, :]), *terms])
+    pairs, z_box = qp.rows.with_parts(point.w)
+    terms = [product(qp, block.transposed(), part) for block, part in pairs]
+    if z_box is not None:
+        terms.append(Wide(z_box, qp.each(0.0)[..., None]))
+    total = reduce(_add, terms, product(qp, qp.hessian, point.x))
     return (total.head + qp.q) + total.tail
 
 
 def row_values(qp: QP, x: Array) -> Wide:
     """Cx."""
-    blocks = (block for block in (qp.rows.A, qp.rows.G) if block is not None)
-    parts = [dot(qp, block, x[..., None, :]) for block in blocks]
+    parts = [product(qp, block, x) for block in qp.rows.blocks]
     if qp.rows.bounds:
         parts.append(Wide(x, qp.backend.full(x, 0.0)))
     return Wide(*(qp.backend.join(halves) for halves in zip(*parts, strict=True)))
