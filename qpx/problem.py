@@ -3,22 +3,22 @@
 from typing import Any, NamedTuple, Self
 
 from qpx import inputs
-from qpx_backends import Array
+from qpx_backends import Native
 
 _COMMON_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
 
 
 class _Parts(NamedTuple):
-    P: Array
-    q: Array
-    G: Array | None
-    h: Array | None
-    A: Array | None
-    b: Array | None
-    lb: Array | None
-    ub: Array | None
-    h_lower: Array | None
-    offset: Array | None
+    P: Native
+    q: Native
+    G: Native | None
+    h: Native | None
+    A: Native | None
+    b: Native | None
+    lb: Native | None
+    ub: Native | None
+    h_lower: Native | None
+    offset: Native | None
 
 
 class _Absent(float):
@@ -67,7 +67,7 @@ class Problem(_Parts):
         return tuple.__new__(cls, checked.values())
 
     @property
-    def offset(self) -> Array:  # type: ignore[override]
+    def offset(self) -> Native:  # type: ignore[override]
         """The objective's constant term."""
         return 0.0 if self[-1] is None else self[-1]
 

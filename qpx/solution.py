@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpx.optimality.statuses import Status, explain
-from qpx_backends import Array, placement, registry
+from qpx_backends import Native, placement, registry
 
 __all__ = ["Solution", "Status"]
 
@@ -23,20 +23,20 @@ class Solution(NamedTuple):
     (array([1.]), array([1.]), True)
     """
 
-    x: Array  # (..., n); a direction of unbounded descent if DUAL_INFEASIBLE
-    y: Array  # (..., p); with z and z_box, the certificate if PRIMAL_INFEASIBLE
-    z: Array  # (..., m)
-    z_box: Array  # (..., n)
-    objective: Array  # (...), with the offset and the penalty of soft rows
-    status: Array  # (...), int32 values of Status
-    iterations: Array  # (...), int32
-    primal_residual: Array  # (...), the largest violation of a hard constraint
-    dual_residual: Array  # (...), ‖Px + q + G'z + A'y + z_box‖∞
-    duality_gap: Array  # (...)
-    solved: Array  # (...), true for SOLVED and LOCAL_SOLUTION
-    violation: Array  # (..., m) with `soft`: how far each row of G is outside its limits
-    lower_bound: Array | None  # (...) from potential-reduction: at most the global minimum
-    cause: Array  # (...), an internal code from which printing explains a failure
+    x: Native  # (..., n); a direction of unbounded descent if DUAL_INFEASIBLE
+    y: Native  # (..., p); with z and z_box, the certificate if PRIMAL_INFEASIBLE
+    z: Native  # (..., m)
+    z_box: Native  # (..., n)
+    objective: Native  # (...), with the offset and the penalty of soft rows
+    status: Native  # (...), int32 values of Status
+    iterations: Native  # (...), int32
+    primal_residual: Native  # (...), the largest violation of a hard constraint
+    dual_residual: Native  # (...), ‖Px + q + G'z + A'y + z_box‖∞
+    duality_gap: Native  # (...)
+    solved: Native  # (...), true for SOLVED and LOCAL_SOLUTION
+    violation: Native  # (..., m) with `soft`: how far each row of G is outside its limits
+    lower_bound: Native | None  # (...) from potential-reduction: at most the global minimum
+    cause: Native  # (...), an internal code from which printing explains a failure
 
     def __repr__(self) -> str:
         return _describe(self)

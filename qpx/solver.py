@@ -140,4 +140,4 @@ class _Factoring:
         return (factor,)
 
     def layout(self, P: Array) -> InverseRoot:
-        return InverseRoot(Output(tuple(P.shape[-2:])), Output())
+        return InverseRoot._make((Output(tuple(P.shape[-2:])), Output()))

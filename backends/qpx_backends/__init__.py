@@ -1,6 +1,7 @@
 """Arrays, devices, loops, factorisations and the kernel generator. Nothing here knows of QPs."""
 
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Array, Native
+from qpx_backends.base import Backend
 from qpx_backends.eager import EagerBackend
 from qpx_backends.program import Mode, Output, Program, Setting
 from qpx_backends.registry import get, names, register
@@ -10,6 +11,7 @@ __all__ = [
     "Backend",
     "EagerBackend",
     "Mode",
+    "Native",
     "Output",
     "Program",
     "Setting",

@@ -1,6 +1,6 @@
 """What the mathematics may assume of an array, whichever library or recording it belongs to."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 
 class Array(Protocol):
@@ -38,3 +38,7 @@ class Array(Protocol):
     def __ge__(self, other: Any, /) -> "Array": ...
     def __eq__(self, other: Any, /) -> "Array": ...  # type: ignore[override]
     def __ne__(self, other: Any, /) -> "Array": ...  # type: ignore[override]
+
+
+# An array of one particular library, with all that this library offers.
+Native: TypeAlias = Any

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import array_api_compat
 
-from qpx_backends.array import Array
+from qpx_backends.array import Native as Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import rebuild, tree_map

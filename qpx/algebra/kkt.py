@@ -79,7 +79,7 @@ class _Search(NamedTuple):
     residual: Array  # (..., n)
     direction: Array  # (..., n)
     energy: Array  # (..., 1)
-    count: Array  # (...)
+    rounds: Array  # (...)
 
 
 def conjugate_gradients(
@@ -93,7 +93,7 @@ def conjugate_gradients(
     xp = qp.xp
 
     def running(fixed: Any, search: _Search) -> Array:
-        return (largest(xp, search.residual) > fixed[3]) & (search.count < _MOST_ROUNDS)
+        return (largest(xp, search.residual) > fixed[3]) & (search.rounds < _MOST_ROUNDS)
 
     def step(fixed: Any, search: _Search) -> _Search:
         (qp, factored, shift, _), (dx, moved, residual, p, before, count) = fixed, search

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpx_backends import Array
+from qpx_backends import Native
 
 
 class Entry(NamedTuple):
     """One iteration of a whole batch. An axis of length 1 is shared by its members."""
 
     method: str
-    iterations: Array  # (...)
-    running: Array  # (...), the members that took this step
-    figures: tuple[tuple[str, Array], ...]
+    iterations: Native  # (...)
+    running: Native  # (...), the members that took this step
+    figures: tuple[tuple[str, Native], ...]
 
 
 def print_row(entry: Entry) -> None:

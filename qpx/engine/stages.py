@@ -174,7 +174,7 @@ class SolveProgram:
             lower_bound=real if self.stages[0].method.curvature == "any" else None,
             cause=count,
         )
-        return Attempt(solution, real, Output(kind="bool"))
+        return Attempt(solution, solution.objective, solution.solved)
 
 
 def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qpx_backends import Array, placement, registry
+from qpx_backends import Native, placement, registry
 
 # The axes of each part for one member; any others, in front, are the batch.
 CORE_RANK = {
@@ -32,7 +32,7 @@ def check_size(n: int, rows: int = 0) -> None:
         )
 
 
-def normalise(parts: dict[str, Any]) -> dict[str, Array | None]:
+def normalise(parts: dict[str, Any]) -> dict[str, Native | None]:
     """The parts of a problem as arrays with their full core shapes, in the order given."""
     for name in ("P", "q"):
         if parts[name] is None:
@@ -68,7 +68,7 @@ def _check_matrix_sizes(parts: dict[str, Any]) -> None:
     check_size(int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1))
 
 
-def warn_if_triangular(P: Array) -> None:
+def warn_if_triangular(P: Native) -> None:
     """Some solvers take one half of P. To cost little, this reads one member, on a CPU only."""
     backend = registry.owner(P)
     if backend is None or not backend.is_on_host(P) or 0 in P.shape:
@@ -84,7 +84,7 @@ def warn_if_triangular(P: Array) -> None:
         )
 
 
-def as_arrays(values: Mapping[str, Any]) -> dict[str, Array]:
+def as_arrays(values: Mapping[str, Any]) -> dict[str, Native]:
     """Arrays stay in their library. Lists and numbers join the library and dtype of the rest."""
     arrays = {name: _as_array(name, value) for name, value in values.items()}
     typed = {name: arrays[name] for name, value in values.items() if _has_dtype(value)}
@@ -101,7 +101,7 @@ def _has_dtype(value: Any) -> bool:
     return hasattr(value, "shape") and not isinstance(value, np.generic)
 
 
-def _as_array(name: str, value: Any) -> Array:
+def _as_array(name: str, value: Any) -> Native:
     backend = registry.owner(value)
     if backend is None or backend.name == "numpy":
         if hasattr(value, "toarray"):
@@ -120,7 +120,7 @@ def _as_array(name: str, value: Any) -> Array:
     return value
 
 
-def _as_rows(name: str, matrix: Array, n: int) -> Array:
+def _as_rows(name: str, matrix: Native, n: int) -> Native:
     shape = tuple(matrix.shape)
     if shape in ((n,), (0,)):
         return _namespace(matrix).reshape(matrix, (shape[0] // n, n))
@@ -131,7 +131,7 @@ def _as_rows(name: str, matrix: Array, n: int) -> Array:
     return matrix
 
 
-def as_vector(name: str, vector: Array, length: int, reason: str) -> Array:
+def as_vector(name: str, vector: Native, length: int, reason: str) -> Native:
     """`vector` with shape (..., length), from that, from a column, or from a scalar limit."""
     shape = tuple(vector.shape)
     if shape[-1:] == (length,):
@@ -143,12 +143,12 @@ def as_vector(name: str, vector: Array, length: int, reason: str) -> Array:
     raise ValueError(f"{name} must have shape (..., {length}), since {reason}; got {shape}.")
 
 
-def _namespace(array: Array) -> Any:
+def _namespace(array: Native) -> Any:
     backend = registry.owner(array)
     return np if backend is None else backend.xp
 
 
-def batch_shape(parts: Mapping[str, Array | None]) -> tuple[int, ...]:
+def batch_shape(parts: Mapping[str, Native | None]) -> tuple[int, ...]:
     """The leading axes of the parts, broadcast together."""
     batches = {
         name: tuple(part.shape[: part.ndim - CORE_RANK[name]])

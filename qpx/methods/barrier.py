@@ -210,7 +210,7 @@ def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
     weights = xp.where(equal, 1 / delta, stiffness[..., :count] + stiffness[..., count:])
     factor = kkt.factor(qp, qp.backend.full(qp.q, qp.eps), weights, margin=8 * qp.eps)
 
-    def solve(system: tuple, last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def solve(system: tuple, last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         (qp, (equal, _, limits), factor, s, target, softness, stiffness) = system
         x, y, z, solves = last
         values = qp.rows.times(x)

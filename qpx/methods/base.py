@@ -36,7 +36,8 @@ class Fallback(NamedTuple):
     wanted: Array | None = None  # (...), the members for which it is worth trying; None for all
 
 
-Model, State = TypeVar("Model"), TypeVar("State")
+Model = TypeVar("Model")
+State = TypeVar("State")
 
 
 class Method(ABC, Generic[Model, State]):

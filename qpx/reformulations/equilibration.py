@@ -31,7 +31,7 @@ class Scaling(NamedTuple):
 
 class _Sweep(NamedTuple):
     scaling: Scaling
-    count: Array  # (...)
+    sweeps: Array  # (...)
 
 
 def _power_of_two(size: Array, eps: float) -> Array:
@@ -48,7 +48,7 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
         return 1 / xp.where(size > 0, size, 1.0)
 
     def sweep(matrices: tuple[Matrix, Rows], last: _Sweep) -> _Sweep:
-        (P, C), (columns, rows, cost), count = matrices, last.scaling, last.count
+        (P, C), (columns, rows, cost), count = matrices, last.scaling, last.sweeps
         curvature = columns * P.times(columns)
         cost = inverse(xp.max(curvature, axis=-1))[..., None]
         sizes = cost * curvature
@@ -61,7 +61,7 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
     ones = backend.full(qp.P_norms, 1.0)
     first = Scaling(ones, backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1])
     found = backend.while_loop(
-        lambda _, last: last.count < _SWEEPS,
+        lambda _, last: last.sweeps < _SWEEPS,
         sweep,
         (qp.hessian.absolute(), C),
         _Sweep(first, qp.each(0)),

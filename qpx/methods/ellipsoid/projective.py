@@ -57,8 +57,8 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
 
     # Along the remaining lines, keep the gradient at 0. That changes no slack.
     lines = xp.where(slacks.free[..., None], slacks.directions, 0.0)
-    terms = abs(P) @ abs(lines.mT)
-    level = _orthonormalise(qp, slacks.directions, P @ lines.mT, terms, slacks.free)
+    terms = backend.matmul(abs(P), abs(lines.mT))
+    level = _orthonormalise(qp, slacks.directions, backend.matmul(P, lines.mT), terms, slacks.free)
     gradient = backend.matvec(lines, qp.P_times(x) + qp.q)
     x = x - _least_squares(qp, level, slacks.free & ~level.free, gradient)
 
@@ -102,7 +102,7 @@ def _orthonormalise(qp: QP, directions: Array, matrix: Array, terms: Array, free
     `terms` is the size of what went into each entry of `matrix`, and so of its rounding.
     """
     backend, xp = qp.backend, qp.xp
-    terms = abs(directions) @ terms
+    terms = backend.matmul(abs(directions), terms)
     noise = qp.eps**1.5 * xp.where(free, xp.vecdot(terms, terms), 0.0)
 
     def sizes(noise: Array, basis: Basis) -> Array:
@@ -130,5 +130,5 @@ def _orthonormalise(qp: QP, directions: Array, matrix: Array, terms: Array, free
         lambda noise, basis: xp.max(sizes(noise, basis), axis=-1) > 0,
         eliminate,
         xp.max(noise, axis=-1)[..., None],
-        Basis(directions, directions @ matrix, free),
+        Basis(directions, backend.matmul(directions, matrix), free),
     )

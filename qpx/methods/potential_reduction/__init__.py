@@ -8,7 +8,7 @@ that of the potential up to a factor, and Z is the Hessian of the barrier.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from qpx.algebra.qp import Point
 from qpx.inputs.data import Data
@@ -266,7 +266,7 @@ def _full_direction(model: Model, state: State, barrier: Array, b: Array) -> tup
     qp, backend, xp, H = model.box.qp, model.box.qp.backend, model.box.qp.xp, model.box.H
     rounding, (last_shift, v), room = 4 * qp.n * qp.eps, state.bend, state.u * state.s
 
-    def attempt(terms: tuple[Array, ...], trial: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(terms: tuple[Array, ...], trial: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         (H, sizes, barrier, least), shift = terms, trial[0]
         shift = xp.where(shift < 0, 0.0, xp.maximum(4 * shift, least))
         added = barrier + shift[..., None] * sizes + rounding * abs(xp.linalg.diagonal(H))
@@ -291,7 +291,7 @@ def _full_direction(model: Model, state: State, barrier: Array, b: Array) -> tup
     return xp.where(falls[..., None], d + downhill, d), Bend(shift, v)
 
 
-def _line_search(xp: Array, state: State, d: Array, curvature: Array) -> Array:
+def _line_search(xp: Any, state: State, d: Array, curvature: Array) -> Array:
     """The t that about minimises q - μ Σ log(u s) along d: Newton's method within a bracket."""
     u, s, mu, slope = state.u, state.s, state.mu, xp.vecdot(state.g, d)
     high = _TO_BOUNDARY / xp.maximum(xp.max(xp.maximum(-d / u, d / s), axis=-1), 1e-12)

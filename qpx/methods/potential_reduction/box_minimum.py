@@ -1,7 +1,7 @@
 """Lower bounds on the global minimum of a quadratic over a box."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.methods.potential_reduction.unit_box import UnitBox
 from qpx_backends import Array
@@ -11,7 +11,7 @@ class Bracket(NamedTuple):
     low: Array
     high: Array
     fall: Array  # the least upper bound so far
-    count: Array
+    steps: Array
 
 
 def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
@@ -40,7 +40,7 @@ def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
     steepest = xp.sqrt(xp.vecdot(g, g)) / radius
     high = xp.max(xp.sum(abs(box.H), axis=-1), axis=-1) + steepest
     start = Bracket(qp.each(0.0), high, 0.5 * radius**2 * (high + steepest), qp.each(0))
-    return backend.while_loop(lambda _, b: b.count < bisections, bisect, (box.H, g), start).fall
+    return backend.while_loop(lambda _, b: b.steps < bisections, bisect, (box.H, g), start).fall
 
 
 def lower_bound(box: UnitBox, x: Array) -> Array:
@@ -67,6 +67,6 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     return xp.where(xp.isfinite(bound), bound, -math.inf)
 
 
-def kkt_gap(xp: Array, g: Array, u: Array, s: Array) -> Array:
+def kkt_gap(xp: Any, g: Array, u: Array, s: Array) -> Array:
     """How far the tangent plane falls within the box, for s = 1 - u. It is 0 at KKT points."""
     return xp.sum(xp.maximum(g * u, -g * s), axis=-1)

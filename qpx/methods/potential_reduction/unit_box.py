@@ -17,7 +17,7 @@ class UnitBox(NamedTuple):
         """u, which is ½ for a fixed variable."""
         return self.qp.xp.where(self.width > 0, (x - self.qp.lower) / self.width, 0.5)
 
-    def back(self, u: Array) -> Array:
+    def back(self, u: Array | float) -> Array:
         """x."""
         return self.qp.lower + self.width * u
 
