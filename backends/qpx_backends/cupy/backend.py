@@ -1,8 +1,10 @@
 """CuPy 14: cuSOLVER and cuBLAS on the inputs' device and the current stream."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import array_api_compat.cupy
@@ -12,17 +14,30 @@ import cupyx
 from qpx_backends.base import Array
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cuda import launch as cuda
-from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.program import Mode, Program, Setting, batch_shape
 from qpx_backends.tree import leaves
 
 _raw_kernel = cache(lambda source, name: cupy.RawKernel(source, name))
+_dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "qpx_dot")
 
 
-def _without_tf32(product: Callable[..., Array], *arrays: Array) -> Array:
-    """CUPY_TF32 makes cuBLAS round float32 to 10 bits. It leaves float64 alone."""
-    if arrays[0].dtype != cupy.float32 or os.environ.get("CUPY_TF32", "0") in ("", "0"):
-        return product(*arrays)
-    return product(*(array.astype(cupy.float64) for array in arrays)).astype(cupy.float32)
+def _namespace() -> Any:
+    """array-api-compat's, but for its `sign` and `clip`, which index by a mask and so wait for the
+    device, and its `vecdot`, which is a batch of matrix products and may round to TF32."""
+    own = {"sign": cupy.sign, "clip": _clip, "vecdot": partial(_dot, axis=-1)}
+    return SimpleNamespace(**vars(array_api_compat.cupy) | own)
+
+
+def _clip(x: Array, min: Any = None, max: Any = None) -> Array:
+    x = x if min is None else cupy.maximum(x, min)
+    return x if max is None else cupy.minimum(x, max)
+
+
+def _plain(record: Any) -> Any:
+    """`record` with floats for its `Setting`s, since CuPy takes no subclass for a number."""
+    if isinstance(record, tuple):
+        return tuple.__new__(type(record), map(_plain, record))
+    return float(record) if isinstance(record, Setting) else record
 
 
 class CupyBackend(EagerBackend):
@@ -31,7 +46,7 @@ class CupyBackend(EagerBackend):
     chunk_entries = 2**26
 
     def __init__(self) -> None:
-        super().__init__("cupy", array_api_compat.cupy)
+        super().__init__("cupy", _namespace())
 
     def owns(self, value: object) -> bool:
         return isinstance(value, cupy.ndarray)
@@ -68,11 +83,23 @@ class CupyBackend(EagerBackend):
     def to_numpy(self, array: Array) -> Any:
         return array.get()
 
-    def matvec(self, matrix: Array, vector: Array) -> Array:
-        return _without_tf32(super().matvec, matrix, vector)
+    def free_bytes(self, like: Array) -> int:
+        """What the device has free, and what CuPy's pool holds there unused, within its limit."""
+        with like.device:
+            pool = cupy.get_default_memory_pool()
+            free = like.device.mem_info[0] + pool.free_bytes()
+            return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
-    def gram(self, matrix: Array, weights: Array) -> Array:
-        return _without_tf32(super().gram, matrix, weights)
+    @contextmanager
+    def computing(self, like: Array) -> Iterator[None]:
+        with like.device, cupyx.errstate(linalg="ignore"), super().computing(like):  # "raise" waits
+            yield
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        # CUPY_TF32 makes cuBLAS round float32 to 10 bits. It leaves float64 alone.
+        if left.dtype != cupy.float32 or os.environ.get("CUPY_TF32", "0") in ("", "0"):
+            return left @ right
+        return (left.astype(cupy.float64) @ right.astype(cupy.float64)).astype(cupy.float32)
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         # A failure is silent and leaves unspecified numbers, so the factor has to earn its flag.
@@ -80,7 +107,7 @@ class CupyBackend(EagerBackend):
         lower = cupy.linalg.cholesky(matrix)
         diagonal = xp.linalg.diagonal(matrix)
         slack = 8 * matrix.shape[-1] * float(xp.finfo(matrix.dtype).eps) * diagonal
-        matches = xp.all(abs(xp.sum(lower * lower, axis=-1) - diagonal) <= slack, axis=-1)
+        matches = xp.all(abs(xp.vecdot(lower, lower) - diagonal) <= slack, axis=-1)
         return self.flag_factor(xp.where(matches[..., None, None], lower, 0.0))
 
     def _solve(self, lower: Array, sides: Array, trans: str) -> Array:
@@ -101,11 +128,14 @@ class CupyBackend(EagerBackend):
         identity = self.diagonal_matrix(self.full(lower, 1.0, lower.shape[:-1]))
         return self._solve(lower, identity, "N")
 
+    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
+        return super().run_stages(program, _plain(inputs), rank)
+
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         if mode.fuse:
             return partial(cuda.launch, self, _raw_kernel, program)
         return super().chunk_runner(program, mode)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        with leaves(inputs)[0].device, cupyx.errstate(linalg="ignore"):  # "raise" would wait
+        with leaves(inputs)[0].device:
             return super().run(program, inputs, rank, mode)

@@ -1,0 +1,68 @@
+"""Build kernel source with g++. The results are kept on disk, so processes share them."""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CACHE = Path(os.environ.get("QPX_STAND_IN_CACHE", HERE.parents[1] / "build" / "stand-in"))
+KERNEL = re.compile(r'extern\s+"C"\s+__global__\s+void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)')
+# device.h takes the place of these, which need the CUDA toolkit or are slow to read.
+REPLACED = re.compile(r"#include [<\"]cupy/(carray|complex|cuda_workaround|atomics|float16)\b.*")
+FLAGS = ["-std=c++17", "-O0", "-fPIC", "-w", "-pipe", "-fwrapv", "-fno-exceptions", "-mpopcnt"]
+EXPORT = """
+extern "C" void run_{0}(void **arguments) {{ call_kernel({0}, arguments); }}
+extern "C" const long *sizes_{0}() {{ return argument_sizes({0}); }}
+"""
+
+
+def build(source, *flags, name=None):
+    """The file that g++ makes of `source`."""
+    digest = hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:24]
+    path = CACHE / digest / name if name else CACHE / f"{digest}.so"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+            text, partial = Path(scratch, "source"), Path(scratch, path.name)
+            text.write_text(source)
+            command = ["g++", *flags, text, "-o", partial]
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode:
+                raise RuntimeError(done.stderr[:3000])
+            partial.replace(path)
+    return path
+
+
+def library(source, *flags):
+    return build(source, "-shared", "-fPIC", "-nostdlib", *flags)
+
+
+@cache
+def threads():
+    built = library((HERE / "threads.c").read_text(), "-O2", "-x", "c")
+    ctypes.CDLL("libm.so.6", ctypes.RTLD_GLOBAL)  # kernels are linked to nothing
+    return ctypes.CDLL(built, ctypes.RTLD_GLOBAL)
+
+
+@cache
+def kernel_flags():
+    include = Path(find_spec("cupy").origin).parent / "_core" / "include"
+    arrays = (include / "cupy" / "carray.cuh").read_text()
+    text = (HERE / "device.h").read_text().replace("#include <cupy/carray.cuh>", arrays)
+    header = build(text, *FLAGS, "-x", "c++-header", name="device.h.gch")
+    return [*FLAGS, "-I", str(include), "-include", str(header.with_suffix("")), "-x", "c++"]
+
+
+@cache
+def module(source):
+    """A library with `run_NAME` and `sizes_NAME` for each kernel of `source`."""
+    threads()
+    text = REPLACED.sub("", source).replace("__noinline__", "")
+    text += "".join(map(EXPORT.format, KERNEL.findall(source)))
+    return ctypes.CDLL(library(text, *kernel_flags()))
