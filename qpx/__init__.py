@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from qpx import methods
+from qpx.inputs import Sparse
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solver import Solver
@@ -24,6 +25,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Solver",
+    "Sparse",
     "Status",
     "backends",
     "bounds",

@@ -3,6 +3,9 @@
 from typing import Any, NamedTuple, Self
 
 from qpx import inputs
+from qpx.inputs import storage
+from qpx.inputs.hints import refuse_unknown
+from qpx.inputs.labels import Labels, checked_labels
 from qpx_backends import Native
 
 _COMMON_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
@@ -32,8 +35,12 @@ class Problem(_Parts):
     """minimise ½ x'Px + q'x + offset subject to h_lower ≤ Gx ≤ h, Ax = b, lb ≤ x ≤ ub.
 
     Shapes: P (..., n, n); q, lb, ub (..., n); G (..., m, n); h, h_lower (..., m); A (..., p, n);
-    b (..., p); offset (...). The leading axes broadcast into a batch. Limits may be scalars or
-    infinite, and an absent part is None. A problem is immutable, picklable and a JAX pytree.
+    b (..., p); offset (...). The leading axes broadcast into a batch. Limits may be scalars,
+    infinite or None. An absent part is None, and so is the P of a linear program. A problem is
+    immutable, picklable and a JAX pytree.
+
+    P, G and A may each be a `Sparse`. `sparse=True` makes all three so, and `sparse=False` none.
+    By default SciPy's matrices become NumPy arrays, unless they are too large for that.
 
     >>> problem = Problem([[2, 0], [0, 2]], [[1, -1], [3, 1], [0, 0]], lb=0)
     >>> problem.n, problem.batch_shape
@@ -41,7 +48,7 @@ class Problem(_Parts):
     """
 
     # A named tuple is a pytree without registration, so the order of imports does not matter.
-    __slots__ = ()
+    _labels: Labels | None = None  # of pandas objects, to check replacements against
 
     def __new__(
         cls,
@@ -56,6 +63,8 @@ class Problem(_Parts):
         *_stored: Any,
         h_lower: Any = None,
         offset: Any = _NO_OFFSET,
+        sparse: bool | None = None,
+        **_unknown: Any,
     ) -> Self:
         parts = [P, q, G, h, A, b, lb, ub]
         if len(_stored) == 2:  # JAX and pickle rebuild from all the fields, which may be stand-ins
@@ -63,8 +72,19 @@ class Problem(_Parts):
         if _stored:
             raise TypeError("h_lower and offset must be given by keyword.")
         parts += [h_lower, None if offset is _NO_OFFSET else offset]
-        checked = inputs.normalise(dict(zip(cls._fields, parts, strict=True)))
-        return tuple.__new__(cls, checked.values())
+        refuse_unknown(_unknown, cls._fields, "part")
+        return cls._of(dict(zip(cls._fields, parts, strict=True)), sparse)
+
+    @classmethod
+    def _of(cls, parts: dict[str, Any], sparse: bool | None, earlier: Labels | None = None) -> Self:
+        labels = checked_labels(parts, earlier)
+        problem = tuple.__new__(cls, inputs.normalise(parts, sparse).values())
+        if labels:
+            vars(problem)["_labels"] = labels
+        return problem
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Problem cannot be changed; use replace({name}=...).")
 
     @property
     def offset(self) -> Native:  # type: ignore[override]
@@ -83,9 +103,12 @@ class Problem(_Parts):
 
     def replace(self, **parts: Any) -> "Problem":
         """A problem with some parts replaced; None removes one."""
-        for name in parts.keys() - self._fields:
-            raise TypeError(f"{name!r} is not a part of a problem: {', '.join(self._fields)} are.")
-        return Problem(**{**self._asdict(), **parts})
+        refuse_unknown(parts, self._fields, "part")
+        if any(isinstance(part, inputs.Sparse) for part in self):
+            parts = with_scipy_kept(parts)
+        labels = (self._labels or {}).items()
+        kept = {axis: value for axis, value in labels if axis.partition(".")[0] not in parts}
+        return self._of({**self._asdict(), **parts}, None, kept)
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -105,6 +128,13 @@ class Problem(_Parts):
         return f"Problem({', '.join(shown)})"
 
 
+def with_scipy_kept(parts: dict[str, Any]) -> dict[str, Any]:
+    """The parts, with SciPy's matrices as `Sparse`, so that nothing makes them dense."""
+    return {
+        k: storage.stated(k, part) if k in storage.MATRICES else part for k, part in parts.items()
+    }
+
+
 def is_problem(value: Any) -> bool:
     """Whether `value` has the parts of a problem, as another library's record may."""
     return all(hasattr(value, name) for name in _COMMON_PARTS)
@@ -116,4 +146,4 @@ def as_problem(value: Any) -> Problem:
         return value.replace()
     if not is_problem(value):
         raise TypeError(f"problem must be a qpx.Problem, got {type(value).__name__}.")
-    return Problem(*(getattr(value, name) for name in _COMMON_PARTS))
+    return Problem(**with_scipy_kept({name: getattr(value, name) for name in _COMMON_PARTS}))

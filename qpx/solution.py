@@ -1,11 +1,13 @@
 """What a solve returns."""
 
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpx.optimality.statuses import Status, explain
 from qpx_backends import Native, placement, registry
+from qpx_backends.tree import tree_map
 
 __all__ = ["Solution", "Status"]
 
@@ -37,6 +39,34 @@ class Solution(NamedTuple):
     violation: Native  # (..., m) with `soft`: how far each row of G is outside its limits
     lower_bound: Native | None  # (...) from potential-reduction: at most the global minimum
     cause: Native  # (...), an internal code from which printing explains a failure
+
+    def member(self, index: Any) -> "Solution":
+        """The solution of one member. With several batch axes, `index` is a tuple.
+
+        >>> import qpx
+        >>> qpx.solve([[1.0]], [[-2.0], [3.0]]).member(1).x
+        array([-3.])
+        """
+        batch, index = tuple(self.status.shape), index if isinstance(index, tuple) else (index,)
+        pairs = zip(index, batch, strict=False)
+        if len(index) > len(batch) or any(
+            isinstance(at, Integral) and not -length <= int(at) < length for at, length in pairs
+        ):
+            raise IndexError(f"index {index} is out of range for a batch of shape {batch}.")
+        return tree_map(lambda field: field[(*index, ...)], self)
+
+    @property
+    def status_name(self) -> Any:
+        """The name of the status: a string for one problem, a NumPy array of them for a batch.
+
+        >>> import qpx
+        >>> qpx.solve([[1.0]], [0.0], lb=1, ub=[[2.0], [0.0]]).status_name.tolist()
+        ['SOLVED', 'PRIMAL_INFEASIBLE']
+        """
+        backend = registry.owner(self.status)
+        codes = self.status if backend is None else backend.to_numpy(self.status)
+        names = np.array([status.name for status in Status])[codes]
+        return names if names.ndim else str(names)
 
     def __repr__(self) -> str:
         return _describe(self)

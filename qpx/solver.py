@@ -9,8 +9,10 @@ import numpy as np
 
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
-from qpx.engine.options import parse
+from qpx.engine.options import parse, sparse_choice
 from qpx.engine.stages import Inputs
+from qpx.inputs import Sparse, storage
+from qpx.inputs.labels import checked_labels
 from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
@@ -35,6 +37,14 @@ class Solver:
     def __init__(self, problem: Problem, **options: Any) -> None:
         problem, given = as_problem(problem), parse(options)
         self._where = where = locate(problem, given)
+        self._labels = problem._labels
+        if sparse_choice(given):
+            problem = Problem(**problem._asdict(), sparse=True)
+        self._patterns = _patterns(problem._asdict())
+        if sparse_choice(given) is None and storage.sparse_pays(problem._asdict()):
+            found = {k: M for k, M in problem._asdict().items() if isinstance(M, np.ndarray)}
+            names = found.keys() & storage.MATRICES  # searched once, and not at every call
+            problem = problem.replace(**{name: storage.as_sparse(found[name]) for name in names})
         self._problem, soft, start = tree_map(
             lambda part: where.backend.snapshot(where.put(part)),
             (problem, given.soft, given.warm_start),
@@ -44,7 +54,7 @@ class Solver:
         self._shortcuts: dict[Any, _Shortcut | None] = {}
         execution, _ = self._prepare({}, None)
         if execution.program.stages[0].method.curvature == "definite":
-            P = self._problem.P
+            P = storage.densified({"P": self._problem.P})["P"]
             self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
         self._shortcuts[()] = _shortcut(*self._prepare({}, None), {})
 
@@ -73,16 +83,32 @@ class Solver:
         own, parts = self._options, dict(parts)
         start = own.warm_start if warm_start is None else warm_start
         options = replace(own, soft=parts.pop("soft", own.soft), warm_start=start)
+        checked_labels(parts, self._labels)
         problem = self._problem.replace(**parts)
+        for name, pattern in _patterns({name: getattr(problem, name) for name in parts}).items():
+            if pattern != self._patterns.get(name, pattern):
+                raise ValueError(
+                    f"{name} has another pattern than this Solver was built with. Keep every "
+                    "position, with stored zeros where needed, or build a new Solver."
+                )
         where = locate(problem, options)  # a traced q takes a NumPy problem with it
         if where.backend is self._where.backend:
             where = where._replace(precision=self._where.precision)
         execution, inputs = prepare(problem, options, where, repeated=True)
-        if self._root is None or "P" in parts or where.precision != self._where.precision:
+        if (
+            self._root is None
+            or "P" in parts
+            or inputs.data.is_sparse
+            or where.precision != self._where.precision
+        ):
             return execution, inputs
         added = [None] * (inputs.data.P.ndim - self._root.matrix.ndim)
         root = tree_map(lambda part: where.put(part)[(*added, ...)], self._root)
         return execution, inputs._replace(root=root)
+
+
+def _patterns(parts: dict[str, Any]) -> dict[str, Any]:
+    return {k: M.static.positions.pattern for k, M in parts.items() if isinstance(M, Sparse)}
 
 
 def _guess_by_name(warm_start: Any) -> dict[str, Any]:

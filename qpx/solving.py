@@ -6,10 +6,11 @@ from typing import Any
 from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
-from qpx.engine.options import Options, limits_of, parse, plan
+from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
 from qpx.engine.stages import Inputs
 from qpx.inputs.data import parts_of, place
-from qpx.problem import Problem, as_problem, is_problem
+from qpx.inputs.labels import checked_labels
+from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
 from qpx_backends import Mode, placement, registry
 from qpx_backends.placement import Placement
@@ -38,6 +39,7 @@ def solve(
             "potential-reduction", or an object from `qpx.methods`.
         backend, device, dtype: where to solve; by default where the inputs are.
         fuse: whether to run as one compiled kernel; None decides from the shapes.
+        sparse: whether to work on sparse matrices; None decides from the shapes and the pattern.
         eps_abs, eps_rel, max_iter: when to stop; the defaults follow the dtype and the method.
         time_limit: seconds after which undecided members end as TIME_LIMIT.
         warm_start: an earlier `Solution`, or an x of shape (..., n).
@@ -53,18 +55,18 @@ def solve(
     parts = {"q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub, "h_lower": h_lower}
     if "offset" in options:
         parts["offset"] = options.pop("offset")
+    given = parse(options)
     if not is_problem(P):
-        return solve_problem(Problem(P, **parts), options)
+        return solve_problem(Problem(**with_scipy_kept({"P": P, **parts})), given)
     for name in (name for name, part in parts.items() if part is not None):
         raise TypeError(f"{name} was given beside a Problem; use problem.replace({name}=...).")
-    return solve_problem(as_problem(P), options)
+    return solve_problem(as_problem(P), given)
 
 
 def solve_problem(
-    problem: Problem, keywords: dict[str, Any], listener: Callable[[Entry], None] | None = None
+    problem: Problem, options: Options, listener: Callable[[Entry], None] | None = None
 ) -> Solution:
     """`solve`, with a listener for each iteration."""
-    options = parse(keywords)
     execution, inputs = prepare(problem, options, locate(problem, options), listener=listener)
     return execution(inputs)
 
@@ -91,7 +93,10 @@ def prepare(
     """The static and the array half of a solve."""
     from qpx.derivatives.rule import Rule  # kept out of `import qpx`
 
-    data, guess = place(where, problem, options.soft, options.warm_start)
+    checked_labels({"soft": options.soft, "warm_start": options.warm_start}, problem._labels)
+    data, guess = place(
+        where, problem, options.soft, options.warm_start, sparse=sparse_choice(options)
+    )
     program = plan(options, data, warm=guess is not None, gauge=_gauge(options), listener=listener)
     mode = Mode(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0))

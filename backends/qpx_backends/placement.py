@@ -8,6 +8,7 @@ import numpy as np
 
 from qpx_backends import registry
 from qpx_backends.base import Array, Backend
+from qpx_backends.tree import leaves
 
 _PRECISIONS = ("float32", "float64")
 
@@ -36,8 +37,10 @@ def infer(
     values: Mapping[str, Any], backend: str | None = None, device: Any = None, dtype: Any = None
 ) -> Placement:
     """The placement of the named values, unless the caller asks for another."""
+    # A record, such as a sparse matrix, is where its first array is.
+    values = {k: next(iter(leaves(v)), v) if isinstance(v, tuple) else v for k, v in values.items()}
     owners = {name: found for name, value in values.items() if (found := registry.owner(value))}
-    chosen = _common_backend(values, owners) if backend is None else registry.get(backend)
+    chosen = _common_backend(owners) if backend is None else registry.get(backend)
     own = {name: values[name] for name, found in owners.items() if found is chosen}
     device = _common_device(chosen, own) if device is None else chosen.find_device(device)
     if dtype is not None:
@@ -70,11 +73,10 @@ def _last_word(dtype: Any) -> str:
     return str(dtype).rpartition(".")[2]
 
 
-def _common_backend(values: Mapping[str, Any], owners: dict[str, Backend]) -> Backend:
+def _common_backend(owners: dict[str, Backend]) -> Backend:
     host = registry.get("numpy")
-    if any(found.is_traced(values[name]) for name, found in owners.items()):
-        # Inside a trace NumPy arrays are constants, as they are everywhere in JAX.
-        owners = {name: found for name, found in owners.items() if found is not host}
+    # NumPy arrays follow the others, as lists do.
+    owners = {name: found for name, found in owners.items() if found is not host}
     examples = {found: name for name, found in reversed(owners.items())}
     if len(examples) > 1:
         listing = " and ".join(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +11,7 @@ from qpx.engine.driver import Gauge, Limits
 from qpx.engine.log import Entry, print_row
 from qpx.engine.stages import SolveProgram, Stage
 from qpx.inputs.data import Data
+from qpx.inputs.hints import refuse_unknown
 from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
 from qpx_backends import Setting
@@ -42,6 +42,7 @@ class Options:
     x_tol: float | None = None
     verbose: bool = False
     time_limit: float | None = None
+    sparse: bool | None = None
 
     def __post_init__(self) -> None:
         names = ["auto", *CLASS_NAMES]
@@ -49,8 +50,9 @@ class Options:
             raise TypeError(f"method must be a method object or in {names}, got {self.method!r}.")
         if isinstance(self.method, str) and self.method not in names:
             raise ValueError(f"method={self.method!r} is unknown; choose one of {names}.")
-        if self.fuse not in (None, True, False):
-            raise TypeError(f"fuse must be True, False or None, got {self.fuse!r}.")
+        for name, choice in [("fuse", self.fuse), ("sparse", self.sparse)]:
+            if choice not in (None, True, False):
+                raise TypeError(f"{name} must be True, False or None, got {choice!r}.")
         for name in ("eps_abs", "eps_rel", "smoothing", "x_tol", "time_limit"):
             _check_number(name, getattr(self, name), Real, 0)
         for name, least in [("max_iter", 0), ("starts", 1), ("seed", 0)]:
@@ -59,6 +61,9 @@ class Options:
             raise ValueError("x_tol must be above 0, got 0.")
         if self.eps_abs == 0 and self.eps_rel == 0:
             raise ValueError("eps_abs and eps_rel are both 0; at least one must be above 0.")
+
+
+_NAMES = [field.name for field in fields(Options)]
 
 
 def _check_number(name: str, value: Any, kind: type, least: int) -> None:
@@ -73,21 +78,26 @@ def _check_number(name: str, value: Any, kind: type, least: int) -> None:
 
 def parse(keywords: dict[str, Any]) -> Options:
     """`Options`, with a suggestion for a misspelt name."""
-    known = [field.name for field in fields(Options)]
-    for name in keywords.keys() - known:
-        close = get_close_matches(name, known, n=1)
-        hint = f"Did you mean {close[0]!r}? " if close else ""
-        raise TypeError(f"{name!r} is not an option. {hint}The options are {', '.join(known)}.")
+    refuse_unknown(keywords, _NAMES, "option")
     return Options(**keywords)
 
 
-def _methods(method: str | Method, n: int) -> list[Method]:
-    if not isinstance(method, str):
-        return [method]
-    names = [method]
-    if method == "auto":
-        names = ["active-set", "interior-point"] if n <= ACTIVE_SET_UP_TO else ["interior-point"]
-    return [getattr(methods, CLASS_NAMES[name])() for name in names]
+def _method(method: str | Method) -> Method:
+    return getattr(methods, CLASS_NAMES[method])() if isinstance(method, str) else method
+
+
+def sparse_choice(options: Options) -> bool | None:
+    """The option `sparse`, unless the method's mathematics is dense."""
+    if options.sparse is None:
+        return False
+    return options.sparse if options.method == "auto" or _method(options.method).sparse else False
+
+
+def _methods(method: str | Method, data: Data) -> list[Method]:
+    if method != "auto":
+        return [_method(method)]
+    pivots_pay = not data.is_sparse and data.q.shape[-1] <= ACTIVE_SET_UP_TO
+    return [*map(_method, ["active-set"] * pivots_pay + ["interior-point"])]
 
 
 def plan(
@@ -99,7 +109,7 @@ def plan(
     listener: Callable[[Entry], None] | None = None,
 ) -> SolveProgram:
     """The stages that will solve problems of this shape."""
-    chosen = _methods(options.method, data.q.shape[-1])
+    chosen = _methods(options.method, data)
     first = chosen[0]
     first.validate(data)
     if data.soft is not None and not first.takes_soft_rows:

@@ -1,11 +1,14 @@
 """A problem placed on one backend, device and dtype: the input of every program."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from qpx import inputs
+from qpx.inputs import storage
 from qpx.inputs.shapes import warn_if_triangular
 from qpx_backends import Array
 from qpx_backends.placement import Placement
+from qpx_backends.tree import tree_map
 
 
 class Data(NamedTuple):
@@ -27,6 +30,11 @@ class Data(NamedTuple):
     def rank(self) -> int:
         """The number of batch axes."""
         return len(self.q.shape) - 1
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the matrices are. They all have one format."""
+        return isinstance(self.P, tuple)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -53,14 +61,31 @@ def parts_of(problem: Any, soft: Any = None) -> dict[str, Any]:
 
 
 def place(
-    placement: Placement, problem: Any, soft: Any = None, guess: Any = None
+    placement: Placement,
+    problem: Any,
+    soft: Any = None,
+    guess: Any = None,
+    *,
+    sparse: bool | None = False,
+    whole: Collection[str] = (),
 ) -> tuple[Data, Guess | None]:
-    """Convert a problem, its `soft` option and a warm start, and line up their batch axes."""
+    """Convert a problem, its `soft` option and a warm start, and line up their batch axes.
+
+    The matrices come out all dense or all sparse. Those named in `whole` keep their zeros.
+    """
     parts = parts_of(problem)
     warn_if_triangular(parts["P"])
-    arrays = {name: placement.put(part) for name, part in parts.items()}
+    if sparse or (sparse is None and storage.sparse_pays(parts)):
+        for name in parts.keys() & storage.MATRICES:
+            if parts[name].shape[-2]:
+                parts[name] = storage.as_sparse(parts[name], every_entry=name in whole)
+            else:
+                del parts[name]
+        arrays = {name: tree_map(placement.put, part) for name, part in parts.items()}
+    else:
+        arrays = storage.densified({k: tree_map(placement.put, part) for k, part in parts.items()})
     if soft is not None:
-        if "G" not in arrays:
+        if problem.G is None:
             raise ValueError("soft was given without G: only the rows of G can be soft.")
         penalty = placement.put(inputs.as_arrays({"soft": soft})["soft"])
         rows = Data(**arrays).sizes[1]
@@ -68,11 +93,15 @@ def place(
     known = {} if guess is None else _place_guess(placement, guess, Data(**arrays))
     rank = len(inputs.batch_shape(arrays | known))
 
-    def lined_up(named: dict[str, Array]) -> dict[str, Array]:
-        missing = {name: rank + inputs.CORE_RANK[name] - a.ndim for name, a in named.items()}
+    def lined_up(named: dict[str, Any]) -> dict[str, Any]:
+        def with_axes(part: Any, missing: int) -> Any:
+            return (
+                tree_map(lambda array: array[(*[None] * missing, ...)], part) if missing else part
+            )
+
         return {
-            name: array[(*[None] * missing[name], ...)] if missing[name] else array
-            for name, array in named.items()
+            name: storage.stored(name, with_axes(part, rank + inputs.CORE_RANK[name] - part.ndim))
+            for name, part in named.items()
         }
 
     return Data(**lined_up(arrays)), Guess(**lined_up(known)) if known else None

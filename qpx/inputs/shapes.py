@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from qpx.inputs import storage
+from qpx.inputs.arrays import as_array, check_size, namespace
+from qpx.inputs.sparse import Sparse
 from qpx_backends import Native, placement, registry
 
 # The axes of each part for one member; any others, in front, are the batch.
@@ -15,33 +18,26 @@ CORE_RANK = {
     **dict.fromkeys(["x", "y", "z", "z_box"], 1),
     "offset": 0,
 }
-MOST_ENTRIES = 2**28  # in P, G and A of one member together: 2 GiB in float64
-_WORKING_COPIES = 4  # of the matrices, during a solve
+_MOST_DENSE_ZEROS = 1024  # variables of a linear program whose P is stored dense
 
 
-def check_size(n: int, rows: int = 0) -> None:
-    """Refuse a problem of `n` variables and `rows` rows of G and A that is too large to store."""
-    entries = n * (n + rows)
-    if entries > MOST_ENTRIES:
-        gib = 8 * entries / 2**30
-        raise ValueError(
-            f"The problem is too large for dense storage: with {n:,} variables and {rows:,} rows, "
-            f"P, G and A need {gib:,.1f} GiB of memory, and a solve about "
-            f"{_WORKING_COPIES * gib:,.0f} GiB. The limit is {MOST_ENTRIES:,} entries "
-            f"({8 * MOST_ENTRIES // 2**30} GiB). Use a sparse solver."
-        )
+def normalise(parts: dict[str, Any], sparse: bool | None = None) -> dict[str, Any]:
+    """The parts of a problem with their full core shapes, in the order given.
 
-
-def normalise(parts: dict[str, Any]) -> dict[str, Native | None]:
-    """The parts of a problem as arrays with their full core shapes, in the order given."""
-    for name in ("P", "q"):
-        if parts[name] is None:
-            raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
-    _check_matrix_sizes(parts)
-    arrays = as_arrays({name: part for name, part in parts.items() if part is not None})
+    Unless `sparse` says otherwise, SciPy's matrices become dense if they fit and no part is a
+    `Sparse`.
+    """
+    if parts["q"] is None:
+        raise TypeError("q is required; pass zeros if the objective has no linear term.")
+    if sparse not in (None, True, False):
+        raise TypeError(f"sparse must be True, False or None, got {sparse!r}.")
+    arrays = as_arrays(_matrices_stated(parts, sparse))
+    if "P" not in arrays:
+        arrays["P"] = _no_curvature(arrays)
     P = arrays["P"]
     if P.ndim < 2 or P.shape[-1] != P.shape[-2] or P.shape[-1] == 0:
-        raise ValueError(f"P must have shape (..., n, n) with n ≥ 1, got {tuple(P.shape)}.")
+        hint = " For a diagonal matrix, pass np.diag(P)." if P.ndim == 1 else ""
+        raise ValueError(f"P must have shape (..., n, n) with n ≥ 1, got {tuple(P.shape)}.{hint}")
     n = P.shape[-1]
     lengths = dict.fromkeys(["q", "lb", "ub"], (n, "P has that many columns"))
     for matrix, limits in [("G", ("h", "h_lower")), ("A", ("b",))]:
@@ -58,25 +54,60 @@ def normalise(parts: dict[str, Any]) -> dict[str, Native | None]:
     for name in lengths.keys() & arrays.keys():
         arrays[name] = as_vector(name, arrays[name], *lengths[name])
     batch_shape(arrays)
+    if sparse:
+        arrays |= {
+            name: storage.as_sparse(arrays[name]) for name in arrays.keys() & storage.MATRICES
+        }
+    elif sparse is not None:
+        arrays = storage.densified(arrays)
     return {name: arrays.get(name) for name in parts}
 
 
-def _check_matrix_sizes(parts: dict[str, Any]) -> None:
-    """From shapes alone, so that nothing has been copied or made dense yet."""
-    shapes: list[Any] = [getattr(parts[name], "shape", ()) for name in ("P", "G", "A")]
-    n = max((shape[-1] for shape in shapes if len(shape) > 1), default=0)
-    check_size(int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1))
+def _matrices_stated(parts: dict[str, Any], sparse: bool | None) -> dict[str, Any]:
+    """The parts that are present. Sizes are checked before anything is copied or made dense."""
+    parts = {name: part for name, part in parts.items() if part is not None}
+    stated = [name for name, part in parts.items() if storage.is_stated_sparse(part)]
+    for name in stated:
+        if name not in storage.MATRICES and not hasattr(parts[name], "toarray"):
+            raise TypeError(f"{name} must be dense: only P, G and A can be sparse.")
+    n, rows = storage.sizes_of(parts)
+    stated = [name for name in stated if name in storage.MATRICES]
+    only_scipy = all(hasattr(parts[name], "toarray") for name in stated)
+    if stated and (sparse or not only_scipy or not storage.fits_dense(n, rows)):
+        parts |= {name: storage.stated(name, parts[name]) for name in stated}
+    dense = {name: part for name, part in parts.items() if not isinstance(part, Sparse)}
+    check_size(*storage.sizes_of(dense), square="P" in dense)
+    return parts
+
+
+def _no_curvature(arrays: dict[str, Any]) -> Any:
+    """The P of a linear program."""
+    q, matrices = arrays["q"], [arrays[name] for name in ("G", "A") if name in arrays]
+    lengths = [M.shape[-1] for M in matrices if M.ndim and M.shape[-1]]
+    n = lengths[0] if lengths else q.shape[-1] if q.ndim else 1
+    if not lengths and n == 1 and q.ndim == 2:  # a column
+        n = q.shape[0]
+    names = {placement.precision_name(array.dtype) for array in arrays.values()}
+    dtype = "float32" if "float32" in names and "float64" not in names else "float64"
+    if n > _MOST_DENSE_ZEROS or any(isinstance(M, Sparse) for M in matrices):
+        return Sparse(np.zeros(0, dtype), [], [], (n, n))
+    return np.zeros((n, n), dtype)
 
 
 def warn_if_triangular(P: Native) -> None:
     """Some solvers take one half of P. To cost little, this reads one member, on a CPU only."""
-    backend = registry.owner(P)
-    if backend is None or not backend.is_on_host(P) or 0 in P.shape:
+    values = P.values if isinstance(P, Sparse) else P
+    backend = registry.owner(values)
+    if backend is None or not backend.is_on_host(values) or 0 in values.shape:
         return
-    nonzero = backend.to_numpy(P)[(0,) * (P.ndim - 2)] != 0
-    if nonzero.tobytes() == nonzero.T.tobytes():
-        return
-    if np.tril(nonzero, -1).any() != np.triu(nonzero, 1).any():
+    nonzero = backend.to_numpy(values)[(0,) * (P.ndim - 2)] != 0
+    if isinstance(P, Sparse):
+        below = (P.rows - P.columns)[nonzero]
+        triangular = (below > 0).any() != (below < 0).any()
+    else:
+        mirrored = nonzero.tobytes() == nonzero.T.tobytes()
+        triangular = not mirrored and np.tril(nonzero, -1).any() != np.triu(nonzero, 1).any()
+    if triangular:
         warnings.warn(
             "P is triangular, and qpx uses its symmetric part (P + P')/2. If it was meant as one "
             "half of a symmetric matrix, pass P + P' - diag(P).",
@@ -86,44 +117,31 @@ def warn_if_triangular(P: Native) -> None:
 
 def as_arrays(values: Mapping[str, Any]) -> dict[str, Native]:
     """Arrays stay in their library. Lists and numbers join the library and dtype of the rest."""
-    arrays = {name: _as_array(name, value) for name, value in values.items()}
+    arrays = {name: as_array(name, value) for name, value in array_parts(values).items()}
     typed = {name: arrays[name] for name, value in values.items() if _has_dtype(value)}
-    if len(typed) == len(arrays):
-        return arrays
-    foreign = [array for array in typed.values() if not isinstance(array, np.ndarray)]
-    candidates = foreign or list(typed.values())
-    floats = [array for array in candidates if "float" in placement.precision_name(array.dtype)]
-    home = placement.infer(dict(zip([""], floats or candidates, strict=False)))
-    return {name: typed[name] if name in typed else home.put(arrays[name]) for name in arrays}
+    if len(typed) < len(arrays):
+        foreign = [array for array in typed.values() if not isinstance(array, np.ndarray)]
+        candidates = foreign or list(typed.values())
+        floats = [array for array in candidates if "float" in placement.precision_name(array.dtype)]
+        home = placement.infer(dict(zip([""], floats or candidates, strict=False)))
+        arrays = {name: typed[name] if name in typed else home.put(arrays[name]) for name in arrays}
+    sparse = {name: value for name, value in values.items() if isinstance(value, Sparse)}
+    return arrays | {name: value.with_values(arrays[name]) for name, value in sparse.items()}
+
+
+def array_parts(parts: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts, with its values in place of each `Sparse`."""
+    return {name: part.values if isinstance(part, Sparse) else part for name, part in parts.items()}
 
 
 def _has_dtype(value: Any) -> bool:
     return hasattr(value, "shape") and not isinstance(value, np.generic)
 
 
-def _as_array(name: str, value: Any) -> Native:
-    backend = registry.owner(value)
-    if backend is None or backend.name == "numpy":
-        if hasattr(value, "toarray"):
-            value = value.toarray()
-        if hasattr(value, "filled"):  # a masked entry is a missing one
-            value = (1.0 * value).filled(np.nan)
-        try:
-            value = np.asarray(value)
-            if value.dtype == object:
-                value = value.astype(float)
-        except (ValueError, TypeError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    kind = placement.precision_name(value.dtype)
-    if not any(word in kind for word in ("float", "int", "bool")):
-        raise TypeError(f"{name} must hold real numbers, got dtype {kind}.")
-    return value
-
-
 def _as_rows(name: str, matrix: Native, n: int) -> Native:
     shape = tuple(matrix.shape)
     if shape in ((n,), (0,)):
-        return _namespace(matrix).reshape(matrix, (shape[0] // n, n))
+        return namespace(matrix).reshape(matrix, (shape[0] // n, n))
     if len(shape) < 2 or shape[-1] != n:
         raise ValueError(
             f"{name} must have shape (..., rows, {n}), since P has {n} columns; got {shape}."
@@ -139,13 +157,8 @@ def as_vector(name: str, vector: Native, length: int, reason: str) -> Native:
     if shape[-2:] == (length, 1):
         return vector[..., 0]
     if shape == () and (name not in ("q", "warm_start") or length == 1):
-        return _namespace(vector).broadcast_to(vector, (length,))
+        return namespace(vector).broadcast_to(vector, (length,))
     raise ValueError(f"{name} must have shape (..., {length}), since {reason}; got {shape}.")
-
-
-def _namespace(array: Native) -> Any:
-    backend = registry.owner(array)
-    return np if backend is None else backend.xp
 
 
 def batch_shape(parts: Mapping[str, Native | None]) -> tuple[int, ...]:

@@ -92,6 +92,7 @@ class Barrier(Method[Model, State]):
     cleans_up: bool = True
 
     name = "barrier"
+    sparse = True
 
     def __post_init__(self) -> None:
         require(self, "mu", "None, or above 0", lambda mu: mu > 0, optional=True)

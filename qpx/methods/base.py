@@ -52,6 +52,7 @@ class Method(ABC, Generic[Model, State]):
     # A method that takes "any" also has `lower_bound(model, state)`, at most the global minimum.
     curvature: ClassVar[Literal["definite", "convex", "any"]] = "convex"
     takes_soft_rows: ClassVar[bool] = False
+    sparse: ClassVar[bool] = False  # whether it never asks for a dense matrix
     fusable: ClassVar[bool] = True
     starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start leads nowhere
 

@@ -86,6 +86,7 @@ class InteriorPoint(Method[Model, State]):
 
     name = "interior-point"
     takes_soft_rows = True
+    sparse = True
     starts_cold_again = True
 
     def iteration_limit(self, n: int, rows: int) -> int:

@@ -1,0 +1,124 @@
+"""Dense or sparse: which form a problem keeps, and which a solve works on."""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from qpx.inputs.arrays import MOST_ENTRIES, check_size, namespace
+from qpx.inputs.sparse import Sparse, is_scipy, take
+from qpx_backends import Native
+from qpx_backends.sparse import Compressed, Pattern
+
+MATRICES = ("P", "G", "A")
+# The sparse path pays past this many variables, and up to this share of entries. Matrices that
+# came dense must clear a higher bar, since every call has to search them for their pattern.
+STATED_SPARSE = 48, 0.3
+FOUND_SPARSE = 128, 0.1
+
+
+def sizes_of(parts: Mapping[str, Any]) -> tuple[int, int]:
+    """The numbers of variables and of rows, from whichever matrices have a shape already."""
+    shapes: list[Any] = [getattr(parts.get(name), "shape", ()) for name in MATRICES]
+    n = max((shape[-1] for shape in shapes if len(shape) > 1), default=0)
+    return int(n), sum(int(shape[-2]) for shape in shapes[1:] if len(shape) > 1)
+
+
+def fits_dense(n: int, rows: int) -> bool:
+    return n * (n + rows) <= MOST_ENTRIES
+
+
+def is_stated_sparse(value: Any) -> bool:
+    """Whether `value` is a `Sparse`, or SciPy's matrix or a list of them."""
+    if type(value) is list and value:
+        value = value[0]
+    return isinstance(value, Sparse) or (is_scipy(value) and len(value.shape) == 2)
+
+
+def stated(name: str, value: Any) -> Any:
+    """SciPy's matrices as a `Sparse`; anything else as it is."""
+    if isinstance(value, Sparse) or not is_stated_sparse(value):
+        return value
+    try:
+        return Sparse.from_scipy(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("matrix_or_list", name)) from None
+
+
+def sparse_pays(parts: Mapping[str, Any]) -> bool:
+    """What `sparse=None` decides, from the shapes and the pattern alone."""
+    matrices = [parts[name] for name in MATRICES if parts.get(name) is not None]
+    (n, rows), any_stated = sizes_of(parts), any(isinstance(M, Sparse) for M in matrices)
+    variables, share = STATED_SPARSE if any_stated else FOUND_SPARSE
+    if n <= variables or not fits_dense(n, rows):
+        return not fits_dense(n, rows)
+
+    def entries(matrix: Any, whole_batch: bool) -> int:
+        if isinstance(matrix, Sparse):
+            return matrix.static.positions.pattern.entries
+        if not isinstance(matrix, np.ndarray) or not matrix.size:
+            return math.prod(matrix.shape[-2:])
+        first = matrix[(0,) * (matrix.ndim - 2)]
+        return int(np.count_nonzero(_used(matrix) if whole_batch else first))
+
+    # The first member settles most dense batches, which then need not be read.
+    most = share * n * (n + rows)
+    return all(sum(entries(M, whole) for M in matrices) <= most for whole in (False, True))
+
+
+def _used(matrix: Native) -> Native:
+    return (matrix != 0).any(axis=tuple(range(matrix.ndim - 2)))
+
+
+def as_sparse(matrix: Any, *, every_entry: bool = False) -> Sparse:
+    """A NumPy array keeps its nonzeros. Other arrays may be differentiated, and so keep all."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    *batch, m, n = matrix.shape
+    if isinstance(matrix, np.ndarray) and not every_entry:
+        rows, columns = np.nonzero(_used(matrix))
+        return Sparse.on(Pattern(rows, columns, (m, n)), matrix[..., rows, columns])
+    return _full(m, n).with_values(namespace(matrix).reshape(matrix, (*batch, m * n)))
+
+
+@lru_cache(maxsize=8)
+def _full(m: int, n: int) -> Sparse:
+    return Sparse.on(Pattern(*np.divmod(np.arange(m * n), n), (m, n)), None)
+
+
+def stored(name: str, matrix: Any) -> Any:
+    """A placed matrix as `Data` holds it."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    pattern, _, summation = _on_pattern(name, matrix)
+    return Compressed(summation(matrix.values), pattern)
+
+
+def as_given(name: str, given: Any, gradient: Any) -> Any:
+    """The gradient of a part of `Data`, in the form and the shape in which that part was given.
+
+    A dense part of a sparse problem must have been placed with every entry.
+    """
+    if isinstance(gradient, Compressed):
+        gradient = gradient.values
+        if isinstance(given, Sparse):
+            gradient = take(gradient, _on_pattern(name, given)[1])
+    elif isinstance(given, Sparse):
+        flat = namespace(gradient).reshape(gradient, (*gradient.shape[:-2], -1))
+        gradient = take(flat, given.static.positions.places)
+    if isinstance(given, Sparse):
+        return given.with_values(namespace(gradient).reshape(gradient, given.values.shape))
+    return namespace(gradient).reshape(gradient, given.shape)
+
+
+def _on_pattern(name: str, matrix: Sparse) -> Any:
+    positions = matrix.static.positions
+    return positions.on_symmetric_pattern if name == "P" else positions.on_pattern
+
+
+def densified(parts: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts with no `Sparse` among them. ValueError if that would be too large."""
+    check_size(*sizes_of(parts))
+    return {name: M.to_dense() if isinstance(M, Sparse) else M for name, M in parts.items()}

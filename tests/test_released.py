@@ -1,0 +1,108 @@
+"""What release 0.1.0 wrote, and what was written against it."""
+
+import pickle
+from collections import namedtuple
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qpx
+from qpx.methods import Method, Point
+from qpx.methods.base import Rays
+
+
+@pytest.fixture(scope="module")
+def saved():
+    """Written by that release: (x₁ - 1)² + (x₂ - 2.5)², which is least at (0, 1) on x₁ + x₂ ≤ 1."""
+    return pickle.loads(Path(__file__).with_name("release_0_1_0.pickle").read_bytes())
+
+
+def test_a_problem_its_solution_and_its_solver(saved):
+    assert saved["problem"].h_lower.tolist() == [-3] and saved["status"] is qpx.Status.NONCONVEX
+    again = qpx.solve(saved["problem"], warm_start=saved["solution"])
+    for solution in (saved["solution"], again, saved["solver"].solve()):
+        assert type(solution) is qpx.Solution and "SOLVED" in repr(solution)
+        np.testing.assert_allclose([*solution.x, solution.objective], [0, 1, 3.25], atol=1e-9)
+
+
+def test_a_model(saved):
+    model = saved["model"]
+    fresh = qpx.files.read_model(Path(__file__).parents[1] / "examples" / "production.lp")
+    assert type(model) is qpx.files.Model and model.maximise == fresh.maximise
+    assert list(model.variables) == list(fresh.variables)
+    np.testing.assert_allclose(qpx.solve(model.problem).x, qpx.solve(fresh.problem).x, atol=1e-7)
+
+
+def test_the_methods(saved):
+    methods = qpx.methods
+    assert saved["methods"] == [
+        methods.ActiveSet(),
+        methods.InteriorPoint(),
+        methods.Barrier(reduction=0.25),
+        methods.FixedPoint(decay=0.25),
+        methods.Ellipsoid(deep_cuts=False),
+        methods.PotentialReduction(splitting="full"),
+    ]
+    for method in saved["methods"]:
+        solution = qpx.solve([[2.0]], [-4.0], lb=0, ub=1, method=method, fuse=False)
+        np.testing.assert_allclose(solution.x, [1], atol=1e-7)
+
+
+State = namedtuple("State", "x halted")
+
+
+@dataclass(frozen=True)
+class Idle(Method):
+    """Its steps go nowhere, so only the hooks of its subclasses can decide a problem."""
+
+    name = "idle"
+
+    def iteration_limit(self, n, rows):
+        return 3
+
+    def init(self, task):
+        return task.qp, State(0 * task.qp.q, task.qp.each(False))
+
+    def step(self, qp, state):
+        return state
+
+    def point(self, qp, state):
+        return Point(state.x, qp.origin().w)
+
+    def exact(self, qp):
+        return Point(-qp.q / qp.xp.linalg.diagonal(qp.P), qp.origin().w)
+
+
+class CleansUp(Idle):
+    def clean_up(self, qp, state):
+        return self.exact(qp)
+
+
+class Polishes(Idle):
+    steps_between_checks = None
+
+    def wants_polish(self, qp, state, passed):
+        return ~passed
+
+    def polish(self, qp, state, best):
+        return self.exact(qp)
+
+
+class FindsRays(Idle):
+    def rays(self, qp, state):
+        return Rays(x=-qp.q)
+
+
+@pytest.mark.parametrize(
+    ("method", "P", "status"),
+    [
+        (Idle(), 2.0, "MAX_ITERATIONS"),
+        (CleansUp(), 2.0, "SOLVED"),
+        (Polishes(), 2.0, "SOLVED"),
+        (FindsRays(), 0.0, "DUAL_INFEASIBLE"),
+    ],
+)
+def test_subclasses_with_its_hooks(method, P, status):
+    assert qpx.solve([[P]], [-4.0], method=method, fuse=False).status_name == status
