@@ -54,7 +54,8 @@ def take(values: Native, index: Native) -> Native:
     backend = registry.owner(values)
     if backend is None or backend.name == "numpy":
         return values.take(index, axis=-1)
-    return backend.xp.take(values, backend.asarray(index, None, backend.location(values)), axis=-1)
+    placed = backend.xp.asarray(index.astype(np.int64), device=backend.device_of(values))
+    return backend.xp.take(values, placed, axis=-1)
 
 
 class Positions:

@@ -79,7 +79,7 @@ def test_backend_and_dtype_can_be_asked_for():
 @pytest.mark.parametrize(
     ("arguments", "error", "words"),
     [
-        ({"q": jnp.ones(2)}, TypeError, "P is a numpy array and q is a jax array.*backend="),
+        ({"P": array_api_strict.eye(2), "q": jnp.ones(2)}, TypeError, "q is a jax array.*backend="),
         ({"backend": "tensorflow"}, ValueError, "tensorflow.*numpy"),
         ({"device": "cuda"}, ValueError, "cuda.*backend='jax'"),
         ({"backend": "jax", "device": "tpu"}, ValueError, "tpu.*not there"),
