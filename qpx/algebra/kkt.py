@@ -37,13 +37,18 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
 
 def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
     """(dx, dw) for one right-hand side."""
-    dx = solve_condensed(qp, factored, dual, factored.weights * primal)
-    return Point(dx, factored.weights * (qp.rows.times(dx) - primal))
+    dx, moved = solve_weighted(qp, factored, dual, factored.weights * primal)
+    return Point(dx, factored.weights * (moved - primal))
+
+
+def solve_weighted(qp: QP, factored: Factor, dual: Array, weighted: Array) -> tuple[Array, Array]:
+    """dx and C dx, given the primal right-hand side times the weights."""
+    return factored.inverse.solve_weighted(qp.rows, dual, weighted)
 
 
 def solve_condensed(qp: QP, factored: Factor, dual: Array, weighted: Array) -> Array:
     """dx alone, given the primal right-hand side times the weights."""
-    return factored.inverse.solve(dual + qp.rows.transposed_times(weighted))
+    return solve_weighted(qp, factored, dual, weighted)[0]
 
 
 def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:

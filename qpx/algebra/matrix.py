@@ -20,6 +20,9 @@ class Inverse(Protocol):
     def solve(self, vector: Array) -> Array:
         """(..., n) -> (..., n)."""
 
+    def solve_weighted(self, rows: Any, dual: Array, weighted: Array) -> tuple[Array, Array]:
+        """x = solve(dual + C' weighted) and Cx, for the `Rows` C that the matrix was made with."""
+
     def noise(self) -> Array:
         """An estimate of the trace of the inverse, once the matrix has a unit diagonal."""
 
@@ -132,6 +135,10 @@ class Cholesky(NamedTuple):
 
     def solve(self, vector: Array) -> Array:
         return self.backend.solve_cholesky(self.lower, vector)
+
+    def solve_weighted(self, rows: Any, dual: Array, weighted: Array) -> tuple[Array, Array]:
+        x = self.solve(dual + rows.transposed_times(weighted))
+        return x, rows.times(x)
 
     def noise(self) -> Array:
         backend, xp, lower = self.backend, self.backend.xp, self.lower

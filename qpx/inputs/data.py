@@ -104,7 +104,8 @@ def place(
             for name, part in named.items()
         }
 
-    return Data(**lined_up(arrays)), Guess(**lined_up(known)) if known else None
+    data = Data(**storage.with_systems(lined_up(arrays)))
+    return data, Guess(**lined_up(known)) if known else None
 
 
 def _place_guess(placement: Placement, guess: Any, data: Data) -> dict[str, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from qpx.inputs.arrays import MOST_ENTRIES, check_size, namespace
 from qpx.inputs.sparse import Sparse, is_scipy, take
 from qpx_backends import Native
-from qpx_backends.sparse import Compressed, Pattern
+from qpx_backends.sparse import Compressed, Pattern, System
 
 MATRICES = ("P", "G", "A")
 # The sparse path pays past this many variables, and up to this share of entries. Matrices that
@@ -94,6 +94,15 @@ def stored(name: str, matrix: Any) -> Any:
         return matrix
     pattern, _, summation = _on_pattern(name, matrix)
     return Compressed(summation(matrix.values), pattern)
+
+
+def with_systems(parts: dict[str, Any]) -> dict[str, Any]:
+    """Stored parts, in which a sparse P names the patterns that a kernel will have to factor."""
+    if not isinstance(P := parts["P"], Compressed):
+        return parts
+    rows = [parts[name].pattern for name in "AG" if name in parts]
+    systems = System(P.pattern), System(P.pattern, *rows)
+    return parts | {"P": P._replace(systems=systems[: 1 + bool(rows)])}
 
 
 def as_given(name: str, given: Any, gradient: Any) -> Any:

@@ -1,34 +1,34 @@
 """Where a sparse matrix has its entries. A pattern lives on the host and never changes."""
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qpx_backends.program import Table
+from qpx_backends.sparse.memory import Remembers
+
 Indices = NDArray[np.int32]
-Derived = TypeVar("Derived")
-
-# What has been derived from patterns is kept for this many of them, the latest used. One
-# problem has about six. They are known by content, so that a pattern made anew finds its own.
-_PATTERNS_KEPT = 96
-_ENTRIES_KEPT = 2**22  # and fewer if they have more entries than this between them
-_derived: dict[bytes, tuple[int, dict[Hashable, Any]]] = {}
-_lock = threading.Lock()
+Integers = NDArray[np.int64]
 
 
-class Pattern:
+class Sizes(NamedTuple):
+    """All that array code may know of a pattern, since a kernel's recording knows no more."""
+
+    rows: int
+    columns: int
+    entries: int
+
+
+class Pattern(Remembers, Table):
     """Distinct positions in a matrix of `size`, row by row. Equal if their content is."""
 
-    __slots__ = ("_derived", "columns", "digest", "rows", "size")
-
+    header = Path(__file__).with_name("products.h")
     size: tuple[int, int]
     rows: Indices
     columns: Indices
-    digest: bytes
-    _derived: dict[Hashable, Any]
 
     def __init__(self, rows: ArrayLike, columns: ArrayLike, size: tuple[int, int]) -> None:
         """From positions that are already distinct and in order; `of_positions` takes any."""
@@ -38,12 +38,8 @@ class Pattern:
             raise ValueError("a pattern's positions must be distinct, and in row-major order")
         frozen = [part.astype(np.int32).tobytes() for part in (rows, columns)]
         digest = hashlib.sha256(b"".join([repr(size).encode(), *frozen])).digest()
-        indices = (np.frombuffer(part, np.int32) for part in frozen)
-        fields = size, *indices, digest, _store(digest, len(rows))
-        for name, value in zip(
-            ("size", "rows", "columns", "digest", "_derived"), fields, strict=True
-        ):
-            object.__setattr__(self, name, value)
+        rows, columns = (np.frombuffer(part, np.int32) for part in frozen)
+        vars(self).update(size=size, rows=rows, columns=columns, digest=digest)
 
     @classmethod
     def of_positions(
@@ -55,25 +51,22 @@ class Pattern:
         return cls(*np.divmod(distinct, max(size[1], 1)), size), entry.astype(np.int32)
 
     @property
-    def entries(self) -> int:
+    def entries(self) -> int:  # type: ignore[override]
         """The number of positions."""
         return len(self.rows)
 
-    def derived(self, make: Callable[..., Derived], *arguments: Hashable) -> Derived:
-        """`make(self, *arguments)`, computed once."""
-        key = make, *arguments
-        if key not in self._derived:
-            self._derived[key] = make(self, *arguments)
-        return self._derived[key]
+    @property
+    def sizes(self) -> Sizes:  # type: ignore[override]
+        return Sizes(*self.size, self.entries)
 
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("a Pattern cannot be changed")
+    @property
+    def words(self) -> Indices:  # type: ignore[override]
+        return self.derived(_words)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pattern) and self.digest == other.digest
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
+    @property
+    def by_column(self) -> Indices:
+        """The entries in the order that they have in the transpose."""
+        return self.derived(_by_column)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pattern, (self.rows, self.columns, self.size)
@@ -87,9 +80,37 @@ class Compressed(NamedTuple):
 
     values: Any  # (..., entries), in the pattern's order
     pattern: Pattern
+    systems: tuple[Any, ...] = ()  # each `System` with this matrix at its top, for kernels to read
 
 
-def _places(rows: NDArray[Any], columns: NDArray[Any], size: tuple[int, int]) -> NDArray[np.int64]:
+def starts_of(owners: NDArray[Any], count: int) -> Integers:
+    """Where each of `count` owners' items begin once they are sorted by owner, and their end."""
+    return np.concatenate([[0], np.cumsum(np.bincount(owners, minlength=count))])
+
+
+def by_key(keys: Integers) -> Integers:
+    """A stable `argsort` of integers below 2**31. NumPy sorts values many times faster."""
+    return np.sort(keys << 32 | np.arange(len(keys))) & (2**32 - 1)
+
+
+def ranges(lengths: Integers) -> tuple[Integers, Integers]:
+    """range(length) for each length, end to end: which one an item is from, and the item."""
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+    return owner, np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+
+
+def _by_column(pattern: Pattern) -> Indices:
+    return by_key(pattern.columns.astype(np.int64)).astype(np.int32)
+
+
+def _words(pattern: Pattern) -> Indices:
+    """The table that products.h reads."""
+    m, n = pattern.size
+    parts = [pattern.sizes, starts_of(pattern.rows, m), pattern.columns, pattern.rows]
+    return np.concatenate([*parts, pattern.by_column] if m == n else parts, dtype=np.int32)
+
+
+def _places(rows: NDArray[Any], columns: NDArray[Any], size: tuple[int, int]) -> Integers:
     """Each position as one number. Kernels index without checking, so all is checked here."""
     if rows.ndim != 1 or rows.shape != columns.shape:
         raise ValueError("a pattern's rows and columns must be vectors of one length")
@@ -99,13 +120,3 @@ def _places(rows: NDArray[Any], columns: NDArray[Any], size: tuple[int, int]) ->
         if len(indices) and not 0 <= indices.min() <= indices.max() < length:
             raise ValueError(f"a pattern's positions must lie within its size {size}")
     return rows.astype(np.int64) * size[1] + columns.astype(np.int64)
-
-
-def _store(digest: bytes, entries: int) -> dict[Hashable, Any]:
-    """The place for what is derived from a pattern, shared with the equal ones of late."""
-    with _lock:
-        kept = _derived[digest] = _derived.pop(digest, (entries, {}))
-        total = sum(count for count, _ in _derived.values())
-        while _derived and (len(_derived) > _PATTERNS_KEPT or total > _ENTRIES_KEPT):
-            total -= _derived.pop(next(iter(_derived)))[0]
-    return kept[1]

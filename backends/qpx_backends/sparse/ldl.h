@@ -1,0 +1,180 @@
+// K = U D⁻¹ U' for a symmetric quasi-definite K, with no pivoting. All lanes share the pattern.
+//
+// U is lower triangular with diagonal D. It is stored column by column, each with 1/D first, and
+// slot 0 says whether it exists. A panel is a run of columns that have the same rows below it.
+// Each panel in turn is filled from K, takes the updates of earlier ones, and is factored
+// (left-looking, as in Ng and Peyton, "Block Sparse Cholesky Algorithms on Advanced Uniprocessor
+// Computers"). Rows keep the numbers that they have in K, so no vector is ever permuted.
+// panels.py makes the table.
+
+#define WIDEST 48  // columns of a panel, as in panels.py
+
+typedef struct {
+  long n, positives, panels;
+  const int32_t *start;         // of each column in the factor
+  const int32_t *list, *rows;   // a column's rows begin at rows[list[column]], with its own
+  const int32_t *first;         // each panel's first column
+  const int32_t *fill_start, *fills;      // by column: a row, and 4 * entry + block
+  const int32_t *update_start, *updates;  // by panel: see `Update`
+} Elimination;
+
+// The rows of an earlier panel from `offset` on, of which `inside` are columns of this one.
+// If `joins`, the next update has the same rows.
+typedef struct { int32_t column, width, offset, inside, joins; } Update;
+
+INLINE Elimination elimination_of(const int32_t *t) {
+  Elimination e = {t[0], t[1], t[2], t + t[3], t + t[4], t + t[5], t + t[6], t + t[7], t + t[8], t + t[9], t + t[10]};
+  return e;
+}
+
+// Lanes fill the vector registers. With a single one on a CPU, a pack of rows does.
+#if LANES == 1 && !defined(WARP)
+#define PACK (32 / (long)sizeof(real))
+#define PACKS 2
+#define ACROSS 4
+typedef real pack __attribute__((vector_size(32), aligned(sizeof(real))));
+#define PACK_AT(place) (*(pack *)(place))
+#define OF_PACK(rows, p) (rows)[p]
+#define NO_PACK ((pack){0})
+#else
+#define PACK 1
+#define PACKS TILE
+#define ACROSS TILE
+typedef lanes_real pack;
+#define PACK_AT(place) (place)->r
+#define OF_PACK(rows, p) (rows)
+#define NO_PACK REAL(0)
+#endif
+#define DOWN (PACKS * PACK)
+
+// The panel that is being made.
+typedef struct {
+  slot *column[WIDEST];  // where its first row would be
+  lanes_real terms[WIDEST];  // the sum of the sizes of what went into each pivot
+  slot *places;          // for each row of K, where it is in this panel
+  slot *scaled;          // room for `subtract_product`
+} Panel;
+#define PLACE(panel, row) (*(int32_t *)((panel)->places + (row)))
+
+// The panel loses u u' / d, for a column u that has `count` rows left.
+INLINE void subtract_column(Panel *panel, const slot *u, lanes_real inverse, const int32_t *rows, long count, long inside) {
+  FOR(j, inside) {
+    long at = PLACE(panel, rows[j]);
+    slot *target = panel->column[at];
+    lanes_real scaled = u[j].r * inverse, square = scaled * u[j].r;
+    target[at].r -= square;
+    panel->terms[at] += ABS(square);
+    for (long i = j + 1; i < count; i++) target[PLACE(panel, rows[i])].r -= scaled * u[i].r;
+  }
+}
+
+// A tile of `subtract_product`, in registers. It reads past a column's end, but uses none of that.
+INLINE void subtract_tile(Panel *panel, const slot *const *u, long depth, const int32_t *rows, long count,
+                          long inside, long i0, long j0, const int across) {
+  const slot *scaled = panel->scaled + j0 * depth;
+  pack sum[ACROSS][PACKS];
+  UNROLLED FOR(j, across) UNROLLED FOR(i, PACKS) sum[j][i] = NO_PACK;
+  FOR(k, depth) UNROLLED FOR(i, PACKS) {
+    pack entries = PACK_AT(u[k] + i0 + i * PACK);
+    UNROLLED FOR(j, across) sum[j][i] += entries * scaled[j * depth + k].r;
+  }
+  long top = PLACE(panel, rows[i0]);
+  int unbroken = i0 + DOWN <= count && PLACE(panel, rows[i0 + DOWN - 1]) == top + DOWN - 1;
+  UNROLLED FOR(j, across) if (j0 + j < inside) {
+    slot *target = panel->column[PLACE(panel, rows[j0 + j])];
+    if (unbroken && i0 >= j0 + j) {
+      UNROLLED FOR(i, PACKS) PACK_AT(target + top + i * PACK) -= sum[j][i];
+    } else UNROLLED FOR(i, DOWN) if (i0 + i >= j0 + j && i0 + i < count) {
+      target[PLACE(panel, rows[i0 + i])].r -= OF_PACK(sum[j][i / PACK], i % PACK);
+    }
+  }
+}
+
+// `subtract_column` for `depth` columns that have the same rows left.
+ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *const *inverse, long depth,
+                              const int32_t *rows, long count, long inside) {
+  FOR(j, inside) {
+    lanes_real terms = REAL(0);
+    slot *scaled = panel->scaled + j * depth;
+    FOR(k, depth) terms += ABS((scaled[k].r = u[k][j].r * inverse[k]->r) * u[k][j].r);
+    panel->terms[PLACE(panel, rows[j])] += terms;
+  }
+  for (long i0 = 0; i0 < count; i0 += DOWN)
+    for (long j0 = 0; j0 < inside && j0 < i0 + DOWN; j0 += ACROSS) {
+      if (j0 + 1 == inside) subtract_tile(panel, u, depth, rows, count, inside, i0, j0, 1);
+      else subtract_tile(panel, u, depth, rows, count, inside, i0, j0, ACROSS);
+    }
+}
+
+// K has `diagonal` added to the entries of three blocks. Each pivot is moved the way of its sign by
+// `margin` times the size of its terms. The factor exists if K has the inertia that it should.
+ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, const slot *margin,
+                           const slot *block0, const slot *block1, const slot *block2, slot *scratch) {
+  const Elimination e = elimination_of(table);
+  const slot *blocks[3] = {block0, block1, block2}, *u[WIDEST], *inverse[WIDEST];
+  lanes_int finite = INT(-1), positives = INT(0);
+  Panel panel;
+  panel.places = scratch, panel.scaled = scratch + e.n;
+  FOR(p, e.panels) {
+    long first = e.first[p], width = e.first[p + 1] - first, height = e.start[first + 1] - e.start[first];
+    const int32_t *rows = e.rows + e.list[first];
+    FOR(i, height) PLACE(&panel, rows[i]) = i, U[e.start[first] + i].r = REAL(0);
+    for (long at = e.start[first + 1], end = e.start[first + width]; at < end; at++) U[at].r = REAL(0);
+    FOR(j, width) {
+      slot *column = panel.column[j] = U + e.start[first + j] - j;
+      const int32_t *fill = e.fills + 2 * e.fill_start[first + j], *end = e.fills + 2 * e.fill_start[first + j + 1];
+      for (; fill < end; fill += 2) column[PLACE(&panel, fill[0])].r = blocks[fill[1] & 3][fill[1] >> 2].r;
+      panel.terms[j] = ABS(column[j].r += diagonal[rows[j]].r);
+    }
+
+    const Update *update = (const Update *)e.updates + e.update_start[p];
+    for (long depth = 0, left = e.update_start[p + 1] - e.update_start[p]; left--; update++) {
+      long from = update->column, offset = update->offset;
+      long count = e.start[from + 1] - e.start[from] - offset;
+      const int32_t *below = e.rows + e.list[from] + offset;
+      if (!depth && update->width == 1 && !update->joins) {
+        subtract_column(&panel, U + e.start[from] + offset, U[e.start[from]].r, below, count, update->inside);
+        continue;
+      }
+      FOR(k, update->width) inverse[depth] = U + e.start[from + k], u[depth] = inverse[depth] + offset - k, depth++;
+      if (update->joins && depth + update[1].width <= WIDEST) continue;
+      subtract_product(&panel, u, inverse, depth, below, count, update->inside);
+      depth = 0;
+    }
+
+    for (long j0 = 0; j0 < width; j0 += ACROSS) {
+      long end = j0 + ACROSS < width ? j0 + ACROSS : width;
+      FOR(k, j0) inverse[k] = panel.column[k] + k, u[k] = panel.column[k] + j0;
+      if (j0) subtract_product(&panel, u, inverse, j0, rows + j0, height - j0, end - j0);
+      for (long j = j0; j < end; j++) {
+        slot *column = panel.column[j];
+        lanes_real pivot = column[j].r + (rows[j] < e.positives ? margin->r : -margin->r) * panel.terms[j];
+        column[j].r = REAL(1) / pivot;
+        finite &= MASK(ABS(pivot + column[j].r) < REAL(INF));
+        positives -= MASK(pivot > REAL(0));
+        subtract_column(&panel, column + j + 1, column[j].r, rows + j + 1, height - j - 1, end - j - 1);
+      }
+    }
+  }
+  U->r = IF_real(finite & MASK(positives == INT(e.positives)), REAL(1), REAL(0));
+}
+
+ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const slot *b) {
+  const Elimination e = elimination_of(table);
+  FOR(i, e.n) x[i].r = b[i].r;
+  FOR(k, e.n) {
+    const slot *column = U + e.start[k];
+    const int32_t *rows = e.rows + e.list[k];
+    lanes_real known = x[rows[0]].r * column->r;
+    for (long i = 1, count = e.start[k + 1] - e.start[k]; i < count; i++) x[rows[i]].r -= column[i].r * known;
+  }
+  for (long k = e.n - 1; k >= 0; k--) {
+    const slot *column = U + e.start[k];
+    const int32_t *rows = e.rows + e.list[k];
+    lanes_real even = x[rows[0]].r, odd = REAL(0);
+    long i = e.start[k + 1] - e.start[k] - 1;  // upwards, so that the rows found last are needed last
+    for (; i > 1; i -= 2) odd -= column[i].r * x[rows[i]].r, even -= column[i - 1].r * x[rows[i - 1]].r;
+    if (i) odd -= column[1].r * x[rows[1]].r;
+    x[rows[0]].r = (even + odd) * column->r;
+  }
+}

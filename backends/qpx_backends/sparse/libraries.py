@@ -1,0 +1,82 @@
+"""Each array library's scattered sum, and JAX's loop."""
+
+import math
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from qpx_backends.sparse.arrays import OnArrays
+from qpx_backends.sparse.levels import Steps
+
+
+class Standard(OnArrays):
+    """Any library of the Array API. Its scattered sums are made on the host."""
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        total, index, values = (np.array(self.backend.to_numpy(x)) for x in (array, index, values))
+        np.add.at(total, (..., index), values)
+        return self.xp.asarray(total, device=self.backend.device_of(array))
+
+
+class Numpy(OnArrays):
+    listed = 2**22  # past this a front's calls cost less than the products that they replace
+
+    def take(self, array: Any, index: Any) -> Any:
+        return array.take(index, axis=-1)
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        # `add.at` is quick on vectors only.
+        array, members = np.ascontiguousarray(array), math.prod(array.shape[:-1])
+        if members != 1:
+            index = (np.arange(members)[:, None] * array.shape[-1] + index).ravel()
+        np.add.at(array.ravel(), index, values.ravel())
+        return array
+
+
+class Torch(OnArrays):
+    listed = 2**24  # calls are dearer than NumPy's
+
+    def take(self, array: Any, index: Any) -> Any:
+        return array.index_select(-1, index)
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        return array.index_add_(-1, index, values)
+
+    def _gathered(self, values: Any, index: Any, length: int) -> Any:
+        zeros = values.new_zeros((*values.shape[:-1], length))  # batched under vmap, as values is
+        return zeros.index_add(-1, self.constant(index, values), values)
+
+
+class Cupy(OnArrays):
+    listed = Torch.listed
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        import_module("cupy").add.at(array, (..., index), values)
+        return array
+
+
+class Jax(OnArrays):
+    """The program has one loop for each sweep, whatever the pattern."""
+
+    rolled = True
+
+    def take(self, array: Any, index: Any) -> Any:
+        return self.xp.take(array, index, axis=-1, mode="clip")
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        return array.at[..., index].add(values, mode="drop")
+
+    def sweep(self, change: Callable[..., Any], array: Any, steps: Steps) -> Any:
+        def step(array: Any, operands: list[Any]) -> tuple[Any, None]:
+            return self.add_at(array, operands[0], change(array, *operands[1:])), None
+
+        operands = [self.constant(each, array) for each in steps.operands]
+        return import_module("jax").lax.scan(step, array, operands)[0]
+
+
+def on(backend: Any) -> OnArrays:
+    """The operations for a backend's arrays."""
+    kinds = {"numpy": Numpy, "torch": Torch, "cupy": Cupy, "jax": Jax}
+    return kinds.get(backend.name, Standard)(backend)

@@ -1,0 +1,104 @@
+"""The pattern of the factor that an order of elimination gives."""
+
+import ctypes
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpx_backends.fused.cpu import compiler
+from qpx_backends.sparse.ordering import Graph
+from qpx_backends.sparse.pattern import Integers
+
+MOST_ENTRIES = 2**27  # of one member's factor: 1 GiB in float64
+
+
+class Tree:
+    """The elimination tree, and the factor's size. Columns are numbered as they are eliminated.
+
+    Counting stops past MOST_ENTRIES, and takes no memory for the entries.
+    """
+
+    def __init__(self, graph: Graph, order: Integers, *, compiled: bool) -> None:
+        self.graph, self.order, self.n = graph, order, graph.n
+        self.rank, self.parent, self.counts = np.empty((3, graph.n), np.int64)
+        self.rank[order] = np.arange(graph.n)
+        self._library = _library() if compiled else None
+        if self._library is None:
+            self._count_by_sets()
+        else:
+            self._call("count_columns", self.counts.ctypes.data, MOST_ENTRIES)
+        self.entries = int(self.counts.sum())
+        self.fits = self.entries <= MOST_ENTRIES
+        # Twice the multiplications of a factorisation.
+        self.work = float(np.square(self.counts, dtype=float).sum()) if self.fits else np.inf
+
+    def require_fit(self) -> None:
+        """Raise ValueError if the factor is too large."""
+        if not self.fits:
+            raise ValueError(
+                f"The sparse factor of this problem would have more than {MOST_ENTRIES:,} entries, "
+                "which is the limit: eliminating its variables and rows fills the pattern in."
+            )
+
+    def panels(self, widest: int) -> Integers:
+        """The first column of each run that has the same rows below it, and then n."""
+        columns, counts = np.arange(self.n), self.counts
+        begins = np.ones(self.n, bool)
+        begins[1:] = (self.parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
+        depth = columns - np.maximum.accumulate(columns * begins)
+        return np.append(np.flatnonzero(depth % widest == 0), self.n)
+
+    def rows(self, columns: Integers) -> Integers:
+        """The rows of some columns, one column after the other, each from its diagonal down."""
+        counts = self.counts[columns]
+        places, rows = np.full(self.n, -1, np.int64), np.empty(counts.sum(), np.int64)
+        places[columns] = np.cumsum(counts) - counts
+        if self._library is not None:
+            self._call("list_rows", places.ctypes.data, rows.ctypes.data)
+            return rows
+        for at, (column, _, below) in zip(places.tolist(), self._sets(), strict=True):
+            if at >= 0:
+                rows[at : at + len(below) + 1] = column, *sorted(below)
+        return rows
+
+    def _call(self, routine: str, *arguments: int) -> None:
+        arrays = *self.graph, self.order, self.rank, np.empty_like(self.rank), self.parent
+        getattr(self._library, routine)(self.n, *(each.ctypes.data for each in arrays), *arguments)
+
+    def _count_by_sets(self) -> None:
+        parents, counts, total = [-1] * self.n, [1] * self.n, self.n
+        for column, parent, below in self._sets():
+            parents[column], counts[column] = parent, len(below) + 1
+            if (total := total + len(below)) > MOST_ENTRIES:
+                break
+        self.parent[:], self.counts[:] = parents, counts
+
+    def _sets(self) -> Iterator[tuple[int, int, set[int]]]:
+        """With no compiler: each column, its parent, and the rows that it hands to the parent."""
+        start, later = self.graph.start.tolist(), self.rank[self.graph.neighbours].tolist()
+        handed: dict[int, set[int]] = {}
+        for column, vertex in enumerate(self.order.tolist()):
+            below = handed.pop(column, None) or set()
+            below.discard(column)
+            below.update([row for row in later[start[vertex] : start[vertex + 1]] if row > column])
+            parent = column + 1 if column + 1 in below else min(below, default=-1)
+            yield column, parent, below
+            if below:
+                smaller, larger = sorted((below, handed.get(parent, set())), key=len)
+                larger |= smaller
+                handed[parent] = larger
+
+
+@cache
+def _library() -> Any:
+    """tree.c, or None if there is no compiler."""
+    try:
+        library = compiler.load(Path(__file__).with_name("tree.c").read_text(encoding="utf-8"))
+    except compiler.CompilerError:
+        return None
+    library.count_columns.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_int64]
+    library.list_rows.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
+    return library
