@@ -83,6 +83,7 @@ class _Search(NamedTuple):
     moved: Array  # (..., rows), C dx
     residual: Array  # (..., n)
     direction: Array  # (..., n)
+    moves: Array  # (..., rows), C times the direction
     energy: Array  # (..., 1)
     rounds: Array  # (...)
 
@@ -101,16 +102,15 @@ def conjugate_gradients(
         return (largest(xp, search.residual) > fixed[3]) & (search.rounds < _MOST_ROUNDS)
 
     def step(fixed: Any, search: _Search) -> _Search:
-        (qp, factored, shift, _), (dx, moved, residual, p, before, count) = fixed, search
-        u = factored.inverse.solve(residual)
+        (qp, factored, shift, _), (dx, moved, residual, p, Cp, before, count) = fixed, search
+        u, Cu = factored.inverse.solve_weighted(qp.rows, residual, None)
         energy = xp.vecdot(u, residual)[..., None]
-        p = u + energy / before * p
-        Cp = qp.rows.times(p)
+        p, Cp = u + energy / before * p, Cu + energy / before * Cp
         Kp = qp.P_times(p) + shift * p + qp.rows.transposed_times(factored.weights * Cp)
         curvature = xp.vecdot(p, Kp)[..., None]
         t = xp.where(curvature > 0, energy / curvature, 0.0)
-        return _Search(dx + t * p, moved + t * Cp, residual - t * Kp, p, energy, count + 1)
+        return _Search(dx + t * p, moved + t * Cp, residual - t * Kp, p, Cp, energy, count + 1)
 
     x, w = qp.origin()
-    first = _Search(x, w, residual, x, qp.each(1.0)[..., None], qp.each(0))
+    first = _Search(x, w, residual, x, w, qp.each(1.0)[..., None], qp.each(0))
     return qp.backend.while_loop(running, step, (qp, factored, shift, goal), first)[:3]

@@ -20,8 +20,11 @@ class Inverse(Protocol):
     def solve(self, vector: Array) -> Array:
         """(..., n) -> (..., n)."""
 
-    def solve_weighted(self, rows: Any, dual: Array, weighted: Array) -> tuple[Array, Array]:
-        """x = solve(dual + C' weighted) and Cx, for the `Rows` C that the matrix was made with."""
+    def solve_weighted(self, rows: Any, dual: Array, weighted: Any) -> tuple[Array, Array]:
+        """x = solve(dual + C' weighted) and Cx, for the `Rows` C that the matrix was made with.
+
+        None stands for a `weighted` of 0.
+        """
 
     def noise(self) -> Array:
         """An estimate of the trace of the inverse, once the matrix has a unit diagonal."""
@@ -136,8 +139,8 @@ class Cholesky(NamedTuple):
     def solve(self, vector: Array) -> Array:
         return self.backend.solve_cholesky(self.lower, vector)
 
-    def solve_weighted(self, rows: Any, dual: Array, weighted: Array) -> tuple[Array, Array]:
-        x = self.solve(dual + rows.transposed_times(weighted))
+    def solve_weighted(self, rows: Any, dual: Array, weighted: Any) -> tuple[Array, Array]:
+        x = self.solve(dual if weighted is None else dual + rows.transposed_times(weighted))
         return x, rows.times(x)
 
     def noise(self) -> Array:

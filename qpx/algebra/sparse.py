@@ -30,16 +30,19 @@ class Augmented(NamedTuple):
             return operations(self.backend).solve(self.system, self.factor, vector)
         return self._solve(vector, self.backend.full(self.give, 0.0))[0]
 
-    def solve_weighted(self, rows: Rows, dual: Array, weighted: Array) -> tuple[Array, Array]:
-        on_bounds = rows.split(weighted)[2]
-        dual = dual if on_bounds is None else dual + on_bounds
+    def solve_weighted(self, rows: Rows, dual: Array, weighted: Any) -> tuple[Array, Array]:
+        """C dx is read off the solve. A product's rounding would be multiplied by the weights."""
+        if weighted is not None and rows.bounds:
+            dual = dual + rows.split(weighted)[2]
         if self.give is None:
             dx = self.solve(dual)
             return dx, dx
-        primal = self.give * weighted[..., : self.give.shape[-1]]
+        primal = self.backend.full(self.give, 0.0)
+        if weighted is not None:
+            primal = self.give * weighted[..., : self.give.shape[-1]]
         dx, dw = self._solve(dual, primal)
         moved = primal + self.give * dw
-        return dx, moved if on_bounds is None else self.backend.join([moved, dx])
+        return dx, self.backend.join([moved, dx]) if rows.bounds else moved
 
     def _solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
         side, n = self.backend.join([dual, primal]), self.diagonal.shape[-1]

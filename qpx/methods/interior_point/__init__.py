@@ -61,8 +61,8 @@ class System(NamedTuple):
         """The step with ds + (s/z) dz = aim."""
         pairs, qp = self.pairs, self.pairs.qp
         miss = self.weights * (self.standing.primal - pairs.merge(aim, -1))
-        dx = kkt.solve_condensed(qp, self.factor, self.standing.dual, pairs.fold(miss, -1))
-        dz = pairs.with_v(self.weights * pairs.spread(qp.rows.times(dx)) - miss)
+        dx, moved = kkt.solve_weighted(qp, self.factor, self.standing.dual, pairs.fold(miss, -1))
+        dz = pairs.with_v(self.weights * pairs.spread(moved) - miss)
         return Iterate(dx, aim - self.ratio * dz, dz)
 
     def refined(self, step: Iterate, goal: Array) -> tuple[Iterate, Array]:
