@@ -3,7 +3,7 @@
     python -m benchmarks.boxqp [--no-fuse]
 
 The published set has n up to 60. Larger instances are drawn in the same way, and there the
-best value that either solver finds stands in for the optimum.
+best value that either solver finds, or qpx with 16 times the starts, stands in for the optimum.
 """
 
 import argparse
@@ -60,8 +60,9 @@ def main():
     parser.add_argument("--no-fuse", action="store_true", help="use NumPy's array path")
     fuse = False if parser.parse_args().no_fuse else None
 
-    def solve(problem):
-        return qpx.solve(problem, method="potential-reduction", starts=OUR_STARTS, fuse=fuse)
+    def solve(problem, times=1, seed=0):
+        options = {"starts": times * OUR_STARTS, "seed": seed, "fuse": fuse}
+        return qpx.solve(problem, method="potential-reduction", **options)
 
     larger = [
         (drawn(n, density, seed), None)
@@ -79,7 +80,7 @@ def main():
         for problem, optimum in cases:
             ours, our_time = timed(solve, problem)
             theirs, their_time = timed(peer_minimum, problem)
-            best = min(ours.objective, theirs) if optimum is None else optimum
+            best = optimum or min(ours.objective, theirs, solve(problem, 16, seed=1).objective)
             goal = best + TOLERANCE * abs(best)
             reached = ours.solved and ours.objective <= goal
             gap = (best - ours.lower_bound) / abs(best)

@@ -40,7 +40,9 @@ class Execution:
 
         if self.starts is None:
             return run(inputs.data, inputs.guess)
-        return best_of_starts(self.backend, run, inputs.data, inputs.guess, self.starts, self.seed)
+        backend, (data, _, guess, _) = self.backend, inputs
+        with backend.computing(data.q):
+            return best_of_starts(backend, run, data, guess, self.starts, self.seed, self.mode)
 
     def push(self, inputs: Inputs, solution: Solution, tangents: Inputs) -> Solution:
         return self.rule.push(inputs.data, solution, tangents.data)

@@ -8,10 +8,11 @@ import numpy as np
 from qpx.algebra.qp import INFINITE
 from qpx.inputs.data import Data, Guess
 from qpx.solution import Solution
-from qpx_backends import Array, Backend
+from qpx_backends import Array, Backend, Mode
 from qpx_backends.tree import tree_map
 
 MOST_ENTRIES = 2**24  # in the starting points of one problem
+_ONE_UNIFORM_IN = 4  # they serve problems whose minima lie far from every vertex
 
 
 def best_of_starts(
@@ -21,12 +22,15 @@ def best_of_starts(
     guess: Guess | None,
     starts: int,
     seed: int,
+    mode: Mode,
 ) -> Solution:
     """Add a batch axis of seeded starts, `solve`, and keep each problem's best result.
 
-    The first start is the warm start, or the centre of the box. The others are uniform in the
-    box, and the same for every member and backend.
+    The first start is the warm start, or the centre of the box. Up to a quarter are uniform in the
+    box, and the same for every member and backend. A tabu search finds the others from vertices.
     """
+    from qpx.methods.potential_reduction.tabu import TabuSearch  # only `starts` needs it
+
     xp, rank, n = backend.xp, data.rank, data.q.shape[-1]
     if starts * n > MOST_ENTRIES:
         raise ValueError(
@@ -38,6 +42,11 @@ def best_of_starts(
     shares = np.random.default_rng(seed).random((*[1] * rank, starts, n))
     shares[..., 0, :] = 0.5
     u = backend.asarray(shares, data.q.dtype, backend.location(data.q))
+    if starts > (uniform := max(1, starts // _ONE_UNIFORM_IN)):
+        vertices = xp.astype(u[..., uniform:, :] < 0.5, u.dtype)
+        (found,) = backend.run(TabuSearch(), (data, vertices), rank + 1, mode)
+        kept = xp.broadcast_to(u[..., :uniform, :], (*found.shape[:-2], uniform, n))
+        u = xp.concat([kept, found], axis=-2)
     lb, ub = (xp.where(xp.abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))
     x = lb + (ub - lb) * u
     if guess is not None:
