@@ -173,3 +173,15 @@ def test_the_clean_up_never_changes_the_iterates():
     long = qpx.record(problem, method=FixedPoint(cleans_up=False), max_iter=len(short) + 9)[1]["x"]
     assert 11 < len(short) < len(long)
     np.testing.assert_array_equal(short, long[: len(short)])
+
+
+def test_the_units_of_the_variables_do_not_slow_it():
+    rng = np.random.default_rng(0)
+    M, q, G = rng.standard_normal((6, 6)), rng.standard_normal(6), rng.standard_normal((8, 6))
+    P, units = M @ M.T + np.eye(6), 10.0 ** np.arange(-3, 3)
+    plain, scaled = (
+        qpx.solve(P * d * d[:, None], q * d, G * d, 0.1, method="fixed-point", fuse=False)
+        for d in (np.ones(6), units)
+    )
+    assert scaled.solved and scaled.iterations <= 2 * plain.iterations
+    np.testing.assert_allclose(scaled.x * units, qpx.solve(P, q, G, 0.1).x, atol=1e-7)

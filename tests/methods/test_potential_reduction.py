@@ -5,6 +5,7 @@ from itertools import product
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
 import qpx
@@ -331,3 +332,19 @@ def test_the_54_published_optima():
         assert solution.status == Status.LOCAL_SOLUTION
         assert solution.objective == pytest.approx(optimum, rel=1e-6)
         assert solution.lower_bound <= optimum
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_many_starts_find_the_best_of_millions_of_vertices(seed):
+    """Ten shuffled blocks with a zero diagonal: the best vertex of each can be found by trying."""
+    blocks = [boxqp.drawn(12, 0.9, 10 * seed + k) for k in range(10)]
+    Ps = [block.P - np.diag(np.diag(block.P)) for block in blocks]
+    vertices = (np.arange(2**12)[:, None] >> np.arange(12)) % 2
+    least = sum(
+        np.vecdot(vertices, vertices @ P / 2 + block.q).min()
+        for P, block in zip(Ps, blocks, strict=True)
+    )
+    order = np.random.default_rng(seed).permutation(120)
+    P, q = block_diag(*Ps)[order][:, order], np.concatenate([block.q for block in blocks])[order]
+    assert solve(qpx.Problem(P, q, lb=0, ub=1), starts=256).objective == pytest.approx(least)

@@ -77,6 +77,7 @@ class FixedPoint(Method[Model, State]):
     equilibrates: bool = True
 
     name = "fixed-point"
+    sparse = True
 
     def __post_init__(self) -> None:
         require(self, "step_size", "None, or above 0", lambda r: r > 0, optional=True)
