@@ -39,37 +39,24 @@ def leaves(tree: Any) -> list[Any]:
     return found
 
 
+def map_static(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """Apply `function` to all in a record that is not an array."""
+    if isinstance(tree, tuple):
+        return tuple.__new__(type(tree), [map_static(function, item) for item in tree])
+    return tree if hasattr(tree, "shape") else function(tree)
+
+
+def static_items(tree: Any, kind: type) -> list[Any]:
+    """The items of a record that are of one class, in order."""
+    if isinstance(tree, tuple):
+        return [found for item in tree for found in static_items(item, kind)]
+    return [tree] if isinstance(tree, kind) else []
+
+
 def rebuild(tree: Tree, arrays: Iterable[Any]) -> Tree:
     """A record like `tree` that holds `arrays`."""
     remaining = iter(arrays)
     return tree_map(lambda _: next(remaining), tree)
-
-
-def builder(tree: Tree, hole: type) -> Callable[[list[Any]], Tree]:
-    """`rebuild` for many calls, with the walk done once. Only leaves of type `hole` are filled."""
-    count, fixed = sum(isinstance(leaf, hole) for leaf in leaves(tree)), []
-    records: list[tuple[type, list[int]]] = []
-    arrays = iter(range(count))
-
-    def position(item: Any) -> int:
-        """Where `item` will stand in: the arrays, the static items, then records from the end."""
-        if isinstance(item, tuple):
-            records.append((type(item), [position(part) for part in item]))
-            return -len(records)
-        if isinstance(item, hole):
-            return next(arrays)
-        fixed.append(item)
-        return count + len(fixed) - 1
-
-    root = position(tree)
-
-    def build(arrays: list[Any]) -> Tree:
-        pool = arrays + fixed + [None] * len(records)
-        for number, (kind, positions) in enumerate(records, 1):
-            pool[-number] = tuple.__new__(kind, map(pool.__getitem__, positions))
-        return pool[root]
-
-    return build
 
 
 def skeleton(tree: Tree) -> Tree:

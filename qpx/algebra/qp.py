@@ -120,10 +120,12 @@ def from_guess(qp: QP, guess: Guess) -> Point:
 
 
 def _stack(rows: Rows, parts: tuple[Array | None, ...], absent: float, q: Array) -> Array:
-    shared = (1,) * (q.ndim - 1)
-    return rows.backend.join(
+    backend, shared = rows.backend, (1,) * (q.ndim - 1)
+    return backend.join(
         [
-            rows.backend.full(q, absent, (*shared, size)) if part is None else part
+            backend.full(q, absent, (*shared, size))
+            if part is None
+            else backend.xp.broadcast_to(part, (*part.shape[:-1], size))  # a kernel checks this
             for part, size in zip(parts, rows.sizes, strict=True)
             if size
         ]

@@ -2,22 +2,24 @@
 
 Its `op` is one of:
     input     detail: its position among the kernel's arrays
-    constant  detail: a number, the same at every index
+    setting   detail: its position among the kernel's parameters
+    clock     whether the call has taken longer than the arg
+    constant  detail: a number or a `Size`, the same at every index
     iota      its own index
     map       detail: a C expression of the args, which broadcast
     view      detail: for each axis of the arg, (the axis here or None, an offset)
     reduce    detail: the reduction; it runs over the arg's last axis
     concat    detail: the axis
-    call      detail: a routine of the headers, with its leading integer arguments
+    call      detail: a routine of the headers, its leading arguments, and the slots of its scratch
     block     detail: a `Block`; the args are the first values of its carries
     carry     the value that a block carries; the arg is that block's node
 """
 
+import operator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
 
 
@@ -41,20 +43,23 @@ class Block:
 class Graph:
     """Nodes in the order of their making. One that would repeat a visible node is that node."""
 
-    def __init__(self) -> None:
+    def __init__(self, symbols: Symbols) -> None:
+        self.symbols, symbols.as_array = symbols, lambda size: self.lift(size, "int")
         self.block = self.top = Block()
         self._known: dict[Any, Node] = {}
 
     def add(self, op: str, args: Any, shape: Shape, dtype: str, detail: Any = None) -> "Node":
         key = (op, *map(id, args), shape, dtype, repr(detail))
         node = self._known.get(key)
-        if node is None or node.block not in self.block.lineage():
+        if node is None or op == "clock" or node.block not in self.block.lineage():
             node = self._known[key] = Node(self, op, tuple(args), shape, dtype, detail, self.block)
             self.block.nodes.append(node)
         return node
 
     def lift(self, value: Any, dtype: str) -> "Node":
         """A node of that dtype, from a node or a Python number."""
+        if isinstance(value, Size):
+            return self.add("constant", (), (), dtype, bool(value) if dtype == "bool" else value)
         if not isinstance(value, Node):
             number = {"real": float, "int": int, "bool": bool}[dtype](value)
             return self.add("constant", (), (), dtype, number)
@@ -78,15 +83,22 @@ def widest(operands: Any) -> str:
     kinds = {
         operand.dtype
         if isinstance(operand, Node)
-        else {bool: "bool", int: "int"}.get(type(operand), "real")
+        else {bool: "bool", int: "int", Size: "int"}.get(type(operand), "real")
         for operand in operands
     }
     return next(kind for kind in ("real", "int", "bool") if kind in kinds)
 
 
 def broadcast(nodes: Any) -> Shape:
-    shapes = {node.shape for node in nodes} - {()}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+    """The shape that nodes broadcast to. Lengths that are not the number 1 must be equal."""
+    shape = [1] * max(node.ndim for node in nodes)
+    for node in nodes:
+        for axis, length in enumerate(node.shape, len(shape) - node.ndim):
+            if same(shape[axis], 1):
+                shape[axis] = length
+            elif not same(length, 1):
+                node.graph.symbols.unify(shape[axis], length)
+    return tuple(shape)
 
 
 def _operator(code: str, **kinds: str) -> Any:
@@ -136,8 +148,10 @@ class Node:
         return self.graph.map("({0} % {1})", self, divisor, dtype="int")
 
     def __pow__(self, exponent: Any) -> "Node":
-        if not isinstance(exponent, Node) and exponent in (1, 2, 3, 4):
+        if isinstance(exponent, int | float) and exponent in (1, 2, 3, 4):
             return self if exponent == 1 else self ** (exponent - 1) * self
+        if isinstance(exponent, float) and exponent == 0.5:
+            return self.graph.map("SQRT({0})", self, dtype="real")
         return self.graph.map("POW({0}, {1})", self, exponent, dtype="real")
 
     def __rpow__(self, base: float) -> "Node":
@@ -158,7 +172,8 @@ class Node:
 
     def view(self, shape: Any, sources: Any) -> "Node":
         shape, sources = tuple(shape), tuple(sources)
-        if shape == self.shape and sources == tuple((axis, 0) for axis in range(self.ndim)):
+        unmoved = all(at == axis and same(start, 0) for axis, (at, start) in enumerate(sources))
+        if unmoved and same(shape, self.shape):
             return self
         return self.graph.add("view", [self], shape, self.dtype, sources)
 
@@ -170,8 +185,12 @@ class Node:
 
     def broadcast_to(self, shape: Shape) -> "Node":
         added = len(shape) - self.ndim
-        stays = [length == shape[added + axis] for axis, length in enumerate(self.shape)]
-        return self.view(shape, [(added + a if stays[a] else None, 0) for a in range(self.ndim)])
+        sources: list[tuple[int | None, Length]] = []
+        for axis, own in enumerate(self.shape, added):
+            if stays := same(own, shape[axis]) or not same(own, 1):
+                self.graph.symbols.unify(shape[axis], own)
+            sources.append((axis if stays else None, 0))
+        return self.view(shape, sources)
 
     def reduce(self, kind: str) -> "Node":
         dtype = "int" if kind.startswith("arg") else self.dtype
@@ -184,17 +203,36 @@ class Node:
         named = sum(item is not None for item in items) - 1
         at = items.index(Ellipsis)
         items[at : at + 1] = [slice(None)] * (self.ndim - named)
-        shape: list[int] = []
-        sources: list[tuple[int | None, int]] = []
+        shape: list[Length] = []
+        sources: list[tuple[int | None, Length]] = []
         for item in items:
-            taken: Any = None if item is None else range(self.shape[len(sources)])[item]
             if item is None:
                 shape.append(1)
-            elif isinstance(taken, int):
-                sources.append((None, taken))
-            elif taken.step == 1:
-                sources.append((len(shape), taken.start))
-                shape.append(len(taken))
+                continue
+            length, require = self.shape[len(sources)], self.graph.symbols.require
+            if not isinstance(item, slice):
+                index = item if isinstance(item, Size) else operator.index(item)
+                index = index + length if is_natural(-1 - index) else index
+                require(index)
+                require(length - 1 - index)
+                sources.append((None, index))
+            elif item.step in (None, 1):
+                start = 0 if item.start is None else self._within(item.start, length)
+                stop = length if item.stop is None else self._within(item.stop, length)
+                stop = start if is_natural(start - stop) else stop
+                require(stop - start)
+                sources.append((len(shape), start))
+                shape.append(stop - start)
             else:
                 raise NotImplementedError("A kernel takes slices with a step of 1 only.")
         return self.view(shape, sources)
+
+    def _within(self, end: Length, length: Length) -> Length:
+        """One end of a slice. If only the run can tell whether it overshoots, it must not."""
+        end = end if isinstance(end, Size) else operator.index(end)
+        end = end + length if is_natural(-1 - end) else end
+        if is_natural(end - length) or is_natural(-end):
+            return length if is_natural(end - length) else 0
+        self.graph.symbols.require(end)
+        self.graph.symbols.require(length - end)
+        return end

@@ -6,29 +6,33 @@ Lines name an array's place as `@number@`; `arena` then decides where each one g
 import math
 import re
 from collections.abc import Sequence
-from itertools import count
+from dataclasses import replace
 
 from qpx_backends.fused import schedule
-from qpx_backends.fused.arena import CLOSE, OPEN, Copy, Line
+from qpx_backends.fused.arena import CLOSE, OPEN, Cell, Copy, Line
 from qpx_backends.fused.graph import Block, Node
-from qpx_backends.fused.schedule import size
+from qpx_backends.fused.signature import TableSymbol
+from qpx_backends.fused.sizes import Length, Size, estimate, same
+from qpx_backends.program import Shape
 
 Index = Sequence[str]
 
-_FIELD = {"real": "r", "int": "i", "bool": "i"}
+FIELD = {"real": "r", "int": "i", "bool": "i"}
 # The first value of a reduction, and how it takes in the next one.
-_REDUCTIONS = {
+REDUCTIONS = {
     "sum": (0, "{s} = {s} + {v};"),
     "max": (-math.inf, "{s} = MAX_{dtype}({s}, {v});"),
     "min": (math.inf, "{s} = MIN_{dtype}({s}, {v});"),
     "any": (False, "{s} = {s} | {v};"),
     "all": (True, "{s} = {s} & {v};"),
-    "argmax": (-math.inf, "BEST_{dtype}(>, {s}, {s}_at, {v}, k);"),
-    "argmin": (math.inf, "BEST_{dtype}(<, {s}, {s}_at, {v}, k);"),
+    "argmax": (-math.inf, "BEST_{dtype}(>, {s}, {s}_at, {v}, {k});"),
+    "argmin": (math.inf, "BEST_{dtype}(<, {s}, {s}_at, {v}, {k});"),
 }
 
 
-def literal(value: float, dtype: str) -> str:
+def literal(value: float | Size, dtype: str) -> str:
+    if isinstance(value, Size):
+        return f"{dtype.upper()}({value})"
     if dtype == "real":
         text = {"inf": "INF", "-inf": "-INF", "nan": "(INF - INF)"}.get(str(value), float(value))
         return f"REAL({text})"
@@ -36,19 +40,17 @@ def literal(value: float, dtype: str) -> str:
     return f"INT({number})"
 
 
-def _loops(shape: Sequence[int], body: str) -> str:
-    loops = [f"LOOP(i{axis}, {length}) " for axis, length in enumerate(shape) if length > 1]
-    return "".join(loops) + body
+def loops(shape: Shape, body: str) -> str:
+    heads = [f"LOOP(i{axis}, {n}) " for axis, n in enumerate(shape) if not same(n, 1)]
+    return "".join(heads) + body
 
 
-def _store(shape: Sequence[int], target: str, value: str) -> str:
-    if len(shape) == 2:
-        return f"LOOP(i0, {shape[0]}) BY_FOUR FOR(i1, {shape[1]}) {target} = {value};"
-    return _loops(shape, f"{target} = {value};")
+def index_over(shape: Shape) -> list[str]:
+    return ["0" if same(length, 1) else f"i{axis}" for axis, length in enumerate(shape)]
 
 
-def _index(shape: Sequence[int]) -> list[str]:
-    return [f"i{axis}" if length > 1 else "0" for axis, length in enumerate(shape)]
+def shifted(at: str, by: Length) -> str:
+    return at if same(by, 0) else f"({at}+{by})"
 
 
 class Printer:
@@ -58,11 +60,13 @@ class Printer:
     kernel's array at its key.
     """
 
+    headers: tuple[str, ...] = ("dense.h",)  # the routines that it calls
+
     def __init__(self, top: Block, outputs: dict[int, Node], shared: set[int]) -> None:
         self.needed = schedule.reachable(outputs.values())
         self.uniform = schedule.uniform_nodes(top, self.needed, shared) if shared else set()
         self.stored = schedule.stored(top, list(outputs.values()), self.needed, self.uniform)
-        self.sizes: list[int] = []  # of each place, in slots
+        self.cells: list[Cell] = []  # of each place
         self.places: dict[Node, int] = {}
         self.narrow: dict[Node, int] = {}
         self.lines: list[Line] = []
@@ -74,51 +78,77 @@ class Printer:
             self.lines.append(f"store_{node.dtype}({self.transfer(node, position)});")
         self.lines = [*self.before_tiles, *self.lines, CLOSE]
 
-    def new_place(self, slots: int) -> int:
-        self.sizes.append(slots)
-        return len(self.sizes) - 1
+    # Memory
+
+    def room(self, shape: Shape) -> Shape:
+        """The shape that an array takes up."""
+        return shape
+
+    def overhang(self) -> Length:
+        """How far past the last array a loop may read."""
+        return 0
+
+    def new_place(self, shape: Shape, dtype: str = "real") -> int:
+        self.cells.append(Cell(math.prod(self.room(shape)), dtype == "real"))
+        return len(self.cells) - 1
+
+    def offset(self, node: Node, index: Index) -> str:
+        room = self.room(node.shape)
+        return "".join(
+            f"+{at}*{math.prod(room[axis + 1 :])}".removesuffix("*1")
+            for axis, at in enumerate(index)
+            if not same(node.shape[axis], 1)
+        )
 
     def transfer(self, node: Node, position: int) -> str:
-        return f"job, &tile, {position}, {size(node)}, a + @{self.places[node]}@"
+        return f"job, &tile, {position}, {math.prod(node.shape)}, a + @{self.places[node]}@"
 
     # Expressions
 
     def entry(self, place: int, node: Node, index: Index) -> str:
-        return f"a[@{place}@{_offset(node, index)}].{_FIELD[node.dtype]}"
+        return f"a[@{place}@{self.offset(node, index)}].{FIELD[node.dtype]}"
 
     def read(self, node: Node, index: Index) -> str:
         """The entry of `node` at an index that it broadcasts to."""
         index = index[len(index) - node.ndim :]
-        index = [at if length > 1 else "0" for at, length in zip(index, node.shape, strict=True)]
-        if node not in self.places:
-            return self.compute(node, index)
+        index = ["0" if same(n, 1) else at for at, n in zip(index, node.shape, strict=True)]
+        return self.load(node, index) if node in self.places else self.compute(node, index)
+
+    def load(self, node: Node, index: Index) -> str:
         in_tiles = self.lines is not self.before_tiles
         if in_tiles and node in self.uniform and node.ndim == 2 and node.dtype == "real":
-            return f"REAL(((real *)(a + @{self.narrowed(node)}@))[0{_offset(node, index)}])"
+            return f"REAL(((real *)(a + @{self.narrowed(node)}@))[0{self.offset(node, index)}])"
         return self.entry(self.places[node], node, index)
 
     def narrowed(self, node: Node) -> int:
         """A shared matrix as plain numbers, which take a fraction of the cache."""
         if node not in self.narrow:
-            place = self.narrow[node] = self.new_place(size(node))
+            place = self.narrow[node] = self.new_place(node.shape)
             self.before_tiles.append(
-                f"narrow({size(node)}, a + @{place}@, a + @{self.places[node]}@);"
+                f"narrow({math.prod(node.shape)}, a + @{place}@, a + @{self.places[node]}@);"
             )
         return self.narrow[node]
+
+    def position(self, at: str) -> str:
+        """An index as a value."""
+        return f"INT({at})"
+
+    def is_live(self, mask: Node) -> str:
+        return f"any_lane({self.read(mask, [])})"
 
     def compute(self, node: Node, index: Index) -> str:
         if node.op == "constant":
             return literal(node.detail, node.dtype)
+        if node.op == "setting":
+            return f"SETTING(job, {node.detail})"
+        if node.op == "clock":
+            return f"OVERDUE(job, {self.read(node.args[0], [])})"
         if node.op == "iota":
-            return f"INT({index[0]})"
+            return self.position(index[0])
         if node.op == "view":
             moved = [
-                str(offset)
-                if axis is None
-                else f"({index[axis]}+{offset})"
-                if offset
-                else index[axis]
-                for axis, offset in node.detail
+                str(start) if axis is None else shifted(index[axis], start)
+                for axis, start in node.detail
             ]
             return self.read(node.args[0], moved)
         return node.detail.format(*(self.read(arg, index) for arg in node.args))
@@ -130,58 +160,73 @@ class Printer:
             if node.op == "block" and node in self.needed:
                 self.print_block(node)
             elif node in self.needed and node in self.stored and node.op != "carry":
-                place = self.new_place(size(node))
+                place = self.new_place(node.shape, node.dtype)
                 self.lines += self.statements(node, place)
                 self.places[node] = place
 
     def statements(self, node: Node, place: int) -> list[Line]:
-        index = _index(node.shape)
         if node.op == "input":
             self.places[node] = place
             return [f"load_{node.dtype}({self.transfer(node, node.detail)});"]
         if node.op == "call":
-            routine, *sizes = node.detail
-            arrays = [f"a + @{at}@" for at in (place, *(self.places[arg] for arg in node.args))]
-            return [f"{routine}({', '.join(map(str, (*sizes, *arrays)))});"]
+            return [self.call(node, place)]
         if node.op == "reduce":
             return [self.reduction(node, place)]
         if node.op == "concat":
-            lines, start, axis = [], 0, node.detail
+            lines, start = [], 0
             for part in node.args:
-                index = _index(part.shape)
-                at = [*index[:axis], f"({index[axis]}+{start})", *index[axis + 1 :]]
-                body = f"{self.entry(place, node, at)} = {self.read(part, index)};"
-                lines.append(_loops(part.shape, body))
-                start += part.shape[axis]
+                lines.append(self.fill(place, node, part, (node.detail, start)))
+                start += part.shape[node.detail]
             return [*lines]
-        return [_store(node.shape, self.entry(place, node, index), self.compute(node, index))]
+        return [self.fill(place, node, node)]
+
+    def call(self, node: Node, place: int) -> str:
+        routine, leading, scratch = node.detail
+        places = [place, *(self.places[arg] for arg in node.args)]
+        places += [] if scratch is None else [self.new_place((scratch,))]
+        words = [
+            f"TABLE(job, {item.position})" if isinstance(item, TableSymbol) else str(item)
+            for item in leading
+        ]
+        return f"{routine}({', '.join(words + [f'a + @{at}@' for at in places])});"
+
+    def fill(
+        self, place: int, whole: Node, part: Node, start: tuple[int, Length] | None = None
+    ) -> str:
+        """Write `part` to the place of `whole`, from an offset along one axis if it is given."""
+        index = index_over(part.shape)
+        at = [shifted(i, start[1]) if start and k == start[0] else i for k, i in enumerate(index)]
+        body = f"{self.entry(place, whole, at)} = {self.read(part, index)};"
+        if part.ndim == 2:
+            return f"LOOP(i0, {part.shape[0]}) BY_FOUR FOR(i1, {part.shape[1]}) {body}"
+        return loops(part.shape, body)
 
     def reduction(self, node: Node, place: int) -> str:
         """Several results at once: they share loads, and hide each other's latency."""
-        operand, (first, take_in) = node.args[0], _REDUCTIONS[node.detail]
-        index, length = _index(node.shape), node.shape[-1] if node.shape else 1
-        # Each block loads one operand more than its width, and the last may overlap.
-        width = min(range(1, min(length, 8) + 1), key=lambda w: math.ceil(length / w) * (w + 1))
+        operand, (first, take_in) = node.args[0], REDUCTIONS[node.detail]
+        index, length = index_over(node.shape), node.shape[-1] if node.shape else 1
+        if isinstance(length, Size):
+            head, rows = f"STEPS(j, {length}, 4)", [f"WITHIN(j+{k}, {length})" for k in range(4)]
+        else:
+            # Each block loads one operand more than its width, and the last may overlap.
+            widths = range(1, max(1, min(length, 8)) + 1)
+            width = min(widths, key=lambda w: math.ceil(length / w) * (w + 1))
+            head, rows = f"BLOCKS(j, {length}, {width})", [f"(j+{k})" for k in range(width)]
         declared, steps, results = "", "", ""
-        for lane, name in zip(range(width), (f"s{k}" for k in count()), strict=False):
-            at = [*index[:-1], f"(j+{lane})"] if index else []
+        for number, row in enumerate(rows):
+            name, at = f"s{number}", [*index[:-1], row] if index else []
             declared += f"lanes_{operand.dtype} {name} = {literal(first, operand.dtype)}; "
             value = self.read(operand, [*at, "k"])
-            steps += take_in.format(s=name, v=value, dtype=operand.dtype) + " "
+            steps += take_in.format(s=name, v=value, dtype=operand.dtype, k="INT(k)") + " "
             if node.detail.startswith("arg"):
                 name += "_at"
                 declared += f"lanes_int {name} = INT(0); "
             results += f"{self.entry(place, node, at)} = {name}; "
         body = f"{{ {declared}LOOP(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
-        return (
-            _loops(node.shape[:-1], f"ROLLED BLOCKS(j, {length}, {width}) {body}")
-            if index
-            else body
-        )
+        return loops(node.shape[:-1], f"ROLLED {head} {body}") if index else body
 
     def assignment(self, place: int, node: Node) -> Line:
-        index = _index(node.shape)
-        text = _store(node.shape, self.entry(place, node, index), self.read(node, index))
+        text = self.fill(place, node, node)
         is_copy = node in self.places and f"@{self.places[node]}@" in text
         return Copy(text, self.places[node], place) if is_copy else text
 
@@ -191,41 +236,42 @@ class Printer:
         updates = {}
         for first, carry, update in zip(node.args, block.carries, block.updates, strict=True):
             if carry in self.needed:
-                place = self.new_place(size(carry))
+                place = self.new_place(carry.shape, carry.dtype)
                 self.lines.append(self.assignment(place, first))
                 self.places[carry], updates[place] = place, update
         self.lines.append(f"for (;;) {OPEN}" if block.repeats else "do {")
         self.print_nodes(block.nodes[: block.guard])
-        self.lines.append(f"if (!any_lane({self.read(block.live, [])})) break;")
+        self.lines.append(f"if (!{self.is_live(block.live)}) break;")
         self.print_nodes(block.nodes[block.guard :])
         self.update_in_place(updates)
         self.lines.append(CLOSE if block.repeats else "} while (0);")
 
     def update_in_place(self, updates: dict[int, Node]) -> None:
         """Overwrite each carry once nothing else reads it. Break a cycle with a small copy."""
-        texts = {place: str(self.assignment(place, node)) for place, node in updates.items()}
+        texts = {
+            place: self.fill(place, node, node)
+            for place, node in updates.items()
+            if self.places.get(node) != place
+        }
+        unsaved = sorted(texts, key=lambda place: estimate(self.cells[place].slots))
 
         def is_safe(place: int) -> bool:
             own_entries = set(re.findall(rf"@{place}@[^\]]*", texts[place]))
             others = (text for other, text in texts.items() if other != place)
             return len(own_entries) == 1 and not any(f"@{place}@" in text for text in others)
 
+        def reads_a_carry(place: int) -> bool:
+            return any(texts[place].count(f"@{at}@") > (at == place) for at in texts)
+
         while texts:
             ready = next(filter(is_safe, texts), None)
             if ready is not None:
                 self.lines.append(texts.pop(ready))
                 continue
-            unsaved = (place for place in texts if updates[place] not in self.places)
-            place = min(unsaved, key=lambda place: self.sizes[place])
-            node, spare = updates[place], self.new_place(self.sizes[place])
-            self.lines.append(self.assignment(spare, node))
-            self.places[node] = spare
-            texts[place] = str(self.assignment(place, node))
-
-
-def _offset(node: Node, index: Index) -> str:
-    return "".join(
-        f"+{at}*{math.prod(node.shape[axis + 1 :])}".removesuffix("*1")
-        for axis, at in enumerate(index)
-        if node.shape[axis] > 1
-    )
+            place = next(place for place in unsaved if place in texts and reads_a_carry(place))
+            unsaved.remove(place)
+            node = updates[place]
+            saved = replace(node, op="carry")
+            self.places[saved] = self.new_place(node.shape, node.dtype)
+            self.lines.append(self.fill(self.places[saved], node, node))
+            texts[place] = self.fill(place, saved, saved)

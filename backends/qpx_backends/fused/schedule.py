@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Iterable
 
 from qpx_backends.fused.graph import Block, Node
+from qpx_backends.fused.sizes import estimate
 
 _COMPUTED_IN_PLACE = ("constant", "iota", "view")
 _FREE = ("ABS({0})", "(-{0})", "(~{0})")  # cheaper to repeat than to store and load
 
 
 def size(node: Node) -> int:
-    return math.prod(node.shape)
+    """The number of entries, or a typical one."""
+    return math.prod(map(estimate, node.shape))
 
 
 def sources(node: Node) -> Iterable[Node]:
@@ -112,6 +114,8 @@ def uniform_nodes(top: Block, needed: set[Node], shared: set[int]) -> set[Node]:
                 for read in outside(node.detail)
                 if read.block is top and not (read.op == "carry" and read.args[0] is node)
             ]
+        if node.op == "clock":
+            continue
         if node.detail in shared if node.op == "input" else uniform.issuperset(inputs):
             uniform.add(node)
     return uniform

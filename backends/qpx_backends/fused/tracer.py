@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partialmethod
+from functools import partialmethod, reduce
 from typing import Any
 
 import numpy as np
 
 from qpx_backends.base import Constants, Operations, State
 from qpx_backends.fused.graph import Block, Graph, Node, broadcast, widest
+from qpx_backends.fused.sizes import Length, Symbols
 from qpx_backends.program import Shape
 from qpx_backends.tree import leaves, rebuild
 
@@ -83,8 +84,13 @@ class Namespace:
 
     def concat(self, parts: Sequence[Node], axis: int = 0) -> Node:
         shape = list(parts[0].shape)
+        axis, dtype = axis % len(shape), widest(parts)
+        for part in parts:
+            for other in set(range(len(shape))) - {axis}:
+                self._graph.symbols.unify(shape[other], part.shape[other])
         shape[axis] = sum(part.shape[axis] for part in parts)
-        return self._graph.add("concat", parts, tuple(shape), parts[0].dtype, axis % len(shape))
+        parts = [self._graph.lift(part, dtype) for part in parts]
+        return self._graph.add("concat", parts, tuple(shape), dtype, axis)
 
     def stack(self, parts: Sequence[Node], axis: int = 0) -> Node:
         before = [slice(None)] * (axis % (parts[0].ndim + 1))
@@ -95,14 +101,17 @@ class Namespace:
         return self
 
     def diagonal(self, matrix: Node) -> Node:
-        return matrix.view(matrix.shape[:1], [(0, 0), (0, 0)])
+        return matrix.view([self._graph.symbols.unify(*matrix.shape)], [(0, 0), (0, 0)])
 
 
 class Tracer(Operations):
-    """Arrays have no batch axis here. Each of their entries will be a vector of lanes."""
+    """Arrays have no batch axis here.
 
-    def __init__(self, precision: str) -> None:
-        self.graph = Graph()
+    If `masked`, members will run side by side, and those that skip a block must keep their values.
+    """
+
+    def __init__(self, precision: str, symbols: Symbols, *, masked: bool = True) -> None:
+        self.graph, self._masked = Graph(symbols), masked
         self.xp = Namespace(self.graph, precision)
 
     def full(self, like: Node, value: bool | int | float, shape: Shape | None = None) -> Node:
@@ -112,41 +121,54 @@ class Tracer(Operations):
     def arange(self, n: int, like: Node) -> Node:
         return self.graph.add("iota", (), (n,), "int")
 
-    def _call(self, routine: str, sizes: Shape, args: Sequence[Node], shape: Shape) -> Node:
-        return self.graph.add("call", args, shape, args[0].dtype, (routine, *sizes))
+    def call(
+        self, routine: str, *args: Any, shape: Shape, dtype: str = "real", scratch: Length = None
+    ) -> Node:
+        """A routine of the headers. Its parameters in C are, in this order: the `args` that are
+        tables or lengths, the result, the `args` that are arrays, and `scratch` slots if asked.
+        """
+        arrays = [arg for arg in args if isinstance(arg, Node)]
+        leading = tuple(arg for arg in args if not isinstance(arg, Node))
+        return self.graph.add("call", arrays, tuple(shape), dtype, (routine, leading, scratch))
+
+    def _common(self, *lengths: Length) -> Length:
+        return reduce(self.graph.symbols.unify, lengths)
 
     def take(self, vector: Node, indices: Node) -> Node:
-        sizes = (*vector.shape, *indices.shape)
-        return self._call("take", sizes, [vector, indices], indices.shape)
+        sizes, shape = (*vector.shape, *indices.shape), indices.shape
+        return self.call("take", *sizes, vector, indices, shape=shape, dtype=vector.dtype)
 
     def pick(self, vector: Node, index: Node) -> Node:
         if vector.op == "view" and vector.args[0].op == "constant":
             return vector.args[0]
-        return self._call("pick", vector.shape, [vector, index], ())
+        return self.call("pick", *vector.shape, vector, index, shape=(), dtype=vector.dtype)
 
     def pick_row(self, matrix: Node, index: Node) -> Node:
-        return self._call("pick_row", matrix.shape, [matrix, index], matrix.shape[1:])
+        m, n = matrix.shape
+        return self.call("pick_row", m, n, matrix, index, shape=(n,), dtype=matrix.dtype)
 
     def matvec(self, matrix: Node, vector: Node) -> Node:
         return self.xp.vecdot(matrix, vector[..., None, :])
 
     def gram(self, matrix: Node, weights: Node) -> Node:
-        return self._call("gram", matrix.shape, [matrix, weights], matrix.shape[1:] * 2)
+        m, n = matrix.shape
+        return self.call("gram", m, n, matrix, weights.broadcast_to((m,)), shape=(n, n))
 
     def cholesky(self, matrix: Node) -> tuple[Node, Node]:
-        lower = self._call("cholesky", matrix.shape[:1], [matrix], matrix.shape)
+        lower = self.call("cholesky", self._common(*matrix.shape), matrix, shape=matrix.shape)
         diagonal = self.xp.diagonal(lower)
         return lower, self.xp.all((diagonal > 0) & (diagonal < math.inf), axis=-1)
 
     def solve_triangular(self, lower: Node, vector: Node, *, transpose: bool = False) -> Node:
         routine = "solve_transposed" if transpose else "solve_lower"
-        return self._call(routine, vector.shape, [lower, vector], vector.shape)
+        n = self._common(*lower.shape, *vector.shape)
+        return self.call(routine, n, lower, vector, shape=(n,))
 
     def invert_triangular(self, lower: Node) -> Node:
-        return self._call("invert_lower", lower.shape[:1], [lower], lower.shape)
+        return self.call("invert_lower", self._common(*lower.shape), lower, shape=lower.shape)
 
     def overdue(self, seconds: Any) -> Node:
-        return self.graph.lift(False, "bool")
+        return self.graph.add("clock", [self.graph.lift(seconds, "real")], (), "bool")
 
     def while_loop(
         self,
@@ -180,16 +202,18 @@ class Tracer(Operations):
         graph.block = block
         live = test(rebuild(start, carries))
         # Lanes that are idle in the block around this one must not keep this one going.
-        block.live = live if outer.live is None else live & outer.live
+        block.live = live if outer.live is None or not self._masked else live & outer.live
         block.guard = len(block.nodes)
         results = []
         news = leaves(update(rebuild(start, carries)))
         for first, carry, new in zip(firsts, carries, news, strict=True):
-            if new.shape != carry.shape or new.dtype != carry.dtype:
-                new = graph.lift(new, carry.dtype).broadcast_to(carry.shape)
-            block.updates.append(self.xp.where(block.live, new, carry))
+            if not repeats:  # as in `select`, either side may be the wider
+                carry.shape = broadcast([first, new])
+            new = graph.lift(new, carry.dtype).broadcast_to(carry.shape)
+            block.updates.append(self.xp.where(block.live, new, carry) if self._masked else new)
             results.append(first if new is carry or new is first else carry)
         block.carries = carries
         graph.block = outer
+        node.args = tuple(x.broadcast_to(to.shape) for x, to in zip(firsts, carries, strict=True))
         outer.nodes += [node, *carries]
         return rebuild(start, results)

@@ -87,16 +87,16 @@ def on_cpu(call: Call, *arrays: Array) -> list[Array]:
     """One custom call for each stage, or else plain XLA."""
     if fuses_on_cpu(call, arrays):
         try:
-            first, *later = _custom_calls(call.signature(arrays))
+            first, *later = _custom_calls(signature := call.signature(arrays))
         except CompilerError as error:
             kernels.excuse(error, call.mode)
         else:
             shapes = call.result_shapes(arrays)
-            results = jax.ffi.ffi_call(first, shapes)(*arrays)
+            results = jax.ffi.ffi_call(first, shapes)(*arrays, signature.parameters)
             in_place = {len(arrays) + k: k for k in range(len(shapes))}
             for name in later:
                 stage = jax.ffi.ffi_call(name, shapes, input_output_aliases=in_place)
-                results = stage(*arrays, *results)
+                results = stage(*arrays, *results, signature.parameters)
             return list(results)
     return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
 

@@ -19,9 +19,8 @@ from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 from qpx_backends.base import Array, Constants, State
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cpu import kernels
-from qpx_backends.fused.cpu.compiler import CompilerError
-from qpx_backends.fused.cpu.launch import Launch
-from qpx_backends.fused.source import Signature
+from qpx_backends.fused.cpu.launch import launcher
+from qpx_backends.fused.signature import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, tree_map
 
@@ -212,18 +211,20 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        return self.bind(program, inputs, rank, mode)(leaves(inputs))
+        return self.bind(program, inputs, rank, mode)(list(map(np.asarray, leaves(inputs))))
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
         batch, precision = batch_shape(inputs, rank), f"float{8 * leaves(inputs)[0].itemsize}"
         signature = Signature.of(program, inputs, rank, precision)
-        if kernels.should_fuse(signature, math.prod(batch), mode):
-            try:
-                launch = Launch(signature, batch, mode.repeated)
-                return launch.expecting(leaves(inputs)) if mode.repeated else launch
-            except CompilerError as error:
-                kernels.excuse(error, mode)
+        if recipe := kernels.choose(signature, math.prod(batch), mode):
+            return launcher(signature, recipe, rank)
         return lambda arrays: self._run_on_arrays(program, rebuild(inputs, arrays), rank)
+
+    def compile(self, program: Program, inputs: Any, rank: int) -> None:
+        """Build every stage's kernel for inputs like these, whatever their sizes."""
+        precision = f"float{8 * leaves(inputs)[0].itemsize}"
+        signature = Signature.of(program, inputs, rank, precision)
+        kernels.all_stages(signature.recipe(any_shape=True, within=kernels.is_within(signature)))
 
     def _run_on_arrays(self, program: Program, inputs: Any, rank: int) -> Any:
         _began.set(time.monotonic())

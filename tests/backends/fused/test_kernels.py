@@ -17,7 +17,7 @@ import qpx
 from qpx_backends import Mode, Output, registry
 from qpx_backends.fused.cpu import compiler
 from qpx_backends.fused.cpu.source import cpu_source
-from qpx_backends.fused.source import Signature
+from qpx_backends.fused.signature import Signature
 from qpx_backends.tree import tree_map
 from tests import processes
 from tests.problems import planted
@@ -57,18 +57,28 @@ class Algebra:
         return (Output(inputs[1].shape[-1:]),) * 3
 
 
-def check_algebra(n, dtype):
+def check_algebra(n, dtype, count=19, fuse=True):
     rng = np.random.default_rng(n)
-    inputs = tuple(rng.standard_normal((19, *shape), dtype) for shape in [(37, n), (n,), (37,)])
+    shapes = [(2 * n + 11, n), (n,), (2 * n + 11,)]
+    M, v, w = (rng.standard_normal((count, *shape), dtype) for shape in shapes)
+    inputs = (M * (rng.random(M.shape) < 0.3), v, np.maximum(w, -1) + 1)
     fused, arrays = (
-        registry.get("numpy").run(Algebra(), inputs, 1, Mode(f)) for f in (True, False)
+        registry.get("numpy").run(Algebra(), inputs, 1, Mode(f)) for f in (fuse, False)
     )
     np.testing.assert_allclose(fused, arrays, atol=500 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("count", [1, 19])
 @pytest.mark.parametrize(("n", "dtype"), [(1, np.float64), (7, np.float32), (13, np.float64)])
-def test_kernels_compute_what_lapack_does(n, dtype):
-    check_algebra(n, dtype)
+def test_kernels_of_fixed_sizes_compute_what_lapack_does(n, dtype, count):
+    check_algebra(n, dtype, count)
+
+
+@pytest.mark.parametrize("count", [1, 19])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_kernels_for_any_shape_compute_what_lapack_does(dtype, count):
+    for n in [*range(1, 35), 63, 64, 65, 130]:
+        check_algebra(n, dtype, count, fuse=None)
 
 
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
@@ -87,7 +97,7 @@ def test_the_compiler_from_the_extra_is_found_and_also_builds_for_neon(tmp_path)
     processes.run(f"{SOLVE}    {script}", PATH=tmp_path, CC="")
     shapes = (np.ones((2, 3, 2)), np.ones((2, 2)), np.ones((2, 3)))
     source = tmp_path / "kernel.c"
-    source.write_text(cpu_source(Signature.of(Algebra(), shapes, 1, "float32"), 0, 16))
+    source.write_text(cpu_source(Signature.of(Algebra(), shapes, 1, "float32").recipe(), 0, 16))
     zig = [sys.executable, "-m", "ziglang", "cc", "-target", "aarch64-linux-gnu", "-c", "-w"]
     subprocess.run([*zig, source, "-o", tmp_path / "kernel.o"], check=True)
 
@@ -157,7 +167,7 @@ def test_without_a_compiler(command, cache):
     import warnings, pytest
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert qpx.solve([[1.0]], [1.0]).solved and not caught  # it never wanted one
+        assert qpx.solve([[1.0]], [1.0]).solved
         assert all(qpx.solve(problem).solved.all() for _ in range(2))
     assert len(caught) == 1 and "array path" in str(caught[0].message)
     with pytest.raises(RuntimeError, match=r"fuse=True.*\\[compiler\\]"):

@@ -1,25 +1,34 @@
-"""Whether to fuse on the CPU, and the compiled kernel of each stage."""
+"""Which kernel a call on the CPU takes, and the compiled library of each stage."""
 
 import ctypes
 import os
+import sys
+import threading
 import warnings
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from numbers import Integral
+from typing import Any, NamedTuple
 
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu import compiler, printed
 from qpx_backends.fused.cpu.compiler import CompilerError
-from qpx_backends.fused.cpu.source import cpu_source
-from qpx_backends.fused.source import Signature, header
+from qpx_backends.fused.headers import header
+from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature
 from qpx_backends.program import Mode
 
-SMALLEST_BATCH = 64  # below this a compiler's seconds cannot pay, unless calls repeat
-MOST_ENTRIES = 2**16  # of one member's inputs; past this lanes leave the cache and BLAS wins
-MOST_ENTRIES_ALONE = 2**14  # the same for a single member, which fills only one lane
-MOST_ENTRIES_ON_REQUEST = 2**21
+# Of one member's inputs. Past the first, members side by side would leave the cache. Past the
+# second, a solve takes seconds, in which BLAS can use every core and Python can see Ctrl-C.
+MOST_ENTRIES_ACROSS = int(os.environ.get("K_ACROSS", 2**11))
+MOST_ENTRIES = 2**23
+# For a program that needs fixed sizes. Below this a compiler's seconds cannot pay.
+SMALLEST_BATCH = 64
+_QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
 _MOST_THREADS = 1024
 
 _threads: int | None = None
-_warned = False
+_warned = _announced = False
+_broken: dict[tuple[str | None, ...], CompilerError] = {}
 
 
 def set_threads(count: int | None) -> None:
@@ -31,8 +40,8 @@ def set_threads(count: int | None) -> None:
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise ValueError(f"count must be a positive integer or None, got {count!r}.")
     _threads = count
-    if _pool.cache_info().currsize:
-        _tell_threads(_pool())
+    if runtime.cache_info().currsize:
+        _tell_threads(runtime().pool)
 
 
 def _tell_threads(pool: ctypes.CDLL) -> None:
@@ -42,47 +51,151 @@ def _tell_threads(pool: ctypes.CDLL) -> None:
     ctypes.c_int.in_dll(pool, "qpx_threads").value = min(_threads or int(text), _MOST_THREADS)
 
 
-@cache
-def _pool() -> ctypes.CDLL:
-    pool = compiler.load(header("cpu/pool.c"))
-    _tell_threads(pool)
-    return pool
+class Runtime(NamedTuple):
+    """What all kernels share."""
+
+    pool: ctypes.CDLL
+    bridge: ctypes.CDLL  # from Python
 
 
 @cache
-def library(signature: Signature, stage: int, xla_headers: str | None = None) -> ctypes.CDLL:
-    """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
-    source = cpu_source(signature, stage, compiler.vector_bytes(), xla=xla_headers is not None)
-    loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
-    loaded.qpx_run.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 3]
-    for name in ("qpx_thread_count", "qpx_spread"):
-        function = ctypes.cast(getattr(_pool(), name), ctypes.c_void_p)
-        ctypes.c_void_p.in_dll(loaded, name).value = function.value
+def runtime() -> Runtime:
+    """It also shows whether the compiler works, before anything is recorded for it."""
+    chosen = os.environ.get("CC"), os.environ.get("PATH")
+    if chosen in _broken:
+        raise CompilerError(*_broken[chosen].args)
+    try:
+        texts = header("cpu/pool.c"), header("cpu/call.h") + header("cpu/python.c")
+        loaded = Runtime(*map(compiler.load, texts))
+    except CompilerError as error:
+        _broken[chosen] = error
+        raise
+    _tell_threads(loaded.pool)
     return loaded
 
 
+def address(function: Any) -> int:
+    """Of a function of a library."""
+    return ctypes.c_void_p.from_buffer(function).value or 0
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Tell a terminal, once, why a call is taking long."""
+
+    def announce() -> None:
+        global _announced
+        if not _announced:
+            _announced = True
+            folder = compiler.cache_directory()
+            print(f"qpx: compiling a kernel, to be kept in {folder}", file=sys.stderr, flush=True)
+
+    timer = threading.Timer(_QUIET_SECONDS, announce)
+    if not _announced and sys.stderr is not None and sys.stderr.isatty():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def _source(*arguments: Any, xla: bool) -> str:
+    from qpx_backends.fused.cpu.source import cpu_source  # a warm cache needs no generator
+
+    return cpu_source(*arguments, xla=xla)
+
+
 @cache
-def libraries(signature: Signature, xla_headers: str | None = None) -> list[ctypes.CDLL]:
+def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL:
+    with _explained():
+        pool, xla = runtime().pool, xla_headers is not None
+        arguments = recipe, stage, int(os.environ.get("K_BYTES", compiler.vector_bytes()))
+        source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
+        loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
+    loaded.qpx_run.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+    for name in ("qpx_thread_count", "qpx_spread"):
+        ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
+    return loaded
+
+
+def library(recipe: Recipe, stage: int, xla_headers: str | None = None) -> ctypes.CDLL:
+    """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
+    return _library(recipe, stage, xla_headers)
+
+
+@cache
+def all_stages(recipe: Recipe, xla_headers: str | None = None) -> list[ctypes.CDLL]:
     """The kernels of all stages, compiled side by side."""
     from concurrent.futures import ThreadPoolExecutor  # slow to import
 
-    _pool()
-    stages = range(len(signature.program.stages))
-    extra = () if xla_headers is None else (xla_headers,)  # `cache` tells the two spellings apart
+    runtime()
+    build: Callable[[int], ctypes.CDLL] = partial(library, recipe, xla_headers=xla_headers)
     with ThreadPoolExecutor() as executor:
-        return list(executor.map(lambda stage: library(signature, stage, *extra), stages))
+        return list(executor.map(build, range(len(recipe.program.stages))))
+
+
+def libraries(signature: Signature, xla_headers: str) -> list[ctypes.CDLL]:
+    """The custom calls for shapes that will come again."""
+    return all_stages(signature.recipe(within=is_within(signature)), xla_headers)
+
+
+def is_within(signature: Signature) -> bool:
+    """Whether a thread takes one member at a time, with vectors within it."""
+    if signature.tables:  # their routines have no vectors within a member
+        return signature.single or signature.entries > MOST_ENTRIES // 8
+    return signature.single or signature.entries > MOST_ENTRIES_ACROSS
+
+
+def most_entries(signature: Signature) -> int:
+    """BLAS is no help to a program with tables, so only their 32 bits limit it."""
+    return 2**31 - 1 if signature.tables else MOST_ENTRIES
 
 
 def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:
-    """Decided by shapes and the kind of call alone. ValueError if `fuse=True` cannot be met."""
-    program, entries = signature.program, signature.entries
+    """Decided by shapes alone. ValueError if `fuse=True` cannot be met."""
+    program, limit = signature.program, most_entries(signature)
     if mode.fuse is None:
-        worth_compiling = mode.repeated or count >= SMALLEST_BATCH
-        fits = entries <= (MOST_ENTRIES_ALONE if signature.single else MOST_ENTRIES)
-        return count > 0 and program.fusable and not program.observed and worth_compiling and fits
+        return count > 0 and program.fusable and not program.observed and signature.entries <= limit
     if mode.fuse:
-        signature.require_kernel(MOST_ENTRIES_ON_REQUEST)
+        signature.require_kernel(limit)
     return mode.fuse and count > 0
+
+
+def choose(signature: Signature, count: int, mode: Mode) -> Recipe | None:
+    """The kernel for a call from NumPy, with its first stage compiled; None for the array path."""
+    if not should_fuse(signature, count, mode):
+        return None
+    within, comes_again = is_within(signature), mode.fuse or mode.repeated
+    try:
+        recipe = signature.recipe(any_shape=not comes_again, within=within)
+        if not _takes(recipe, signature):
+            if signature.tables and mode.fuse:
+                raise ValueError("fuse=True: this method needs fixed sizes. Leave fuse at None.")
+            if signature.tables or count < SMALLEST_BATCH:
+                return None
+            library(recipe := signature.recipe(within=within), 0)
+        if mode.repeated:  # a control loop must not stall when it first needs a later stage
+            all_stages(recipe)
+    except CompilerError as error:
+        excuse(error, mode)
+        return None
+    return recipe
+
+
+@cache
+def _first_stage(recipe: Recipe) -> ctypes.CDLL | None:
+    try:
+        return library(recipe, 0)
+    except NotSymbolic:
+        return None
+
+
+def _takes(recipe: Recipe, signature: Signature) -> bool:
+    """Whether the recipe has a kernel, and all that its recording assumed holds for these sizes."""
+    if (first := _first_stage(recipe)) is None:
+        return False
+    call = (ctypes.c_void_p * 5)(0, 0, signature.parameters.ctypes.data)
+    return bool(first.qpx_shapes(call, None))
 
 
 def excuse(error: CompilerError, mode: Mode) -> None:

@@ -1,9 +1,14 @@
-// The CPU's lanes: LANES problems side by side, in the vector extension of GCC and Clang.
+// The CPU's lanes: vectors of LANES numbers, in the vector extension of GCC and Clang. They hold
+// one entry of each of MEMBERS members, or else neighbouring entries of one member.
 // `real` and `whole` (an integer of the same width) are defined before this file.
 
 typedef real lanes_real __attribute__((vector_size(LANES * sizeof(real))));
 typedef whole lanes_int __attribute__((vector_size(LANES * sizeof(real))));
+#if MEMBERS > 1
 typedef union { lanes_real r; lanes_int i; } slot;
+#else
+typedef union { real r; whole i; } slot;
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define ROUTINE static __attribute__((noinline, unused))
@@ -50,3 +55,21 @@ INLINE int any_lane(lanes_int mask) {
   return any != 0;
 }
 #endif
+
+#if defined(__clang__)
+#define ZIP(x, y, ...) __builtin_shufflevector(x, y, __VA_ARGS__)
+#else
+#define ZIP(x, y, ...) __builtin_shuffle(x, y, (lanes_int){__VA_ARGS__})
+#endif
+
+// Interleaving the two halves log2(LANES) times transposes a square of LANES vectors.
+INLINE void transpose(lanes_real *square) {
+  UNROLLED for (int round = 0; round < __builtin_ctz(LANES); round++) {
+    lanes_real mixed[LANES];
+    UNROLLED for (int l = 0; l < LANES / 2; l++) {
+      mixed[2 * l] = ZIP(square[l], square[l + LANES / 2], ZIP_LOW);
+      mixed[2 * l + 1] = ZIP(square[l], square[l + LANES / 2], ZIP_HIGH);
+    }
+    UNROLLED for (int l = 0; l < LANES; l++) square[l] = mixed[l];
+  }
+}

@@ -1,93 +1,114 @@
-"""Launch kernels on NumPy arrays. A control loop pays for every line of `Launch.__call__`."""
+"""Launch kernels on NumPy arrays. A control loop pays for every line of a call, so all are in C."""
 
 import ctypes
-import math
-import struct
-from collections.abc import Callable
-from functools import lru_cache, partial
-from itertools import accumulate
+import os
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from qpx_backends.fused.cpu import kernels
-from qpx_backends.fused.source import Signature
-from qpx_backends.program import Output, Shape
+from qpx_backends.fused.signature import Recipe, Signature, lengths
+from qpx_backends.program import Output
 from qpx_backends.progress import spans
-from qpx_backends.tree import builder, leaves, rebuild
+from qpx_backends.tree import leaves
 
 # One call's share of a long batch, in input entries to the power 1.5, which tracks the work.
 # Between calls Python can draw progress and see Ctrl-C.
 _WORK_PER_CALL = 2**29
 _FINISHED, _OUT_OF_MEMORY = 0, -1  # otherwise a kernel has left some members pending
-_ALIGNMENT = 64
+_STATIC, _RESULT = -1, -2
+_FIRST_STAGE = 13  # where a plan's stages start
+
+# In the order of `qpx_python` in python.c: Python's functions, and the numbers of NumPy's.
+_OF_PYTHON = (
+    "PyList_Size PyList_GetItem PyTuple_GetItem PyTuple_New PyType_GenericAlloc PyTuple_SetItem "
+    "Py_IncRef Py_DecRef PyEval_SaveThread PyEval_RestoreThread PyObject_CallFunction"
+)
+_OF_NUMPY = {"PyArray_NewCopy": 85, "PyArray_NewFromDescr": 94, "PyArray_EquivTypes": 182}
 
 
-def _address(writable: Any) -> int:
-    """Quicker than `array.ctypes.data`."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(writable))
+class _Call(ctypes.Structure):
+    _fields_ = (("pointers", ctypes.c_void_p * 4), ("began", ctypes.c_double))
 
 
-@lru_cache(maxsize=256)
-class Launch:
-    """A program's kernels, ready for a batch of one shape. Calls may overlap."""
+def _python_function(name: str, result: Any, *arguments: Any) -> Any:
+    return ctypes.PYFUNCTYPE(result, *arguments)((name, ctypes.pythonapi))
 
-    def __init__(self, signature: Signature, batch: Shape, every_stage: bool) -> None:
-        self._signature, self._rank, self._count = signature, len(batch), math.prod(batch)
-        self._span = 64 * max(1, int(_WORK_PER_CALL / (signature.entries + 100) ** 1.5) // 64)
-        # A later stage waits until some member needs it, unless a control loop would stall then.
-        first = kernels.libraries(signature)[0] if every_stage else kernels.library(signature, 0)
-        self._first_stage = first.qpx_run
 
-        # The results are views of one allocation.
-        layout = signature.program.layout(signature.inputs)
-        names = {"real": signature.precision, "int": "int32", "bool": "bool"}
-        fields = [((*batch, *out.shape), np.dtype(names[out.kind])) for out in leaves(layout)]
-        sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in fields]
-        *offsets, self._bytes = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
-        placed = [(*field, at) for field, at in zip(fields, offsets, strict=True)]
-        self._fields = [field for field in placed if all(field[0])]
-        results = [np.empty(shape, dtype) if 0 in shape else Output() for shape, dtype in fields]
-        self._build = builder(rebuild(layout, results), Output)
+@cache
+def _function_maker() -> Callable[[Any], Any]:
+    """What turns a plan into a function of Python."""
+    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[attr-defined]
 
-        # The table that a kernel reads: see `qpx_run` in tiles.h.
-        self._fixed = struct.pack(f"{len(offsets) + 1 + len(batch)}q", *offsets, len(batch), *batch)
-        inputs = len(leaves(signature.inputs))
-        self._pack = struct.Struct(f"{inputs}q{len(self._fixed)}s{inputs * len(batch)}q").pack
+    bridge, pointer, thing = kernels.runtime().bridge, ctypes.c_void_p, ctypes.py_object
+    table = _python_function("PyCapsule_GetPointer", pointer, thing, pointer)(_ARRAY_API, None)
+    words = [
+        object.__basicsize__,
+        *map(id, (None, np.ndarray, tuple)),
+        *(kernels.address(getattr(ctypes.pythonapi, name)) for name in _OF_PYTHON.split()),
+        *(ctypes.cast(table, ctypes.POINTER(pointer))[number] for number in _OF_NUMPY.values()),
+    ]
+    (pointer * len(words)).in_dll(bridge, "qpx_python")[:] = words
+    method = ctypes.addressof(pointer.in_dll(bridge, "qpx_method"))
+    make = _python_function("PyCFunction_NewEx", thing, pointer, thing, pointer)
+    return lambda owner: make(method, owner, None)
 
-    def expecting(self, arrays: list[Any]) -> Callable[[list[Any]], Any]:
-        """This launch, quicker on those of `arrays` that come again."""
-        known = {id(array): (array.ctypes.data, array) for array in arrays if array.flags.carray}
-        return partial(self, known=known)
 
-    def __call__(self, arrays: list[Any], known: Any = ()) -> Any:
-        rank, addresses, strides, copies = self._rank, [], [], []
-        for array in arrays:
-            if id(array) in known:
-                addresses.append(known[id(array)][0])
-            elif array.flags.carray and array.size:
-                addresses.append(_address(array))
-            else:
-                # A kernel follows strides along the batch, but not within a member.
-                if not (array.flags.aligned and array[(*[0] * rank, ...)].flags.c_contiguous):
-                    copies.append(array := np.array(array, order="C"))
-                addresses.append(array.ctypes.data)
-            if rank:
-                strides += [array.strides[axis] * (array.shape[axis] > 1) for axis in range(rank)]
-        table = self._pack(*addresses, self._fixed, *strides)
-        block = np.empty(self._bytes, np.uint8).data
-        if self._count <= self._span:
-            self._run(table, _address(block), 0, self._count)
-        else:
-            for first, last in spans(self._count, self._span):
-                self._run(table, _address(block), first, last)
-        view = np.ndarray
-        return self._build([view(shape, dtype, block, at) for shape, dtype, at in self._fields])
+def _parts(record: Any) -> Iterator[int]:
+    """How to build a record of results."""
+    if isinstance(record, tuple):
+        yield from (id(type(record)), len(record))
+        for item in record:
+            yield from _parts(item)
+    else:
+        yield from (id(record), _RESULT if isinstance(record, Output) else _STATIC)
 
-    def _run(self, table: bytes, block: int, first: int, last: int) -> None:
-        outcome, stage = self._first_stage(table, block, first, last), 1
+
+@cache
+def _dtypes(precision: str) -> dict[str, Any]:
+    return {"real": np.dtype(precision), "int": np.dtype(np.int32), "bool": np.dtype(bool)}
+
+
+@lru_cache(maxsize=128)
+def launcher(signature: Signature, recipe: Recipe, rank: int) -> Callable[[list[Any]], Any]:
+    """A function from the list of input arrays to the outputs' record. Calls may overlap.
+
+    It takes any batch and, if the recipe does, any sizes. It returns None for other arrays.
+    """
+    layout, dtypes = signature.program.layout(signature.inputs), _dtypes(signature.precision)
+    inputs, outputs, first = leaves(signature.inputs), leaves(layout), kernels.library(recipe, 0)
+    stages = len(signature.program.stages)
+    words = [
+        *(rank, len(inputs), len(outputs), stages),
+        len(lengths(signature.inputs, signature.tables)),
+        1 + sum(len(output.shape) for output in outputs),
+        *(dtypes["real"].itemsize, kernels.most_entries(signature), _WORK_PER_CALL),
+        *(id(dtypes["real"]), 0, signature.parameters.ctypes.data),
+        *map(kernels.address, (first.qpx_shapes, first.qpx_run)),
+        *[0] * (stages - 1),
+        *(word for k, own in enumerate(inputs) for word in (len(own.shape), k in recipe.shared)),
+        *(word for own in outputs for word in (len(own.shape), id(dtypes[own.kind]))),
+        *_parts(layout),
+    ]
+    plan = np.array(words, np.int64)
+    finish = partial(_finish, recipe, plan)
+    plan[_FIRST_STAGE - 3] = id(finish)
+    return _function_maker()((plan, finish, layout, signature.parameters))  # it keeps these alive
+
+
+def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entries: int) -> None:
+    """Run the stages from `start` on. A later one is compiled only once some member needs it."""
+    span = max(int(_WORK_PER_CALL / (entries + 100) ** 1.5), 4 * (os.cpu_count() or 1))
+    for first, last in spans(count, span + -span % 16):
+        stage, outcome = start, _OUT_OF_MEMORY if start < 0 else None
         while outcome != _FINISHED:
             if outcome == _OUT_OF_MEMORY:
                 raise MemoryError("There is no memory for the kernel's workspace.")
-            outcome = kernels.library(self._signature, stage).qpx_run(table, block, first, last)
-            stage += 1
+            asked = time.monotonic()
+            run = kernels.library(recipe, stage).qpx_run
+            _Call.from_address(call).began += time.monotonic() - asked  # compiling is not solving
+            plan[_FIRST_STAGE + stage] = kernels.address(run)
+            stage, outcome = stage + 1, run(call, first, last)

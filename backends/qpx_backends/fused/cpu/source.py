@@ -1,39 +1,65 @@
 """The C file of one stage's kernel on a CPU."""
 
-from qpx_backends.fused.source import Signature, defines, header, print_stage
+import re
+from functools import partial
+
+from qpx_backends.fused.cpu.within import WithinPrinter, padding
+from qpx_backends.fused.headers import defines, header
+from qpx_backends.fused.printer import Printer
+from qpx_backends.fused.signature import Recipe
+from qpx_backends.fused.source import print_stage
+
+_DEFINED = re.compile(r"^(?:#define|INLINE \w+|ROUTINE \w+) (\w+)", re.MULTILINE)
 
 
-def cpu_source(signature: Signature, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
-    """A C file that exports `qpx_run`, and `qpx_xla` if asked."""
-    body = print_stage(signature, stage)
-    real, whole = (
-        ("double", "int64_t") if signature.precision == "float64" else ("float", "int32_t")
-    )
-    width = 16 if signature.single else vector_bytes
-    lanes = width // (8 if real == "double" else 4)
+def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
+    """A C file that exports `qpx_run` and `qpx_shapes`, and `qpx_xla` if asked."""
+    real, whole = ("double", "int64_t") if recipe.precision == "float64" else ("float", "int32_t")
+    lanes = vector_bytes // (8 if real == "double" else 4)
+    printer = partial(WithinPrinter, lanes=lanes) if recipe.within else Printer
+    body = print_stage(recipe, stage, printer=printer)
     packed = "pd" if real == "double" else "ps"
     zipped = [str(lane // 2 + lane % 2 * lanes) for lane in range(2 * lanes)]
     definitions = {
         **body.definitions,
         "LANES": lanes,
-        "LANE_NUMBERS": f"(lanes_int){{{', '.join(map(str, range(lanes)))}}}",
+        "MEMBERS": 1 if recipe.within else lanes,
+        "PAD": padding(lanes),
+        "LANE_NUMBERS": f"((lanes_int){{{', '.join(map(str, range(lanes)))}}})",
         "ZIP_LOW": ", ".join(zipped[:lanes]),
         "ZIP_HIGH": ", ".join(zipped[lanes:]),
         "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
-        "BAND": 32,
-        "VECTOR_BYTES": width,
+        "BAND": 64 if recipe.within else 32,
+        "VECTOR_BYTES": vector_bytes,
         "X86_SUFFIX": f'"{packed}"',
-        "AVX_SUFFIX": packed + "256" * (width == 32),
+        "AVX_SUFFIX": packed + "256" * (vector_bytes == 32),
     }
+    routines = [header("cpu/across.h"), *body.headers]
+    if recipe.within:
+        own = len(WithinPrinter.headers)
+        routines = [*body.headers[:own], _on_scalars(body.headers[own:])]
     return "\n".join(
         [
-            *(f"#include <{name}.h>" for name in ("stdint", "stdlib", "string")),
+            header("cpu/call.h"),
             f"typedef {real} real;\ntypedef {whole} whole;",
             defines(definitions),
             *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h", *["cpu/xla.h"] * xla]),
+            *routines,
             *body.functions,
+            "int qpx_shapes(const Call *job, int64_t *lengths) {",
+            *body.shapes,
+            "}",
             "static void kernel(slot *a, Job *job) {\nTile tile = {{0}, 0, 0};",
             *body.lines,
             "}\n",
         ]
     )
+
+
+def _on_scalars(headers: list[str]) -> str:
+    """Routines that were written for one member a lane, with a single lane."""
+    if not headers:
+        return ""
+    vocabulary = header("cpu/scalars.h") + header("algebra.h")
+    names = "|".join(_DEFINED.findall(vocabulary))
+    return re.sub(rf"\b({names})\b", r"scalar_\1", "\n".join([vocabulary, *headers]))

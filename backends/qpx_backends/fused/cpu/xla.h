@@ -1,5 +1,5 @@
 // The kernel as an XLA custom call. Its operands start with the inputs, whose batch axes may have
-// length 1; its results are the outputs. The batch may have any rank.
+// length 1, and end with the parameters. Its results are the outputs. The batch may have any rank.
 
 #include "xla/ffi/api/c_api.h"
 
@@ -15,17 +15,20 @@ XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
   XLA_FFI_Buffer **inputs = (XLA_FFI_Buffer **)frame->args.args;
   XLA_FFI_Buffer **outputs = (XLA_FFI_Buffer **)frame->rets.rets;
   int64_t rank = inputs[0]->rank - FIRST_CORE_RANK, count = 1;
-  int64_t table[ARRAYS + 1 + rank * (1 + INPUTS)], *geometry = table + ARRAYS;
+  int64_t geometry[1 + rank * (1 + INPUTS)];
+  char *arrays[ARRAYS];
   geometry[0] = rank;
   FOR(axis, rank) count *= geometry[1 + axis] = outputs[0]->dims[axis];
-  FOR(k, ARRAYS - INPUTS) table[INPUTS + k] = (int64_t)outputs[k]->data;
+  FOR(k, ARRAYS - INPUTS) arrays[INPUTS + k] = outputs[k]->data;
   FOR(k, INPUTS) {
-    table[k] = (int64_t)inputs[k]->data;
+    arrays[k] = inputs[k]->data;
     int64_t stride = sizeof(real);
     for (int64_t axis = inputs[k]->rank - 1; axis >= 0; stride *= inputs[k]->dims[axis--])
       if (axis < rank) geometry[1 + rank * (1 + k) + axis] = inputs[k]->dims[axis] == 1 ? 0 : stride;
   }
-  if (qpx_run(table, 0, 0, count) >= 0) return 0;
+  const int32_t *parameters = inputs[frame->args.size - 1]->data;
+  Call call = {arrays, geometry, parameters, parameters, now()};
+  if (qpx_run(&call, 0, count) >= 0) return 0;
   XLA_FFI_Error_Create_Args error = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, 0,
                                      "qpx: out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
   return frame->api->XLA_FFI_Error_Create(&error);

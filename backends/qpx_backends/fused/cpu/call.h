@@ -1,0 +1,24 @@
+// One call of a program, as Python and XLA hand it to its kernels.
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+typedef struct {
+  char *const *arrays;        // the inputs, and then the outputs
+  const int64_t *geometry;    // the batch's rank, its shape, then each input's strides in bytes
+  const int32_t *sizes;       // the value of each symbol
+  const int32_t *parameters;  // see `Signature.parameters`
+  double began;
+} Call;
+
+enum { OUT_OF_MEMORY = -1, FINISHED, SOME_PENDING };  // how a stage ends
+
+static inline double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
+#define ELAPSED(job) (now() - (job)->began)

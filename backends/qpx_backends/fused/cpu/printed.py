@@ -1,0 +1,77 @@
+"""Keep printed kernels on disk, so that a new process need not record and print them again.
+
+The key is the recipe and the content of our own source files. A recipe that holds a class from
+elsewhere, such as a user's method, could mean other code tomorrow, so it is recorded each time.
+"""
+
+import hashlib
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from qpx_backends.fused.cpu import compiler
+
+_OWN_PACKAGES = ("qpx", "qpx_backends")
+_IMPORTED = time.time()
+
+
+class _Unknown(Exception):
+    """The key cannot cover this."""
+
+
+def _describe(item: Any) -> Any:
+    kind = item if isinstance(item, type) else type(item)
+    if item is None or type(item) in (bool, int, float, str):
+        return item
+    if type(item) in (tuple, frozenset):
+        return [*map(_describe, item)] if kind is tuple else sorted(item)
+    if kind.__module__.partition(".")[0] not in _OWN_PACKAGES:
+        raise _Unknown
+    name = f"{kind.__module__}.{kind.__qualname__}"
+    if item is kind or isinstance(item, Enum):
+        return name, repr(item)
+    if is_dataclass(item):
+        return name, [_describe(getattr(item, field.name)) for field in fields(item)]
+    if isinstance(item, tuple):
+        return name, [*map(_describe, item)]
+    raise _Unknown
+
+
+@cache
+def _fingerprint() -> str:
+    digest = hashlib.sha256()
+    for package in filter(None, map(sys.modules.get, _OWN_PACKAGES)):
+        for folder, below, names in os.walk(next(iter(package.__path__))):
+            below[:] = sorted(set(below) - {"__pycache__"})
+            for name in sorted(name for name in names if name.endswith((".py", ".h"))):
+                with open(os.path.join(folder, name), "rb") as file:
+                    if os.fstat(file.fileno()).st_mtime > _IMPORTED:  # not the code that runs
+                        raise _Unknown
+                    digest.update(name.encode() + file.read())
+    if digest.digest() == hashlib.sha256().digest():  # packed into an archive
+        raise _Unknown
+    return digest.hexdigest()
+
+
+def remembered(key: Any, make: Callable[[], str]) -> str:
+    """The text that `make` returns, which must depend on `key` and on our source alone."""
+    try:
+        identity = repr((_describe(key), _fingerprint()))
+    except (_Unknown, OSError):
+        return make()
+    name = hashlib.sha256(identity.encode()).hexdigest()[:32]
+    entry = Path(compiler.cache_directory(), f"{name}.c")
+    with suppress(OSError):
+        if compiler._is_sound(entry):
+            return entry.read_bytes()[: -compiler._DIGEST_BYTES].decode()
+    text = make()
+    with suppress(OSError):  # a cache that cannot be written only costs time
+        compiler._save(text.encode(), entry)
+    return text

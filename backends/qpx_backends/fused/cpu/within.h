@@ -1,0 +1,105 @@
+// Vectors within one member. A slot is one number, and rows are padded to a multiple of PAD.
+// Loops take whole vectors, so the padding holds rubbish; only reductions have to leave it out.
+
+typedef union __attribute__((packed, aligned(sizeof(real)))) { lanes_real r; lanes_int i; } wide;
+
+#define WIDE(entry) (*(wide *)&(entry))
+#define PADDED(n) (((n) + PAD - 1) & -PAD)
+#define LAST(n) (((n) - 1) / LANES * LANES)  // where the last vector of a row starts
+#define VECTORS(v, n) ROLLED STEPS(v, n, LANES)
+#define NUMBERS(v) (INT(v) + LANE_NUMBERS)
+#define ALL_LANES(l) UNROLLED FOR(l, LANES)
+
+INLINE wide strided(const slot *first, long stride) {
+  lanes_real found;
+  ALL_LANES(l) found[l] = first[l * stride].r;
+  return (wide){found};
+}
+
+// Reductions. `first` is their neutral value, `join` takes in one more, and `value` is an
+// expression of the indices that each macro names.
+
+#define PLUS(a, b) ((a) + (b))
+#define EITHER(a, b) ((a) | (b))
+#define BOTH(a, b) ((a) & (b))
+#define ZIPPED(join, x, y) join(ZIP(x, y, ZIP_LOW), ZIP(x, y, ZIP_HIGH))
+// Every lane of s becomes the result of all.
+#define FOLD(join, s) UNROLLED FOR(round, __builtin_ctz(LANES)) s = ZIPPED(join, s, s);
+// Lane l of s[0] becomes the result of s[l].
+#define FOLD_EACH(join, s) UNROLLED FOR(round, __builtin_ctz(LANES)) \
+  UNROLLED FOR(l, LANES / 2) if (l < LANES / 2 >> round) s[l] = ZIPPED(join, s[l], s[l + (LANES / 2 >> round)]);
+#define UP_TO(kind, n, value, first) IF_##kind(MASK(NUMBERS(v) < INT(n)), value, first)
+
+// Over v < n.
+#define ALONG(kind, join, first, out, n, value) { \
+  lanes_##kind s = first; \
+  VECTORS(v, LAST(n)) s = join(s, value); \
+  long v = LAST(n); \
+  s = join(s, UP_TO(kind, n, value, first)); \
+  FOLD(join, s) \
+  out = s[0]; }
+
+// The first v < n at which `value` beats all others.
+#define WHERE_BEST(kind, join, beats, first, out, n, value) { \
+  lanes_##kind s = first; \
+  lanes_int at = INT(0); \
+  VECTORS(v, n) BEST_##kind(beats, s, at, UP_TO(kind, n, value, first), NUMBERS(v)); \
+  lanes_##kind best = s; \
+  FOLD(join, best) \
+  at = IF_int(MASK(s == best), at, INT(n)); \
+  FOLD(MIN_int, at) \
+  out = at[0]; }
+
+// Over v < n, for each row j + l < m. `out` is the vector of results at j.
+#define ALONG_ROWS(kind, join, first, out, m, n, value) VECTORS(j, m) { \
+  lanes_##kind s[LANES]; \
+  long v = LAST(n); \
+  ALL_LANES(l) s[l] = UP_TO(kind, n, value, first); \
+  VECTORS(v, LAST(n)) ALL_LANES(l) s[l] = join(s[l], value); \
+  FOLD_EACH(join, s) \
+  out = s[0]; }
+
+// Over the rows k < m that matter, for each column v < n: a band of rows at a time, so that a
+// large matrix is read nearly in order, and `width` vectors at once.
+#define SIDE_BY_SIDE(width, n, statement) UNROLLED FOR(b, width) { \
+  long v = j + b * LANES < LAST(n) ? j + b * LANES : LAST(n); statement; }
+#define DOWN_COLUMNS(kind, join, first, out, m, n, value, width, matters) { \
+  VECTORS(v, n) out = first; \
+  for (long k = 0; k < (m);) { \
+    long rows[BAND], count = 0; \
+    for (; k < (m) && count < BAND; k++) rows[count] = k, count += matters; \
+    STEPS(j, n, width * LANES) { \
+      lanes_##kind s[width]; \
+      SIDE_BY_SIDE(width, n, s[b] = out) \
+      FOR(r, count) { long k = rows[r]; SIDE_BY_SIDE(width, n, s[b] = join(s[b], value)) } \
+      SIDE_BY_SIDE(width, n, out = s[b]) } } }
+
+// Moving a member's arrays in and out. Integers and truth values are only ever outputs.
+
+ROUTINE void load_real(const Job *job, const Tile *tile, int array, long m, long n, slot *to) {
+  const real *from = (real *)address(job, array, tile->member[0], m * n * sizeof(real));
+  if (m * n == 1) to->r = *from;  // a scalar has no padding
+  else FOR(i, m) {
+    slot *row = to + i * PADDED(n);
+    if (PADDED(n) <= (m - i) * n) {  // the padding can take the start of the next row
+      VECTORS(v, n) WIDE(row[v]).r = WIDE(from[i * n + v]).r;
+    } else {
+      WIDE(row[LAST(n)]).r = REAL(0);
+      memcpy(row, from + i * n, n * sizeof(real));
+    }
+  }
+}
+
+ROUTINE void store_real(const Job *job, const Tile *tile, int array, long m, long n, const slot *from) {
+  real *to = (real *)job->arrays[array] + tile->member[0] * m * n;
+  if (m * n == 1) *to = from->r;
+  else FOR(i, m) memcpy(to + i * n, from + i * PADDED(n), n * sizeof(real));
+}
+
+#define TRANSFERS(kind, type, sign) \
+  ROUTINE void load_##kind(const Job *job, const Tile *tile, int array, long m, long n, slot *to) { \
+    FOR(i, m) FOR(j, n) to[i * PADDED(n) + j].i = sign ((type *)job->arrays[array])[(tile->member[0] * m + i) * n + j]; } \
+  ROUTINE void store_##kind(const Job *job, const Tile *tile, int array, long m, long n, const slot *from) { \
+    FOR(i, m) FOR(j, n) ((type *)job->arrays[array])[(tile->member[0] * m + i) * n + j] = sign from[i * PADDED(n) + j].i; }
+TRANSFERS(int, int32_t, +)
+TRANSFERS(bool, uint8_t, -)

@@ -1,0 +1,199 @@
+"""Lengths that a kernel learns only when it runs: polynomials in the lengths of its inputs.
+
+Each axis of each input starts as a symbol of its own, which stands for 1 or more. Recording finds
+which must be equal, as arrays meet, and the kernel checks all that was assumed before it runs.
+"""
+
+import math
+import operator
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import Any, TypeAlias
+
+from qpx_backends.fused.signature import NotSymbolic
+
+Length: TypeAlias = Any  # an int or a `Size`
+Terms = Mapping[tuple[str, ...], int]  # the coefficient of each product of symbols
+
+MARK = re.compile(r"\$([^$]*)\$")  # how a `Size` stands in a line of C
+_TYPICAL = 16  # the value of a symbol where only a cost is estimated
+
+
+def _arithmetic(operation: Callable[[Any, Any], Any], *, reflected: bool = False) -> Any:
+    """An operator whose result is no polynomial, but a recorded scalar."""
+
+    def apply(size: "Size", other: Any) -> Any:
+        own = size.symbols.as_array(size)
+        return operation(other, own) if reflected else operation(own, other)
+
+    return apply
+
+
+def _comparison(operation: Callable[[Any, Any], bool]) -> Any:
+    """An operator that gives a truth value only if it is the same for all sizes."""
+
+    def apply(size: "Size", other: Any) -> Any:
+        if not isinstance(other, int | Size):
+            return NotImplemented if operation is operator.eq else operation(size * 1.0, other)
+        difference = size.symbols.resolve(size - other)
+        signs = [-1, 0, 1]
+        if isinstance(difference, int):
+            signs = [difference]
+        elif is_natural(difference):
+            signs = [1] if is_natural(difference - 1) else [0, 1]
+        elif is_natural(-difference):
+            signs = [-1] if is_natural(-difference - 1) else [-1, 0]
+        answer, *others = {operation(sign, 0) for sign in signs}
+        if others:
+            raise NotSymbolic("A kernel for any shape cannot branch on a size.")
+        return answer
+
+    return apply
+
+
+class Size:
+    """A polynomial that is not a constant. A symbol is a name, or any other expression of C."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, symbols: "Symbols", terms: Terms) -> None:
+        self.symbols, self.terms = symbols, terms
+        products = (
+            "*".join([str(factor)] * (factor != 1 or not names) + list(names))
+            for names, factor in sorted(terms.items())
+        )
+        self.code = "+".join(products).replace("+-", "-")
+
+    def __repr__(self) -> str:
+        return f"${self.code}$"
+
+    def __hash__(self) -> int:
+        return hash(self.code)
+
+    def __index__(self) -> int:
+        raise NotSymbolic("A kernel for any shape does not know its sizes as Python numbers.")
+
+    def __bool__(self) -> bool:
+        self.symbols.require(self - 1)  # blocks that are absent have the length 0, not a symbol
+        return True
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, int | Size):
+            return self.symbols.as_array(self) + other
+        terms = Counter(self.terms)
+        terms.update(_terms(other))
+        return self.symbols.polynomial(terms)
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, int | Size):
+            return self.symbols.as_array(self) * other
+        terms: Counter[tuple[str, ...]] = Counter()
+        for names, factor in self.terms.items():
+            for more, other_factor in _terms(other).items():
+                terms[tuple(sorted(names + more))] += factor * other_factor
+        return self.symbols.polynomial(terms)
+
+    def __neg__(self) -> "Size":
+        return self * -1
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __pow__(self, exponent: Any) -> Any:
+        if isinstance(exponent, int) and exponent >= 0:
+            return math.prod([self] * exponent)
+        return self.symbols.as_array(self) ** exponent
+
+    __radd__, __rmul__ = __add__, __mul__
+    __truediv__ = _arithmetic(operator.truediv)
+    __rtruediv__ = _arithmetic(operator.truediv, reflected=True)
+    __rpow__ = _arithmetic(operator.pow, reflected=True)
+    __eq__, __lt__, __le__, __gt__, __ge__ = map(
+        _comparison, (operator.eq, operator.lt, operator.le, operator.gt, operator.ge)
+    )
+
+
+class Symbols:
+    """What has been assumed of the symbols of one kernel."""
+
+    as_array: Callable[[Size], Any]  # set by the graph that is being recorded
+
+    def __init__(self) -> None:
+        self.equal: dict[str, Length] = {}
+        self.natural: dict[str, Size] = {}  # what must not be negative, by its code
+
+    def symbol(self, name: str) -> Length:
+        return self.resolve(self.equal[name]) if name in self.equal else Size(self, {(name,): 1})
+
+    def polynomial(self, terms: Terms) -> Length:
+        terms = {names: factor for names, factor in terms.items() if factor}
+        return Size(self, terms) if any(terms) else terms.get((), 0)
+
+    def resolve(self, length: Length) -> Length:
+        """`length` in the symbols that are still free."""
+        return evaluate(length, self.symbol)
+
+    def unify(self, one: Length, other: Length) -> Length:
+        """Assume that two lengths are equal."""
+        if same(one, other) or same(difference := self.resolve(one - other), 0):
+            return one
+        terms = _terms(difference)
+        uses = Counter(name for names in terms for name in names)
+        free = [name for name in uses if uses[name] == 1 and abs(terms.get((name,), 0)) == 1]
+        if not free:
+            raise ValueError(f"Arrays of the lengths {one} and {other} do not broadcast.")
+
+        def solved(name: str) -> Length:
+            return self.symbol(name) - terms[name,] * difference
+
+        name = max(free, key=lambda name: (is_natural(solved(name)), len(name), name))
+        self.equal[name] = solved(name)
+        return one
+
+    def require(self, length: Length) -> None:
+        """Assume that `length` is not negative."""
+        if not is_natural(length := self.resolve(length)):
+            if isinstance(length, int):
+                raise IndexError("An index is out of range.")
+            self.natural[length.code] = length
+
+    def conditions(self) -> list[str]:
+        """All that was assumed, in C."""
+        equal = [f"{name} == {self.symbol(name)}" for name in self.equal]
+        return equal + [f"{length} >= 0" for length in self.natural.values()]
+
+
+def _terms(length: Length) -> Terms:
+    return length.terms if isinstance(length, Size) else {(): length}
+
+
+def same(one: Any, other: Any) -> bool:
+    """Whether two lengths, or two tuples of them, are equal whatever the symbols stand for."""
+    if isinstance(one, tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    return _terms(one) == _terms(other)
+
+
+def is_natural(length: Length) -> bool:
+    """Whether `length` is sure not to be negative: it has no such term in the symbols less 1."""
+    shifted: Counter[tuple[str, ...]] = Counter()
+    for names, factor in _terms(length).items():
+        for degree in range(len(names) + 1):
+            for chosen in combinations(names, degree):
+                shifted[chosen] += factor
+    return all(factor >= 0 for factor in shifted.values())
+
+
+def evaluate(length: Length, value: Callable[[str], Length]) -> Length:
+    """`length`, given the value of each symbol."""
+    return sum(factor * math.prod(map(value, names)) for names, factor in _terms(length).items())
+
+
+def estimate(length: Length) -> int:
+    """A typical value."""
+    return evaluate(length, lambda _: _TYPICAL)
