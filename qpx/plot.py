@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qpx.files.matrices import as_dense
 from qpx.files.model import host_parts
 from qpx.problem import Problem
 
@@ -82,7 +83,7 @@ def iterates(
         raise ValueError(f"problem must be one problem in two variables, got {problem}.")
     labelled = {} if histories is None else _labelled(histories)
     paths = {label or "iterates": _path(history) for label, history in labelled.items()}
-    parts = host_parts(problem)
+    parts = {name: as_dense(part) for name, part in host_parts(problem).items()}
     normals, limits = _half_planes(parts)
     window = window or _window(normals, limits, list(paths.values()))
     ax = _axes(ax)

@@ -5,7 +5,8 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any alphabet
     try:
-        with warnings.catch_warnings(action="always", category=UserWarning):
-            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+        with _warnings_as_lines():
             return _solve(given) if given.command == "solve" else _backends(given.check)
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -59,10 +59,10 @@ def _solve(given: Namespace) -> int:
     code, kept = ALL_SOLVED, list[Result]()
     for path in given.files:
         try:
-            result = solve_file(path, options, with_history=given.plot is not None)
+            with _warnings_as_lines(path):
+                result = solve_file(path, options, with_history=given.plot is not None)
         except _REFUSALS as error:
-            reason = _reason(error)
-            _complain(reason if reason.startswith(str(path)) else f"{path}: {reason}")
+            _complain(_about(path, _reason(error)))
             code = BAD_INPUT
             continue
         print(outputs.as_json(result) if given.json else report.describe(result), flush=True)
@@ -93,6 +93,25 @@ def _check_before_solving(given: Namespace, options: dict[str, Any]) -> None:
 
 def _same_file(first: Path, second: Path) -> bool:
     return first.exists() and second.exists() and first.samefile(second)
+
+
+@contextmanager
+def _warnings_as_lines(path: Path | None = None) -> Iterator[None]:
+    """Show each warning once, though solving a file and bounding its error may both give it."""
+    shown = set[str]()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            _complain(f"warning: {_about(path, str(message))}")
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = show
+        yield
+
+
+def _about(path: Path | None, message: str) -> str:
+    return message if path is None or message.startswith(f"{path}: ") else f"{path}: {message}"
 
 
 def _reason(error: Exception) -> str:

@@ -1,6 +1,11 @@
 """What the command line accepts."""
 
-from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from argparse import (
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    RawDescriptionHelpFormatter,
+)
 from collections.abc import Callable, Collection
 from pathlib import Path
 
@@ -10,8 +15,8 @@ from qpx.methods import CLASS_NAMES
 
 # The flags that go to `qpx.solve` under their own names.
 OPTIONS = (
-    *("method", "backend", "device", "dtype"),
-    *("eps_abs", "eps_rel", "max_iter", "starts", "seed"),
+    *("method", "backend", "device", "dtype", "sparse"),
+    *("eps_abs", "eps_rel", "max_iter", "time_limit", "starts", "seed"),
 )
 _EXAMPLES = """\
 examples:
@@ -58,7 +63,7 @@ def _add_solve_arguments(solve: ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="FILE",
-        help=".qps, .mps, .lp, .mat, .npz or .json, gzipped or not",
+        help=".qps, .mps, .lp, .mat, .npz or .json, plain or with .gz, .bz2 or .xz",
     )
     add = solve.add_argument_group("solving").add_argument
     methods = ["auto", *CLASS_NAMES]
@@ -66,9 +71,11 @@ def _add_solve_arguments(solve: ArgumentParser) -> None:
     add("--backend", metavar="B", help="one that `qpx backends` lists (default: numpy)")
     add("--device", metavar="D", help="a device of that backend, such as cpu or gpu")
     add("--dtype", choices=["float32", "float64"], help="default: that of the file")
+    add("--sparse", action=BooleanOptionalAction, help="default: sparse where that pays")
     add("--eps-abs", type=float, metavar="E", help="absolute tolerance")
     add("--eps-rel", type=float, metavar="E", help="relative tolerance")
     add("--max-iter", type=int, metavar="N", help="iteration limit")
+    add("--time-limit", type=float, metavar="S", help="seconds for solving each file")
     add("--starts", type=int, metavar="N", help="starting points, for potential-reduction")
     add("--seed", type=int, metavar="N", help="seed of those starting points")
     add = solve.add_argument_group("results").add_argument

@@ -121,5 +121,11 @@ def write_picture(results: list[Result], path: Path) -> None:
             plot.iterates(model.problem, history, ax=axes)
             axes.set_xlabel(printable(model.variables[0]), parse_math=False)
             axes.set_ylabel(printable(model.variables[1]), parse_math=False)
+    # Drawn in memory, since matplotlib's PDF writer hides a failed write behind errors of its own.
+    picture = io.BytesIO()
+    try:
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
+    except Exception as error:  # fonts and the user's matplotlibrc can fail in any way
+        raise ValueError(f"{path}: The picture cannot be drawn: {error}") from None
     with storage.replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+        file.write(picture.getbuffer())

@@ -19,6 +19,7 @@ _IN_WORDS = {
     Status.DUAL_INFEASIBLE: "unbounded",
     Status.NONCONVEX: "nonconvex",
     Status.MAX_ITERATIONS: "stopped at the iteration limit",
+    Status.TIME_LIMIT: "stopped at the time limit",
     Status.NUMERICAL_ERROR: "stopped by a numerical error",
     Status.INVALID_DATA: "invalid data",
 }
@@ -26,11 +27,13 @@ _WITH_A_POINT = (
     Status.SOLVED,
     Status.LOCAL_SOLUTION,
     Status.MAX_ITERATIONS,
+    Status.TIME_LIMIT,
     Status.NUMERICAL_ERROR,
 )
 # The library's advice names keywords, where the command line has flags.
 _FLAGS = {
     "max_iter": "--max-iter",
+    "time_limit": "--time-limit",
     "eps_abs": "--eps-abs",
     "eps_rel": "--eps-rel",
     "method=": "--method ",
@@ -117,7 +120,8 @@ def _reason(result: Result, member: tuple[int, ...]) -> list[str]:
     solution = result.solution
     status, x = int(solution.status[member]), solution.x[member]
     if status == Status.PRIMAL_INFEASIBLE:
-        return ["These constraints conflict:", *_listed(conflict(result, member), "--json")]
+        limits = conflict(result, member)
+        return ["These constraints conflict:", *_listed(limits, len(limits), "--json")]
     if status == Status.DUAL_INFEASIBLE:
         moving = np.flatnonzero(abs(x) > 1e-6)  # the direction has max-norm 1
         direction = _variables([result.model.variables[i] for i in moving], x[moving])
@@ -130,8 +134,9 @@ def _reason(result: Result, member: tuple[int, ...]) -> list[str]:
 
 def _variables(names: Sequence[str], values: Any) -> list[str]:
     digits = min(10, np.finfo(values.dtype).precision)
-    cells = {name: f"{value + 0: .{digits}g}" for name, value in zip(names, values, strict=True)}
-    return _listed(_table(cells), "--json or --output")
+    shown = zip(names[:_MOST_LINES], values, strict=False)
+    cells = {name: f"{value + 0: .{digits}g}" for name, value in shown}
+    return _listed(_table(cells), len(names), "--json or --output")
 
 
 def _table(cells: dict[str, str]) -> list[str]:
@@ -139,10 +144,10 @@ def _table(cells: dict[str, str]) -> list[str]:
     return [f"{name:{width}}  {text}" for name, text in cells.items()]
 
 
-def _listed(lines: list[str], where: str) -> list[str]:
-    if len(lines) > _MOST_LINES:
-        lines = [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES} more: use {where} for all"]
-    return _indented(lines)
+def _listed(lines: list[str], count: int, where: str) -> list[str]:
+    """The first lines of a list of `count`."""
+    more = [f"and {count - _MOST_LINES} more: use {where} for all"] * (count > _MOST_LINES)
+    return _indented(lines[:_MOST_LINES] + more)
 
 
 def _indented(lines: list[str]) -> list[str]:

@@ -1,13 +1,17 @@
 """One file, solved, in the file's own terms."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import qpx
-from qpx.files import Model, read_model
-from qpx.files.model import on_host
+from qpx.files import Model, read_in_form
+from qpx.files.model import in_form, on_host
+from qpx.inputs.data import parts_of
+from qpx.inputs.storage import sparse_pays
+from qpx.problem import Problem
 from qpx.solution import Solution
 
 _WORTH_A_KERNEL = 2000  # members; for fewer, one bound takes less time than compiling it
@@ -25,7 +29,7 @@ class Result(NamedTuple):
 
 def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Result:
     """Read and solve."""
-    model = _with_names(read_model(path))
+    model = _with_names(read_in_form(path, partial(_form, options.get("sparse"))))
     if with_history:
         found, history = qpx.record(model.problem, **options)
     else:
@@ -41,6 +45,12 @@ def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Re
         limit = None if solution.lower_bound is None else 0 - solution.lower_bound
         solution = solution._replace(objective=0 - solution.objective, lower_bound=limit)
     return Result(path, model, solution, bound, history)
+
+
+def _form(sparse: bool | None, problem: Problem) -> Problem:
+    """Without a flag, what is stored sparsely stays so wherever that pays."""
+    keep = sparse is None and sparse_pays(parts_of(problem))
+    return problem if keep else in_form(problem, sparse)
 
 
 def _with_names(model: Model) -> Model:

@@ -2,18 +2,22 @@
 
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from qpx.files import highs, json_format, matlab, mps_writer, npz, storage
-from qpx.files.model import Model, host_parts
+import numpy as np
+
+from qpx.files import json_format, lp, matlab, mps, mps_writer, npz, storage
+from qpx.files.model import Model, host_parts, in_form
 from qpx.problem import Problem, as_problem
 
 __all__ = ["Model", "read", "read_model", "write"]
 
 _READERS = {
-    ".qps": highs.read_mps,
-    ".mps": highs.read_mps,
-    ".lp": highs.read_lp,
+    ".qps": mps.read,
+    ".mps": mps.read,
+    ".lp": lp.read,
     ".mat": matlab.read,
     ".npz": npz.read,
     ".json": json_format.read,
@@ -24,14 +28,17 @@ _WRITERS = {
     ".qps": mps_writer.write,
     ".mps": mps_writer.write,
 }
+_PACKED = f"(and then {', '.join(storage.COMPRESSIONS)} if it is compressed)"
 
 
-def read(path: str | os.PathLike[str]) -> Problem:
-    """The problem in a .qps, .mps, .lp, .mat, .npz or .json file, which may be gzipped.
+def read(path: str | os.PathLike[str], *, sparse: bool | None = None) -> Problem:
+    """The problem in a .qps, .mps, .lp, .mat, .npz or .json file, which may be compressed.
 
-    The parts are NumPy arrays. A maximisation comes back as the minimisation of its negative;
-    `qpx.files.read_model` gives the sense and the names too. A file that cannot be opened raises
-    OSError, and one that holds no valid problem ValueError, naming the file and the cause.
+    The parts are NumPy arrays. P, G and A are each a `Sparse` if `sparse` is True, or if they are
+    too large to be dense, which `sparse=False` refuses. A maximisation comes back as the
+    minimisation of its negative; `qpx.files.read_model` gives the sense and the names too. A file
+    that cannot be opened raises OSError, and one that holds no valid problem ValueError, naming
+    the file and the cause.
 
     >>> from tempfile import mkdtemp
     >>> path = Path(mkdtemp(), "batch.npz")
@@ -39,10 +46,10 @@ def read(path: str | os.PathLike[str]) -> Problem:
     >>> read(path)
     Problem(P=(1, 1), q=(2, 1), lb=(1,))
     """
-    return _read(Path(path)).problem
+    return read_in_form(Path(path), _form(sparse)).problem
 
 
-def read_model(path: str | os.PathLike[str]) -> Model:
+def read_model(path: str | os.PathLike[str], *, sparse: bool | None = None) -> Model:
     """As `read`, with the file's names and its sense.
 
     >>> from tempfile import mkdtemp
@@ -52,16 +59,24 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     >>> model.variables, model.inequalities, model.maximise, model.problem.q
     (('oats',), ('land',), True, array([-3.]))
     """
-    return _read(Path(path))
+    return read_in_form(Path(path), _form(sparse))
 
 
-def _read(path: Path) -> Model:
+def _form(sparse: bool | None) -> Callable[[Problem], Problem]:
+    if sparse not in (None, True, False):
+        raise TypeError(f"sparse must be True, False or None, got {sparse!r}.")
+    return partial(in_form, sparse=sparse)
+
+
+def read_in_form(path: Path, form: Callable[[Problem], Problem]) -> Model:
+    """For qpx's own use. `form` converts the problem from the storage that its file has."""
     try:
-        with storage.opened(path) as file:
+        with storage.opened(path) as file, np.errstate(all="ignore"):  # a file may hold any value
             reader = _READERS.get(storage.ending(path))
             if reader is None:
-                raise ValueError(f"The name must end in one of {', '.join(_READERS)} (and .gz).")
+                raise ValueError(f"The name must end in one of {', '.join(_READERS)} {_PACKED}.")
             model = reader(file)
+        model = model._replace(problem=form(model.problem))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for remark in model.remarks:
@@ -70,9 +85,10 @@ def _read(path: Path) -> Model:
 
 
 def write(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Write a problem as .npz, .json or .qps (also .mps), gzipped if the name ends in .gz.
+    """Write a problem as .npz, .json or .qps (also .mps), compressed if .gz, .bz2 or .xz follows.
 
-    QPS holds one problem, the others a batch too. The file appears whole or not at all.
+    QPS holds one problem, the others a batch too. Sparse matrices are written sparsely. The file
+    appears whole or not at all.
 
     >>> from tempfile import mkdtemp
     >>> path = Path(mkdtemp(), "problem.json")
@@ -88,7 +104,7 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
     try:
         writer = _WRITERS.get(storage.ending(path))
         if writer is None:
-            raise ValueError(f"The name must end in one of {', '.join(_WRITERS)} (and .gz).")
+            raise ValueError(f"The name must end in one of {', '.join(_WRITERS)} {_PACKED}.")
         with storage.replacing(path) as file:
             writer(parts, file)
     except ValueError as error:

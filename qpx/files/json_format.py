@@ -1,4 +1,4 @@
-"""JSON: one object with the names of `Problem`'s parts."""
+"""JSON: one object, with a list or a sparse matrix for each part."""
 
 import json
 import math
@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from qpx.files import model, storage
-from qpx.files.model import NO_LIMIT, VERSION, VERSION_KEY, Model
-from qpx.problem import Problem
+from qpx.files import layouts, matrices, model, storage
+from qpx.files.model import NO_LIMIT, SPARSE_FIELDS, VERSION, VERSION_KEY, Model
+from qpx.inputs import Sparse
 
 _DTYPES = ("float64", "float32")
 
@@ -22,12 +22,13 @@ def read(file: IO[bytes]) -> Model:
     dtype = document.pop("dtype", _DTYPES[0])
     if dtype not in _DTYPES:
         raise ValueError(f"dtype must be one of {_DTYPES}, got {dtype!r:.40}.")
-    model.check_keys(document, Problem._fields, required=("P", "q"))
-    present = {name: value for name, value in document.items() if value is not None}
-    model.check_keys(present, Problem._fields, required=("P", "q"))
-    return Model(
-        model.build_problem({name: _array(name, present[name], dtype) for name in present})
-    )
+    layout = layouts.identify(document)
+    parts = {
+        key: (_sparse if isinstance(value, dict) else _array)(key, value, dtype, layout.parts[key])
+        for key, value in document.items()
+        if value is not None and key in layout.parts
+    }
+    return Model(layouts.problem(layout, parts))
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -54,16 +55,25 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _array(name: str, value: Any, dtype: str) -> Any:
+def _sparse(name: str, fields: dict[str, Any], dtype: str, part: str) -> Sparse:
+    if fields.keys() != set(SPARSE_FIELDS):
+        raise ValueError(f"{name} must be a list, or an object with {', '.join(SPARSE_FIELDS)}.")
+    values, *indices = (
+        _array(f"{name}'s {key}", fields[key], dtype if key == "values" else "float64", part)
+        for key in SPARSE_FIELDS
+    )
+    return matrices.checked(name, values, *indices)
+
+
+def _array(name: str, value: Any, dtype: str, part: str) -> Any:
     cells = np.array(value, dtype=object)
-    numbers = [cell if type(cell) is float else _number(name, cell) for cell in cells.ravel()]
-    with np.errstate(over="ignore"):
-        return np.array(numbers, dtype).reshape(cells.shape)
+    numbers = [cell if type(cell) is float else _number(name, cell, part) for cell in cells.ravel()]
+    return np.array(numbers, dtype).reshape(cells.shape)
 
 
-def _number(name: str, cell: Any) -> float:
-    if cell is None and name in NO_LIMIT:
-        return NO_LIMIT[name]
+def _number(name: str, cell: Any, part: str) -> float:
+    if cell is None and part in NO_LIMIT:
+        return NO_LIMIT[part]
     if isinstance(cell, list):
         raise ValueError(f"{name} has no regular shape: its rows differ in length.")
     if isinstance(cell, str):
@@ -79,14 +89,19 @@ def _number(name: str, cell: Any) -> float:
 
 def write(parts: dict[str, Any], file: IO[bytes]) -> None:
     """Strict JSON, one part a line. Infinities are the strings "inf" and "-inf"."""
-    document: dict[str, Any] = {VERSION_KEY: VERSION}
-    if {part.dtype.name for part in parts.values() if part.dtype.kind == "f"} == {"float32"}:
+    document: dict[str, Any] = {VERSION_KEY: model.version_for(parts)}
+    numbers = [part.values if isinstance(part, Sparse) else part for part in parts.values()]
+    if {array.dtype.name for array in numbers if array.dtype.kind == "f"} == {"float32"}:
         document["dtype"] = "float32"
     for name, part in parts.items():
-        if part.size:
+        if 0 in part.shape:
+            if name in ("P", "q"):
+                raise ValueError("JSON cannot hold the shapes of an empty batch. Use .npz.")
+        elif isinstance(part, Sparse):
+            fields = {key: array.tolist() for key, array in model.sparse_fields(part).items()}
+            document[name] = fields | {"values": _spelled(part.values.astype(float).tolist())}
+        else:
             document[name] = _spelled(part.astype(float).tolist())
-        elif name in ("P", "q"):
-            raise ValueError("JSON cannot hold the shapes of an empty batch. Use .npz.")
     lines = [f'  "{name}": {json.dumps(value)}' for name, value in document.items()]
     storage.write_text("{\n" + ",\n".join(lines) + "\n}\n", file)
 

@@ -1,19 +1,23 @@
 """What a file holds, and the checks that all formats share."""
 
 import math
-from collections.abc import Collection, Mapping
-from difflib import get_close_matches
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpx import inputs
+from qpx.files import matrices
+from qpx.inputs import Sparse
 from qpx.inputs.data import parts_of
+from qpx.inputs.storage import MATRICES, sizes_of
 from qpx.problem import Problem
 from qpx_backends import registry
 
 VERSION_KEY = "format_version"
 VERSION = 1
+SPARSE_VERSION = 2  # of npz and JSON files that hold a sparse matrix
+SPARSE_FIELDS = ("values", "rows", "columns", "shape")
 # In MPS, LP and MATLAB files a limit of 1e20 stands for none, even after a sum has nibbled at it.
 INFINITE = 0.999999e20
 NO_LIMIT = {"h": math.inf, "ub": math.inf, "h_lower": -math.inf, "lb": -math.inf}
@@ -34,34 +38,48 @@ class Model(NamedTuple):
     remarks: tuple[str, ...] = ()  # on entries that were ignored, or look like slips
 
 
-def check_keys(keys: Collection[str], known: Collection[str], required: Collection[str]) -> None:
-    """Refuse a key that would be ignored, or the lack of one that is needed."""
-    for key in (key for key in keys if key not in known):
-        close = [name for name in known if name.lower() == key.lower().strip()]
-        close = close or get_close_matches(key, known, n=1)
-        hint = f"Did you mean {close[0]!r}? " if close else ""
-        raise ValueError(f"The key {key[:40]!r} is unknown. {hint}Known: {', '.join(known)}.")
-    for key in (key for key in required if key not in keys):
-        raise ValueError(f"{key} is missing.")
+class Saved(NamedTuple):
+    """An array in a file, of which only the header has been read."""
+
+    shape: tuple[int, ...]
+    numbers: int  # that it holds, which for a sparse matrix is not the product of its shape
+    load: Callable[[], Any]
 
 
 def check_version(version: Any) -> None:
     """Refuse a format that a later release wrote."""
-    if np.ndim(version) or version != VERSION:
+    if np.ndim(version) or version not in (VERSION, SPARSE_VERSION):
         raise ValueError(
-            f"Its {VERSION_KEY} is {version!s:.40}, and this release reads {VERSION}. "
-            "Upgrade qpx-solver."
+            f"Its {VERSION_KEY} is {version!s:.40}, and this release reads {VERSION} and "
+            f"{SPARSE_VERSION}. Upgrade qpx-solver."
         )
 
 
-def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """Refuse arrays that are too large together, before any of them is unpacked."""
-    entries = sum(math.prod(shape) for shape in shapes.values())
-    if entries > inputs.MOST_ENTRIES:
-        name = max(shapes, key=lambda name: math.prod(shapes[name]))
+def version_for(parts: Mapping[str, Any]) -> int:
+    """The oldest format that holds these parts, so that older releases read what they can."""
+    return SPARSE_VERSION if any(isinstance(part, Sparse) for part in parts.values()) else VERSION
+
+
+def sparse_fields(matrix: Sparse) -> dict[str, Any]:
+    """The arrays that stand for a sparse matrix in npz and JSON."""
+    arrays = matrix.values, matrix.rows, matrix.columns, np.array(matrix.shape[-2:])
+    return dict(zip(SPARSE_FIELDS, arrays, strict=True))
+
+
+def load_all(saved: Mapping[str, Saved]) -> dict[str, Any]:
+    """The arrays. If they are too large together, they are refused before any is unpacked."""
+    if saved:
+        name = max(saved, key=lambda name: saved[name].numbers)
+        check_numbers(sum(each.numbers for each in saved.values()), name, saved[name].shape)
+    return {name: each.load() for name, each in saved.items()}
+
+
+def check_numbers(numbers: int, largest: str, shape: tuple[int, ...]) -> None:
+    """Refuse more numbers than a file may hold, naming its largest array."""
+    if numbers > inputs.MOST_ENTRIES:
         raise ValueError(
-            f"It is too large for dense storage: {name} has shape {shapes[name]}, and all arrays "
-            f"need {8 * entries / 2**30:,.1f} GiB of memory. The limit for a file is "
+            f"It is too large: {largest} has shape {shape}, and all arrays need "
+            f"{8 * numbers / 2**30:,.1f} GiB of memory. The limit for a file is "
             f"{inputs.MOST_ENTRIES:,} entries."
         )
 
@@ -74,26 +92,55 @@ def build_problem(parts: Mapping[str, Any]) -> Problem:
         raise ValueError(str(error)) from None
     # Small arrays can broadcast into a vast batch.
     rows = sum(matrix.shape[-2] for matrix in (problem.G, problem.A) if matrix is not None)
-    check_shapes({"the solution": (*problem.batch_shape, problem.n + rows)})
+    shape = (*problem.batch_shape, problem.n + rows)
+    check_numbers(math.prod(shape), "the solution", shape)
     return problem
 
 
+def in_form(problem: Problem, sparse: bool | None) -> Problem:
+    """With sparse matrices or dense ones. None means dense unless that would be too large."""
+    parts = parts_of(problem)
+    if sparse:
+        return Problem(**parts, sparse=True)
+    largest = max(parts, key=lambda name: math.prod(parts[name].shape))
+    try:
+        inputs.check_size(*sizes_of(parts))
+        if any(isinstance(part, Sparse) for part in parts.values()):  # in a batch, too
+            numbers = sum(math.prod(parts[name].shape) for name in parts.keys() & MATRICES)
+            check_numbers(numbers, largest, parts[largest].shape)
+    except ValueError:
+        if sparse is None:
+            return Problem(**parts, sparse=True)
+        raise
+    return Problem(**{name: matrices.as_dense(part) for name, part in parts.items()})
+
+
 def _floats(part: Any) -> Any:
+    if isinstance(part, Sparse):
+        return part.with_values(_floats(part.values))
     if not isinstance(part, np.ndarray):
         return part
     single = part.dtype.kind == "f" and part.dtype.itemsize <= 4
     return part.astype(np.float32 if single else np.float64, copy=False)
 
 
-def split_rows(rows: Any, lower: Any, upper: Any) -> tuple[dict[str, Any], Any]:
+def split_rows(rows: Sparse, lower: Any, upper: Any) -> tuple[dict[str, Any], Any]:
     """lower ≤ rows·x ≤ upper as the parts G, h, h_lower, A and b; and which rows went to A."""
     equal = (lower == upper) & np.isfinite(upper)
+    equal = equal.all(axis=tuple(range(equal.ndim - 1)))  # in every member of a batch
     parts: dict[str, Any] = {}
     if equal.any():
-        parts |= {"A": rows[equal], "b": upper[equal]}
+        parts |= {"A": matrices.chosen_rows(rows, equal), "b": upper[..., equal]}
     if not equal.all():
-        parts |= {"G": rows[~equal], "h": upper[~equal]} | finite_limits(h_lower=lower[~equal])
+        parts |= {"G": matrices.chosen_rows(rows, ~equal), "h": upper[..., ~equal]}
+        parts |= finite_limits(h_lower=lower[..., ~equal])
     return parts, equal
+
+
+def with_infinities(limits: Any) -> Any:
+    """Limits in which a number of 1e20 or more stands for none."""
+    limits = _floats(limits)
+    return np.where(abs(limits) >= INFINITE, np.copysign(np.inf, limits), limits)
 
 
 def finite_limits(**limits: Any) -> dict[str, Any]:
@@ -102,11 +149,13 @@ def finite_limits(**limits: Any) -> dict[str, Any]:
 
 
 def on_host(value: Any) -> Any:
-    """Any backend's array as a NumPy array."""
+    """Any backend's array as a NumPy array, and a `Sparse` with NumPy values."""
+    if isinstance(value, Sparse):
+        return value.with_values(on_host(value.values))
     backend = registry.owner(value)
     return np.asarray(value) if backend is None else backend.to_numpy(value)
 
 
 def host_parts(problem: Problem) -> dict[str, Any]:
-    """The parts that are present, as NumPy arrays."""
+    """The parts that are present, in NumPy."""
     return {name: on_host(part) for name, part in parts_of(problem).items()}

@@ -1,18 +1,20 @@
-"""NumPy's .npz, with one array for each part of a `Problem`. Nothing is ever unpickled."""
+"""NumPy's .npz, with an array for each part, or four if it is sparse. Nothing is ever unpickled."""
 
 import math
 import pickletools
 import zipfile
 import zlib
+from collections.abc import Iterator
+from functools import partial
 from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from qpx.files import model
-from qpx.files.model import VERSION, VERSION_KEY, Model
-from qpx.problem import Problem
+from qpx.files import layouts, matrices, model
+from qpx.files.model import SPARSE_FIELDS, VERSION_KEY, Model, Saved
+from qpx.inputs import Sparse
 
 # How the pickle of an object array ends when None is its only element.
 _NONE_ALONE = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
@@ -25,38 +27,53 @@ def read(file: IO[bytes]) -> Model:
     """One problem or a batch. A pickled None, as qpsolvers writes, is an absent part."""
     try:
         with zipfile.ZipFile(file) as archive:
-            entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
-            shapes = {name: _shape(name, archive, entry) for name, entry in entries.items()}
-            present = {name: shape for name, shape in shapes.items() if shape is not None}
-            model.check_shapes(present)
-            if present.pop(VERSION_KEY, None) is not None:
-                model.check_version(_array(archive, entries[VERSION_KEY]))
-            model.check_keys(present, Problem._fields, required=("P", "q"))
-            parts = {name: _array(archive, entries[name]) for name in present}
+            saved = dict(_contents(archive))
+            if VERSION_KEY in saved:
+                model.check_version(*model.load_all({VERSION_KEY: saved.pop(VERSION_KEY)}).values())
+            layout = layouts.identify({_owner(key) for key in saved})
+            arrays = model.load_all({k: v for k, v in saved.items() if _owner(k) in layout.parts})
     except _DAMAGE as error:
         raise ValueError(f"It is cut off, damaged or not an .npz archive: {error}.") from None
-    return Model(model.build_problem(parts))
+    parts = {name: _part(name, arrays) for name in map(_owner, arrays)}
+    return Model(layouts.problem(layout, parts))
 
 
-def _shape(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> tuple[int, ...] | None:
-    """From the header alone; None for an absent part."""
-    with archive.open(entry) as stream:
-        first = npy.read_magic(stream) == (1, 0)
-        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, _, dtype = header(stream)
+def _owner(key: str) -> str:
+    """P for P itself, and for P.values and the other arrays of a sparse P."""
+    name, _, field = key.rpartition(".")
+    return name if field in SPARSE_FIELDS and name else key
+
+
+def _part(name: str, arrays: dict[str, Any]) -> Any:
+    keys = [f"{name}.{field}" for field in SPARSE_FIELDS]
+    if {key for key in arrays if _owner(key) == name} == set(keys):
+        return matrices.checked(name, *(arrays[key] for key in keys))
+    if arrays.keys() & keys:
+        raise ValueError(f"{name} must be one array, or the arrays {', '.join(keys)}.")
+    return arrays[name]
+
+
+def _contents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Saved]]:
+    """The arrays that are present, from their headers alone."""
+    for entry in archive.infolist():
+        name = entry.filename.removesuffix(".npy")
+        with archive.open(entry) as stream:
+            first = npy.read_magic(stream) == (1, 0)
+            header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+            shape, _, dtype = header(stream)
+            if dtype.hasobject and shape == () and _is_none(stream.read(_PICKLED_NONE_BYTES)):
+                continue
         if dtype.hasobject:
-            if shape == () and _is_none(stream.read(_PICKLED_NONE_BYTES)):
-                return None
             raise ValueError(
-                f"{name} is a pickled object, which is never loaded because it could run code. "
-                "Save a dense array of numbers, such as matrix.toarray()."
+                f"{name:.40} is a pickled object, which is never loaded because it could run code. "
+                "If it is a sparse matrix, save the problem with qpx.write(qpx.Problem(P, q, G, h, "
+                "A, b, lb, ub, sparse=True), path), or save matrix.toarray() in its place."
             )
-        if dtype.kind not in "fiub" and name in (*Problem._fields, VERSION_KEY):
-            raise ValueError(f"{name} must hold real numbers, got dtype {dtype}.")
-        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > entry.file_size:
-            model.check_shapes({name: shape})
-            raise ValueError(f"{name} is cut off: it has too few bytes for its shape {shape}.")
-        return shape
+        numbers = math.prod(shape)
+        if min(shape, default=0) < 0 or numbers * dtype.itemsize > entry.file_size:
+            model.check_numbers(numbers, name, shape)
+            raise ValueError(f"{name:.40} is cut off: it has too few bytes for its shape {shape}.")
+        yield name, Saved(shape, numbers, partial(_array, archive, entry, name, dtype))
 
 
 def _is_none(pickle: bytes) -> bool:
@@ -69,14 +86,22 @@ def _is_none(pickle: bytes) -> bool:
     return names[-len(_NONE_ALONE) :] == _NONE_ALONE
 
 
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, name: str, dtype: Any) -> Any:
+    if dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, got dtype {dtype}.")
     with archive.open(entry) as stream:
         return npy.read_array(stream, allow_pickle=False)
 
 
-def write(arrays: dict[str, Any], file: IO[bytes]) -> None:
-    """The arrays and the format's version."""
+def write(parts: dict[str, Any], file: IO[bytes]) -> None:
+    """Arrays and sparse matrices, and the format's version."""
+    arrays: dict[str, Any] = {VERSION_KEY: model.version_for(parts)}
+    for name, part in parts.items():
+        if isinstance(part, Sparse):
+            arrays |= {f"{name}.{key}": array for key, array in model.sparse_fields(part).items()}
+        else:
+            arrays[name] = part
     with zipfile.ZipFile(file, "w") as archive:  # np.savez cannot take an array named "file"
-        for name, array in {VERSION_KEY: VERSION, **arrays}.items():
+        for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
                 npy.write_array(stream, np.asarray(array), allow_pickle=False)

@@ -1,20 +1,21 @@
-"""Bytes and text, in and out: gzip, encodings, size limits and atomic writes."""
+"""Bytes and text, in and out: compression, encodings, size limits and atomic writes."""
 
 import codecs
-import gzip
 import io
-import secrets
+import os
 import shutil
 import unicodedata
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import IO
 
-MOST_BYTES = 2**28  # of text, and of anything gzipped once it is unpacked
+MOST_BYTES = 2**28  # of text, and of anything compressed once it is unpacked
 _LIMIT = f"the limit of {MOST_BYTES // 2**20} MiB. Use a plain .npz file for large problems."
 _CHUNK = 2**20
+# By ending: the first bytes, and the module. A Python may be built without some of these.
+COMPRESSIONS = {".gz": (b"\x1f\x8b", "gzip"), ".bz2": (b"BZh", "bz2"), ".xz": (b"\xfd7zXZ", "lzma")}
 _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,30 +26,32 @@ _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
 
 def ending(path: Path) -> str:
     """ ".qps" for "a.QPS" and for "a.qps.gz"."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    return (Path(path.stem) if path.suffix.lower() in COMPRESSIONS else path).suffix.lower()
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
-    """A file's contents, unpacked if they are gzipped."""
+    """A file's contents, unpacked if they are compressed, whatever its name says."""
     with path.open("rb") as file:
-        start = file.peek(2)[:2]
+        start = file.peek(8)
         if not start:
             raise ValueError("The file is empty.")
-        yield _unpacked(file) if start == b"\x1f\x8b" else file
+        modules = [module for mark, module in COMPRESSIONS.values() if start.startswith(mark)]
+        yield _unpacked(file, modules[0]) if modules else file
 
 
-def _unpacked(file: IO[bytes]) -> IO[bytes]:
-    try:
-        with gzip.open(file) as stream:
+def _unpacked(file: IO[bytes], module: str) -> IO[bytes]:
+    with import_module(module).open(file) as stream:
+        try:
             # Measure first, so that a file past the limit takes no memory.
-            while stream.read(_CHUNK):
-                if stream.tell() > MOST_BYTES:
-                    raise ValueError(f"It unpacks to more than {_LIMIT}")
-            stream.seek(0)
-            return io.BytesIO(stream.read())
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"The gzip data is cut off or damaged: {error}.") from None
+            while stream.read(_CHUNK) and stream.tell() <= MOST_BYTES:
+                pass
+            if stream.tell() <= MOST_BYTES:
+                stream.seek(0)
+                return io.BytesIO(stream.read())
+        except Exception as error:  # each module has its own kinds
+            raise ValueError(f"The compressed data is cut off or damaged: {error}.") from None
+    raise ValueError(f"It unpacks to more than {_LIMIT}")
 
 
 def read_text(file: IO[bytes]) -> str:
@@ -96,14 +99,16 @@ def write_text(text: str, file: IO[bytes]) -> None:
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A new file that takes the place of `path` once it is complete."""
     target = path.resolve()  # write through a link
-    draft = target.with_name(f".qpx-{secrets.token_hex(8)}.tmp")
+    draft = target.with_name(f".qpx-{os.urandom(8).hex()}.tmp")
     try:
         with draft.open("xb") as file:
-            if path.suffix.lower() == ".gz":
+            if path.suffix.lower() in COMPRESSIONS:
                 yield (buffer := io.BytesIO())
                 if buffer.tell() > MOST_BYTES:
                     raise ValueError(f"It would unpack to more than {_LIMIT}")
-                file.write(gzip.compress(buffer.getbuffer(), mtime=0))
+                _, module = COMPRESSIONS[path.suffix.lower()]
+                no_date = {"mtime": 0} if module == "gzip" else {}
+                file.write(import_module(module).compress(buffer.getbuffer(), **no_date))
             else:
                 yield file
         if target.is_file():

@@ -103,6 +103,8 @@ def test_bad_arguments_stop_before_any_solve(run, arguments, cause):
 def test_options_reach_the_solver(run):
     code, out, _ = run("solve", PRODUCTION, "--method", "interior-point", "--max-iter", 1)
     assert code == 1 and "iteration limit" in out and "Raise --max-iter" in out
+    code, out, _ = run("solve", PRODUCTION, "--method", "interior-point", "--time-limit", 0)
+    assert code == 1 and "time limit" in out and "Raise --time-limit" in out and "chairs" in out
     assert run("solve", "nearest.lp", "--dtype", "float32", "--output", "out.npz")[0] == 0
     with np.load("out.npz") as saved:
         assert saved["x"].dtype == np.float32
@@ -197,6 +199,29 @@ def test_an_ignored_entry_is_a_warning_on_one_line(run):
     Path("typo.mps").write_text("ROWS\n N cost\nCOLUMNS\n x cost 1 cots 2\nENDATA\n")
     code, _, err = run("solve", "typo.mps")
     assert code == 0 and err.startswith('qpx: warning: typo.mps: Row name "cots"')
+
+
+def test_a_triangular_P_is_warned_of_once_for_each_file(run):
+    for name in ("a.npz", "b.npz"):
+        qpx.write(qpx.Problem([[2, 1], [0, 2]], [1, 1]), name)
+    code, _, err = run("solve", "a.npz", "b.npz")
+    assert code == 0 and [line[:36] for line in err.splitlines()] == [
+        f"qpx: warning: {name}: P is triangular" for name in ("a.npz", "b.npz")
+    ]
+
+
+@pytest.mark.slow
+def test_a_picture_on_a_full_disk_is_one_line(run):
+    resource = pytest.importorskip("resource")
+    assert run("solve", PLANE, "--plot", "first.pdf")[0] == 0  # caches are now written
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        code, _, err = run("solve", PLANE, "--plot", "out.pdf")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (code, err) == (2, "qpx: out.pdf: File too large.\n")
+    assert sorted(path.name for path in Path().iterdir()) == ["first.pdf", "nearest.lp"]
 
 
 @pytest.mark.slow

@@ -1,12 +1,16 @@
 """Formats that qpx writes, and the array formats that it reads."""
 
+import bz2
 import gzip
 import io
 import json
+import lzma
 import os
 import pickle
+import struct
 import tracemalloc
 import zipfile
+import zlib
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -46,10 +50,10 @@ def assert_same(found, expected, rtol=0):
             np.testing.assert_allclose(other, part, rtol=rtol, err_msg=name, strict=True)
 
 
-def refusal(path):
+def refusal(path, **options):
     """The one line that reading the file raises."""
     with pytest.raises(ValueError) as caught:
-        qpx.read(path)
+        qpx.read(path, **options)
     message = str(caught.value)
     assert message.startswith(f"{path}: ") and "\n" not in message
     return message.removeprefix(f"{path}: ")
@@ -60,7 +64,7 @@ def test_files_of_the_first_release_open(name):
     assert_same(qpx.read(SAMPLES / name), SAMPLE)
 
 
-@pytest.mark.parametrize("ending", ["npz", "JSON", "qps", "mps", "npz.gz", "json.gz", "QPS.GZ"])
+@pytest.mark.parametrize("ending", ["npz", "JSON", "qps", "mps", "npz.gz", "json.bz2", "QPS.XZ"])
 def test_what_is_written_reads_back(tmp_path, ending):
     problem, _ = planted(0)
     path = tmp_path / f"mon problème.{ending}"
@@ -148,7 +152,7 @@ def test_json_spellings_of_no_limit(tmp_path, low, high):
         ('{"P": [[1]], "q": [true]}', "q holds true"),
         ('{"P": [[1, 0], [0]], "q": [1, 1]}', "P has no regular shape"),
         ('{"P": [[1]], "q": [1], "h": [1]}', "h was given without G"),
-        ('{"P": [[1]], "q": [1], "format_version": 2}', "Upgrade"),
+        ('{"P": [[1]], "q": [1], "format_version": 3}', "Upgrade"),
         ('{"P": [[1]], "q": [', "cut off"),
         pytest.param("[" * 100_000, "nested too deeply", id="deep"),
         ("[1]", "one JSON object"),
@@ -186,7 +190,7 @@ def test_no_other_pickle_is_loaded_or_dropped(tmp_path):
         ({"q": [1j]}, "real numbers"),
         ({"q": ["a"]}, "real numbers"),
         ({"q": [1, 2]}, "q must have shape"),
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"format_version": [1, 2]}, "format_version"),
         ({"P": np.ones((20_000, 1, 1, 1)), "q": np.ones((20_000, 1))}, "too large"),
     ],
@@ -264,9 +268,11 @@ def _whole_files():
     matlab = io.BytesIO()
     saved = {"f": [1.0, 2], "lb": [0.0, 1], "H": scipy.sparse.csc_array([[2.0, 1], [1, 2]])}
     scipy.io.savemat(matlab, saved)
-    files = {path.name: path.read_bytes() for path in sorted(SAMPLES.iterdir())}
+    files = {path.name: path.read_bytes() for path in sorted(SAMPLES.glob("version*"))}
     files["p.lp"] = (SAMPLES.parents[2] / "examples" / "production.lp").read_bytes()
     files["p.qps.gz"] = gzip.compress(files["version1.qps"], mtime=0)
+    for name in ("packed.qps.bz2", "packed.qps.xz", "quadprog_struct.mat"):
+        files[name] = (SAMPLES / "cases" / name).read_bytes()
     return files | {"p.mat": b"MATLAB 5.0".ljust(116) + matlab.getvalue()[116:]}
 
 
@@ -294,8 +300,9 @@ def test_a_damaged_file_gives_a_problem_or_one_line(tmp_path, name, data):
         assert refusal(tmp_path / name)
 
 
-def _gzip_bomb(path):
-    path.write_bytes(gzip.compress(b" " * 2**20) * (storage.MOST_BYTES // 2**20 + 1))
+def _bomb(path):
+    packed = {".gz": gzip, ".bz2": bz2, ".xz": lzma}[path.suffix].compress(b" " * 2**20)
+    path.write_bytes(packed * (storage.MOST_BYTES // 2**20 + 1))
 
 
 def _npz_bomb(path):
@@ -304,22 +311,27 @@ def _npz_bomb(path):
         np.lib.format.write_array_header_1_0(stream, header)
 
 
-def _sparse_matlab(path):
-    scipy.io.savemat(path, {"H": scipy.sparse.eye(50_000).tocsc(), "f": np.ones(50_000)})
+def _struct_bomb(path):
+    scipy.io.savemat(plain := io.BytesIO(), {"problem": {"f": 1.0}})
+    header, variable = plain.getvalue()[:128], plain.getvalue()[136:]
+    packed = zlib.compress(struct.pack("<II", 14, 2**32 - 8) + variable + bytes(2**20))
+    path.write_bytes(header + struct.pack("<II", 15, len(packed)) + packed)
 
 
-def _sparse_mps(path):
-    columns = "".join(f" x{j} cost 1\n" for j in range(17_000))
-    path.write_text(f"NAME\nROWS\n N cost\nCOLUMNS\n{columns}ENDATA\n")
+def _tall_matrix(path):
+    G = {"values": [], "rows": [], "columns": [], "shape": [2**31 - 1, 1]}
+    path.write_text(json.dumps({"P": [[1]], "q": [1], "G": G, "h": 0}))
 
 
 @pytest.mark.parametrize(
     ("name", "make"),
     [
-        ("p.json.gz", _gzip_bomb),
+        ("p.json.gz", _bomb),
+        pytest.param("p.lp.bz2", _bomb, marks=pytest.mark.slow),
+        pytest.param("p.mps.xz", _bomb, marks=pytest.mark.slow),
         ("p.npz", _npz_bomb),
-        ("p.mat", _sparse_matlab),
-        ("p.mps", _sparse_mps),
+        ("p.mat", _struct_bomb),
+        ("p.json", _tall_matrix),
     ],
 )
 def test_a_file_past_the_limit_is_refused_in_little_memory(tmp_path, name, make):

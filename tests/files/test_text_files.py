@@ -1,8 +1,12 @@
 """MPS, QPS and LP files, and text as people save it."""
 
+import bz2
 import codecs
 import csv
 import gzip
+import lzma
+import re
+import sys
 from pathlib import Path
 
 import highspy
@@ -12,6 +16,7 @@ import pytest
 import qpx
 from benchmarks import datasets
 from qpx.files import read_model
+from tests import processes
 from tests.files.test_files import assert_same, refusal
 from tests.problems import needs_data, peer_solution
 
@@ -74,8 +79,17 @@ SAVINGS = {
     "indented": lambda text: ("  " + text.replace("\n", "\n  ")).encode(),
     "typeset": lambda text: text.replace("-", "\u2212").replace(" ", "\xa0").encode(),
     "one loose accent": lambda text: text.replace("é", "e\u0301", 1).encode(),
-    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+    "gz": lambda text: gzip.compress(text.encode("utf-16")),
+    "bz2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
 }
+
+
+def edited(text, edits):
+    for old, new in edits.items():
+        assert old in text
+        text = text.replace(old, new)
+    return text
 
 
 def saved(folder, text, ending="mps"):
@@ -86,7 +100,7 @@ def saved(folder, text, ending="mps"):
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("ending", TEXTS)
 def test_every_way_of_saving_gives_the_same_model(tmp_path, ending, saving):
-    path = tmp_path / f"été 2.{ending.upper()}{'.gz' * (saving == 'gzip')}"
+    path = tmp_path / f"été 2.{ending.upper()}{f'.{saving}' * (saving in ('gz', 'bz2', 'xz'))}"
     path.write_bytes(SAVINGS[saving](TEXTS[ending]))
     model = read_model(path)
     assert_same(model.problem, CAFE)
@@ -108,6 +122,13 @@ def test_every_way_of_saving_gives_the_same_model(tmp_path, ending, saving):
         {"QUADOBJ": "QSECTION profit"},
         {"QUADOBJ": "QMATRIX\n thé café 0.5"},
         {"1.25": "125D-2"},
+        {"OBJSENSE\n    MAX\n": "", "NAME": "*SENSE:Maximize\nNAME"},
+        {"    café      total     1\n": "", "RHS\n": " café total 1\nRHS\n"},
+        {"QUADOBJ": "ENDATA\n* the rest\nNAME CAFE\nQUADOBJ"},
+        {"QUADOBJ": "ENDATA\nQMATRIX\n thé café 0.5"},
+        {"    rhs       ": "RHS "},
+        {" UP bnd": " PL bnd café 1e30\n UP bnd"},
+        {"COLUMNS": "COLUMNS\n m 'MARKER' 'INTORG'\n m 'MARKER' 'INTEND'"},
         {"thé ": "NAME", "café": "RHS "},
         {"café": "MAX ", "crème": "*row*", "\n    ": "\n "},
         {"thé  ": "thé 2", "total  ": "a total", " E  total": " E  a total"},
@@ -115,11 +136,32 @@ def test_every_way_of_saving_gives_the_same_model(tmp_path, ending, saving):
     ids=lambda edits: repr(next(iter(edits.values()))),
 )
 def test_dialects_of_mps(tmp_path, edits):
-    text = MPS
-    for old, new in edits.items():
-        assert old in text
-        text = text.replace(old, new)
-    assert_same(qpx.read(saved(tmp_path, text)), CAFE)
+    assert_same(qpx.read(saved(tmp_path, edited(MPS, edits))), CAFE)
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"café": "x[0,1]", "thé": "x[-1][a]"},
+        {"café": "gen", "thé": "a_(0,1)", "Maximize\n profit:": "max"},
+        {"Maximize": "\\ LP format - for model browsing\nMaximize", "^": " ^", "thé": "end"},
+        {" + ": "+", " - ": "-", " * ": "*", " <= ": "<", "[ ": "[", " ] / ": "]/"},
+        {" + ": "\n+\n", " <= ": "\n=<\n", ": ": ":\n"},
+        {"2 café + 3 thé <= 4": "-inf <= café + 3 * thé - - café <= +4e0"},
+        {"café + thé = 1.25": "1.25 >= café + thé + 0 >= 1.25"},
+        {"+ [ -2 café^2 + café * thé - 4 thé^2 ] / 2": "- [ café*café - .5 thé*café + 2 thé^2 ]"},
+        {" + 3 + [": " + [", "Subject": "\\* constant term = 3 *\\\nSubject"},
+        {"café <= 5": "5 >= café >= 0\n thé <= 1e30\nGenerals\nSemi-continuous\nSOS"},
+    ],
+    ids=lambda edits: repr(next(iter(edits.values()))),
+)
+def test_dialects_of_lp(tmp_path, edits):
+    assert_same(qpx.read(saved(tmp_path, edited(LP, edits), "lp")), CAFE)
+
+
+def test_an_empty_row_does_not_swallow_the_next(tmp_path):
+    problem = qpx.read(saved(tmp_path, "min\n x\nst\n 0 <= 2\n - x <= 3\n >= -1\nend", "lp"))
+    assert problem.G.tolist() == [[0], [-1], [0]] and problem.h.tolist() == [2, 3, inf]
 
 
 def test_ranges_follow_the_mps_rule(tmp_path):
@@ -147,6 +189,31 @@ def test_ranges_follow_the_mps_rule(tmp_path):
         ("mps", "QUADOBJ", "QMATRIX", "not symmetric"),
         ("mps", "ENDATA", "", "cut off"),
         ("mps", "NAME", "Dear all,\nNAME", "Line 1"),
+        ("mps", "ENDATA", "ENDATA\nNAME\nQUADOBJ\n thé thé 1", "cut off"),
+        ("mps", "ENDATA", "ENDATA\n" + MPS, "one problem"),
+        ("mps", "ENDATA", "LAZYCONS\n L more\nENDATA", "Lazy constraints"),
+        ("mps", "ENDATA", "CSECTION k 0 QUAD\n thé\nENDATA", "Cone"),
+        ("mps", "COLUMNS", "COLUMNS\n m 'MARKER' 'SOSORG'", "marker"),
+        ("mps", "    MAX", "    MAX\n    MIN", "OBJSENSE"),
+        ("mps", "1.5", "nan", "'nan' is not a number"),
+        ("mps", "1.5", "1e999", "coefficient of 'café' is infinite"),
+        ("mps", "café      -2", "café inf", "coefficient of 'café' is infinite"),
+        ("mps", " UP bnd       café      5", " LO bnd thé 1e30", "'thé' must lie between inf"),
+        ("mps", "café      5", "café 5 6", "Line 17"),
+        ("lp", "<= 4", "<= 4 thé", "variables on its left"),
+        ("lp", "crème:", "crème: 1 >=", "both <= or both >="),
+        ("lp", "+ thé +", "+ thé^2 +", "inside [ ]"),
+        ("lp", "thé^2", "thé^25", "a square"),
+        ("lp", "] / 2", "] / 4", "Line 2"),
+        ("lp", "^2 + café", "^2 café", "between terms"),
+        ("lp", "End", "End\n thé <= 1", "follow End"),
+        ("lp", "Bounds", "Minimize\n thé\nBounds", "already an objective"),
+        ("lp", "Subject", " gen\nSubject", "is a heading"),
+        ("lp", "Bounds", "Lazy Constraints\n thé <= 1\nBounds", "Lazy Constraints is not"),
+        ("lp", "Bounds", " on: b = 1 -> thé <= 1\nBounds", "Indicator"),
+        ("lp", "Maximize", "Maximize multi-objectives", "Multiple objectives"),
+        ("lp", LP, "/* plan */\nmax: 3 x;\nc1: x <= 4;", "lp_solve -parse"),
+        ("lp", LP, "min: 3 x;\nc1: x >= 4;\nint x;", "lp_solve's LP format"),
         ("lp", "<= 4", "<= 4,5", "decimal comma"),
         ("lp", "1.5", "1,5", "decimal comma"),
         ("lp", "2 café + 3", "[ café^2 ] + 3", "quadratic constraints"),
@@ -160,14 +227,58 @@ def test_a_fault_is_named(tmp_path, ending, old, new, cause):
     assert cause in refusal(saved(tmp_path, TEXTS.get(ending, MPS).replace(old, new), ending))
 
 
+@pytest.mark.parametrize("ending", ["mps", "lp"])
+def test_a_decimal_comma_is_named_wherever_it_stands(tmp_path, ending):
+    numbers = list(re.finditer(r"[0-9.]+", TEXTS[ending]))
+    assert len(numbers) > 10
+    for header in ["", "\\ LP format - for model browsing\n"][: 1 + (ending == "lp")]:
+        for number in numbers:
+            text = header + TEXTS[ending][: number.start()] + "2,5" + TEXTS[ending][number.end() :]
+            text = text.replace("^", " ^")
+            assert "decimal comma" in refusal(saved(tmp_path, text, ending)), text
+
+
 @pytest.mark.parametrize(
-    ("old", "new", "remark"),
-    [("total     1.25", "totl 1.25", '"totl"'), ("bnd       café", "bnd cafe", "'cafe'")],
+    ("ending", "old", "new", "remark", "changes"),
+    [
+        ("mps", "total     1.25", "totl 1.25", '"totl"', {"b": [0]}),
+        ("mps", "RHS\n", " thé totl 7\nRHS\n", '"totl" in COLUMNS', {}),
+        ("mps", "RHS\n", " café total 7\nRHS\n", "'total' and 'café' in COLUMNS", {}),
+        ("mps", "RHS\n", " thé profit 7\nRHS\n", "'profit' and 'thé' in COLUMNS", {}),
+        ("mps", "BOUNDS", " rhs total 7\nBOUNDS", "repeat in RHS", {}),
+        ("mps", "rhs       profit", "other profit", "further set 'other'", {}),
+        ("mps", "BOUNDS", "RANGES\n r profit 1\nBOUNDS", "range of the objective", {}),
+        ("mps", "BOUNDS", "RANGES\n crème 1 crème 2\nBOUNDS", "in RANGES", {"h_lower": [3]}),
+        ("mps", "BOUNDS", "BOUNDS all", "'all' after BOUNDS", {}),
+        ("mps", "COLUMNS", " N loss\nCOLUMNS\n café loss 1", "N row 'loss'", {}),
+        ("mps", "QUADOBJ", " UP bnd café 7\nQUADOBJ", "repeated bound", {}),
+        ("mps", "café      5", "café -5", "negative upper bound", {"ub": [-5, inf]}),
+        ("mps", "ENDATA", " thé thé -9\nENDATA", "'thé' and 'thé' in QUADOBJ", {}),
+        ("mps", "ENDATA", " thé café 0.5\nENDATA", "repeats one triangle", {}),
+        ("mps", "ENDATA", " thé café 0.25\nENDATA", "add up", {"P": [[2, -0.75], [-0.75, 4]]}),
+        ("mps", "ENDATA", "QMATRIX\n thé thé -1\nENDATA", "add up", {"P": [[2, -0.5], [-0.5, 5]]}),
+        ("mps", "ENDATA", "ENDATA\n thé thé -1", "'thé thé -1' after ENDATA", {}),
+        ("mps", "NAME", "*SENSE:Minimize\nNAME", "OBJSENSE says MAX", {}),
+        ("lp", "café <= 5", "café <= -5", "negative upper bound", {"ub": [-5, inf]}),
+        ("lp", "café <= 5", "café <= 7\n café <= 5", "bound 7.0 of 'café'", {}),
+        ("lp", "End", " café Free\nEnd", "keeps its upper bound", {"lb": [-inf, 0]}),
+        ("lp", "thé", "thé/2", "'thé/2' is taken for the name", {}),
+        ("lp", "thé", "(thé", "'(thé' is taken for the name", {}),
+    ],
 )
-def test_a_misspelt_name_is_not_passed_over_in_silence(tmp_path, old, new, remark):
+def test_what_is_ignored_or_in_doubt_is_announced(tmp_path, ending, old, new, remark, changes):
     with pytest.warns(UserWarning) as caught:
-        qpx.read(saved(tmp_path, MPS.replace(old, new)))
-    assert remark in str(caught[0].message) and caught[0].filename == __file__
+        problem = qpx.read(saved(tmp_path, edited(TEXTS[ending], {old: new}), ending))
+    assert len(caught) == 1 and remark in str(caught[0].message) and caught[0].filename == __file__
+    assert_same(problem, CAFE.replace(**changes))
+
+
+def test_a_flood_of_one_warning_hides_no_other(tmp_path):
+    flood = "".join(f" thé typo{i} 1\n" for i in range(100))
+    text = edited(MPS, {"RHS\n": f"{flood}RHS\n", "bnd       café": "bnd cafe"})
+    with pytest.warns(UserWarning) as caught:
+        assert qpx.read(saved(tmp_path, text)).n == 3
+    assert len(caught) < 10 and "'cafe' is not in COLUMNS" in str(caught[-1].message)
 
 
 def _objective(problem, x):
@@ -186,6 +297,8 @@ def test_the_corners_of_the_format_give_the_optimum_that_highs_finds():
         if path.stem in refused:
             assert refused[path.stem] in refusal(path)
             continue
+        if path.stem == "2821-duplicate":  # HiGHS adds up the repeats that qpx ignores
+            continue
         model, highs = read_model(path), highspy.Highs()
         highs.silent()
         highs.readModel(str(path))
@@ -197,7 +310,7 @@ def test_the_corners_of_the_format_give_the_optimum_that_highs_finds():
                 expected, rel=1e-9, abs=1e-6
             ), path
             compared += 1
-    assert compared >= 38
+    assert compared >= 37
 
 
 def _fingerprint(problem):
@@ -229,3 +342,10 @@ def test_each_qps_file_matches_its_matlab_twin():
         for ours, twin in pairs + [(getattr(text, part), getattr(matlab, part)) for part in parts]:
             if ours is not None or twin is not None:
                 np.testing.assert_allclose(ours, twin, rtol=1e-9, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The caps on time and memory are Linux's.")
+@pytest.mark.parametrize("count", [500, pytest.param(5000, marks=pytest.mark.slow)])
+def test_mutated_text_gives_a_problem_or_one_clear_line(count):
+    output = processes.run(f"from tests.files import fuzz; fuzz.main({count}, {count})")
+    assert min(map(int, output.split())) > count / 10  # so both outcomes were tried
