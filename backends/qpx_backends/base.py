@@ -1,6 +1,7 @@
 """The backend interface: an Array API namespace, plus the little that the standard lacks."""
 
 import math
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -16,6 +17,8 @@ from qpx_backends.tree import rebuild, tree_map
 
 Constants = TypeVar("Constants")
 State = TypeVar("State")
+
+_constants: dict[tuple[Any, ...], Array] = {}
 
 
 class Operations(ABC):
@@ -207,9 +210,33 @@ class Backend(Operations):
         """The library's "float32" or "float64"; ValueError if it cannot compute in it."""
         return getattr(self.xp, name)
 
+    def has_float64(self, like: Array) -> bool:
+        """Whether arrays beside `like` may be float64."""
+        return True
+
     def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
         """Convert one of this library's arrays, or a NumPy array. Copies only if it must."""
         return self.xp.asarray(value, dtype=dtype, device=device)
+
+    def constant(self, host: Any, like: Array) -> Array:
+        """A NumPy array that never changes, on `like`'s device. Floats take `like`'s dtype.
+
+        Ask for it at every use: the copy is kept while `host` lives, wherever that is safe.
+        """
+        dtype = like.dtype if host.dtype.kind == "f" else getattr(self.xp, host.dtype.name)
+        if self.is_traced(like):
+            return self.asarray(host, dtype, self.location(like))
+        key = id(host), self, str(dtype), str(self.location(like))
+        if (copy := _constants.get(key)) is None:
+            copy = self.asarray(host.copy(), dtype, self.location(like))  # no hold on `host`
+            if not self.is_traced(copy):
+                _constants[key] = copy
+                weakref.finalize(host, _constants.pop, key, None)
+        return copy
+
+    def stop_gradient(self, array: Array) -> Array:
+        """The same values, as a constant to automatic differentiation."""
+        return array
 
     def snapshot(self, array: Array) -> Array:
         """An array that keeps these values whatever the caller does to `array` later."""

@@ -1,6 +1,7 @@
 """A backend for any library that follows the Array API and computes as it goes."""
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -12,17 +13,19 @@ import array_api_compat
 import numpy as np
 
 from qpx_backends.base import Array, Backend, Constants, State
-from qpx_backends.program import Mode, Program, batch_shape, member_entries
+from qpx_backends.memory import entries_within, working_entries
+from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.progress import spans
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
 
 _inside_loop = ContextVar("inside_loop", default=False)
+_started: ContextVar[float] = ContextVar("started")
 
 
 class EagerBackend(Backend):
     """Everything is built from the standard, so a subclass overrides only what it does faster."""
 
-    chunk_entries = 2**24  # input entries, shared ones included, of the members solved together
+    chunk_entries = 2**24  # of the members solved together, where `free_bytes` is unknown
     steps_between_reads = 4  # reading a stop flag makes the host wait for the device
 
     def __init__(self, name: str, xp: Any) -> None:
@@ -93,11 +96,25 @@ class EagerBackend(Backend):
             return self.select(needed, compute(), otherwise)
         return otherwise
 
+    def overdue(self, seconds: float) -> Any:
+        return time.monotonic() - _started.get() > seconds
+
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         listener(tree_map(self.to_numpy, values))
 
     def computing(self, like: Array) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")  # masked entries and failed members hold inf and NaN
+
+    def free_bytes(self, like: Array) -> int | None:
+        """The memory left on `like`'s device; None on the host, or if the library cannot tell."""
+        return None
+
+    def chunk_size(self, inputs: Any, rank: int) -> int:
+        """The number of members to solve together."""
+        like, entries = leaves(inputs)[0], self.chunk_entries
+        if (free := self.free_bytes(like)) is not None:
+            entries = entries_within(free, self.xp.finfo(like.dtype).bits // 8)
+        return max(1, entries // working_entries(inputs, rank))
 
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         """What solves one chunk, whose inputs have a single batch axis."""
@@ -120,17 +137,18 @@ class EagerBackend(Backend):
                 ),
                 program.layout(inputs),
             )
-        size = max(1, self.chunk_entries // member_entries(inputs, rank))
+        size = count if program.observed or count == 1 else self.chunk_size(inputs, rank)
+        _started.set(time.monotonic())
         with self.computing(like):
             chunks = [
                 runner(self.members(inputs, batch, itemgetter((slice(first, last), ...))))
-                for first, last in spans(count, count if program.observed else size)
+                for first, last in spans(count, size)
             ]
         # Joined one array at a time, so that the results are never in memory twice.
         layout, columns = skeleton(chunks[0]), list(zip(*map(leaves, chunks), strict=True))
         chunks.clear()
         results = []
         while columns:
-            whole = xp.concat(columns.pop(0), axis=0)
+            whole = xp.concat(columns.pop(0), axis=0)  # a copy, so that no result is an input
             results.append(xp.reshape(whole, (*batch, *whole.shape[1:])))
         return rebuild(layout, results)

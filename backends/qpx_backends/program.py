@@ -79,6 +79,18 @@ class Mode(NamedTuple):
     repeated: bool = False  # many calls will follow, so compiling pays even for one member
 
 
+def broadcast_shapes(*shapes: Shape) -> Shape:
+    """As NumPy's, but a length may be a symbol, as in `jax.export` and `torch.compile`."""
+    result = list(max(shapes, key=len, default=()))
+    for shape in shapes:
+        for axis in range(-len(shape), 0):
+            if result[axis] == 1:
+                result[axis] = shape[axis]
+            elif shape[axis] != 1 and shape[axis] != result[axis]:
+                raise ValueError(f"The shapes {shapes} do not broadcast.")
+    return tuple(result)
+
+
 def batch_shape(tree: Any, rank: int) -> Shape:
     """The first `rank` axes of a record's arrays, broadcast together."""
     batch = [1] * rank

@@ -10,6 +10,7 @@ from qpx.inputs import storage
 from qpx.inputs.arrays import as_array, check_size, namespace
 from qpx.inputs.sparse import Sparse
 from qpx_backends import Native, placement, registry
+from qpx_backends.program import broadcast_shapes
 
 # The axes of each part for one member; any others, in front, are the batch.
 CORE_RANK = {
@@ -168,10 +169,8 @@ def batch_shape(parts: Mapping[str, Native | None]) -> tuple[int, ...]:
         for name, part in parts.items()
         if part is not None and part.ndim > CORE_RANK[name]
     }
-    if len(distinct := set(batches.values())) <= 1:
-        return next(iter(distinct), ())
     try:
-        return np.broadcast_shapes(*distinct)
+        return broadcast_shapes(*batches.values())
     except ValueError:
         listing = ", ".join(
             f"{name if name not in ('x', 'y', 'z', 'z_box') else f'warm_start.{name}'} has {batch}"

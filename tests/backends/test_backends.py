@@ -1,8 +1,13 @@
 import gc
-import re
+import itertools
 import sys
+import tracemalloc
+import weakref
+from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
+import array_api_compat.numpy
 import array_api_strict
 import jax
 import jax.numpy as jnp
@@ -11,13 +16,13 @@ import pytest
 
 import qpx
 from qpx.cli.diagnostics import check_backends, describe_backends
-from qpx_backends import Mode, Output, registry
+from qpx_backends import Mode, Output, eager, registry
 from qpx_backends.jax import lowering, primitive
 from qpx_backends.numpy.backend import NumpyBackend
 from qpx_backends.tree import tree_map
 from tests import processes
 from tests.paths import PATHS, STRICT_DEVICE, on_strict_device
-from tests.problems import planted
+from tests.problems import member, planted
 
 PROBLEM, EXPECTED = planted(0, (11,))
 
@@ -27,15 +32,6 @@ def test_results_are_of_the_inputs_kind_and_device():
     assert {field.device for field in solution if field is not None} == {STRICT_DEVICE}
     solution = qpx.solve(tree_map(jnp.asarray, PROBLEM), fuse=False)
     assert all(isinstance(field, jax.Array) for field in solution if field is not None)
-
-
-def test_a_small_eager_solve_waits_for_no_compiler(monkeypatch):
-    problem = tree_map(jnp.asarray, planted(0, (2,), n=3)[0])
-    monkeypatch.setattr("subprocess.run", None)
-    monkeypatch.setattr(lowering, "as_plain_xla", None)
-    solution = qpx.solve(problem)
-    assert isinstance(solution.x, jax.Array)
-    assert solution.solved.all()
 
 
 class Doubling(NamedTuple):
@@ -62,12 +58,6 @@ def test_eager_calls_keep_a_limited_number_of_plain_programs():
 
     full = programs_after(range(1, kept + 1))
     assert programs_after(range(kept + 1, 2 * kept + 1)) <= full
-
-
-def test_an_exported_function_holds_no_kernel():
-    solve = jax.jit(lambda q: qpx.solve(np.eye(2), q, lb=0, method="active-set").x)
-    exported = jax.export.export(solve)(np.ones((64, 2)))
-    assert "qpx_" not in "".join(re.findall(r"custom_call @\w+", exported.mlir_module()))
 
 
 def test_backend_and_dtype_can_be_asked_for():
@@ -185,3 +175,43 @@ def test_large_members_on_numpy(dtype):
     for found, expected in pairs:
         assert found.dtype == dtype
         np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
+
+
+def test_a_chunk_fits_in_what_a_device_has_free(monkeypatch):
+    class Small(qpx.backends.EagerBackend):
+        def free_bytes(self, like):
+            return 2**22
+
+    monkeypatch.setitem(registry._loaded, "small", Small("small", array_api_compat.numpy))
+    problem = planted(0, (256,), 16, 32)[0]
+    qpx.solve(member(problem, 0), backend="small")  # modules load
+    tracemalloc.start()
+    try:
+        assert qpx.solve(problem, backend="small", method="interior-point").solved.all()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 2**19 < peak < 2**22
+
+
+@pytest.mark.parametrize("name", ["numpy", "strict", "torch"])
+def test_an_array_path_stops_at_its_time_limit(name, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(eager, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    solve = partial(PATHS[name], PROBLEM, method="interior-point", fuse=False)
+    late = solve(time_limit=2.5)
+    assert (late.status == qpx.Status.TIME_LIMIT).all() and late.iterations.min() > 0
+    assert solve(time_limit=1000).solved.all()  # each call has a clock of its own
+
+
+@pytest.mark.parametrize("convert", [jnp.asarray, on_strict_device])
+def test_a_constant_is_converted_once_and_let_go(convert):
+    like, table = convert(np.ones(1, "float32")), np.arange(3.0)
+    backend = registry.owner(like)
+    copy = backend.constant(table, like)
+    assert copy is backend.constant(table, like)
+    assert (copy.dtype, copy.device) == (like.dtype, like.device)
+    assert backend.constant(np.arange(3, dtype="int32"), like).dtype == backend.xp.int32
+    copy = weakref.ref(copy)
+    del table
+    assert copy() is None

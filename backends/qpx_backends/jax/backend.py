@@ -65,9 +65,17 @@ class JaxBackend(Backend):
             )
         return jnp.dtype(name)
 
+    def has_float64(self, like: Array) -> bool:
+        return jax.config.jax_enable_x64 and jax.default_backend() != "tpu"
+
     def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
-        array = jnp.asarray(value, dtype=dtype)
-        return array if device is None else jax.device_put(array, device)
+        if not (self.owns(value) and value.dtype == dtype and not value.weak_type):
+            value = jnp.asarray(value, dtype=dtype)
+        there = device is None or device == self.location(value)
+        return value if there else jax.device_put(value, device)
+
+    def stop_gradient(self, array: Array) -> Array:
+        return jax.lax.stop_gradient(array)
 
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(array)

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
@@ -27,7 +27,10 @@ def _call_jvp(function: Differentiable, empty: Any, arrays: Any, tangents: Any) 
     outputs = _call(function, empty, *arrays)
     given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents]
     pairs = zip(leaves(outputs), _push(function, empty, arrays, outputs, given), strict=True)
-    return outputs, rebuild(outputs, [_zero(out) if new is None else new for out, new in pairs])
+    moves = [
+        zero_from_primal(old, symbolic_zeros=True) if new is None else new for old, new in pairs
+    ]
+    return outputs, rebuild(outputs, moves)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -47,10 +50,6 @@ def _push(function: Differentiable, empty: Any, arrays: Any, outputs: Any, tange
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(push, axes=mesh.explicit_axes, out_sharding=shardings)
         return automatic(arrays, outputs, tangents)
-
-
-def _zero(output: Array) -> SymbolicZero:
-    return SymbolicZero(jax.typeof(output).to_tangent_aval())
 
 
 def solve_symmetric(system: SymmetricSystem, parameters: Any, vector: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,12 @@ from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.source import Signature
 from qpx_backends.jax.settings import own_settings
-from qpx_backends.program import Mode, Program, batch_shape, member_entries
+from qpx_backends.memory import entries_within, working_entries
+from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild
 
-# The input entries, shared ones included, of the members that plain XLA solves together.
-CHUNK_ENTRIES_ON_CPU = 2**20
-CHUNK_ENTRIES_ON_ACCELERATOR = 2**27
+CHUNK_ENTRIES_ON_CPU = 2**20  # of the members that plain XLA solves together, to stay in cache
+_BYTES_IF_UNKNOWN = 2**31  # on a device that is not here, or does not tell
 
 _registered: set[str] = set()
 
@@ -60,10 +60,11 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
     def run(arrays: Any, rank: int) -> list[Array]:
         return leaves(call.backend.run_stages(call.program, rebuild(call.inputs, arrays), rank))
 
-    chunks = math.ceil(count / max(1, chunk_entries // member_entries(arrays, call.rank)))
+    most = max(1, chunk_entries // working_entries(rebuild(call.inputs, arrays), call.rank))
+    symbolic, chunks = jax.export.is_symbolic_dim(count), (count + most - 1) // most
     if chunks == 1 or call.program.observed:
         return run(arrays, call.rank)
-    size = math.ceil(count / chunks)
+    size = jax.core.min_dim(count, most) if symbolic else math.ceil(count / chunks)
 
     def fill(chunk: Array, results: list[Array]) -> list[Array]:
         first = jnp.minimum(chunk * size, count - size)  # the last chunk steps back to fit
@@ -103,10 +104,21 @@ def on_cpu(call: Call, *arrays: Array) -> list[Array]:
 
 def on_accelerator(call: Call, *arrays: Array) -> list[Array]:
     """XLA fuses for itself there, whatever `fuse` says."""
-    return as_plain_xla(call, CHUNK_ENTRIES_ON_ACCELERATOR, *arrays)
+    return as_plain_xla(call, entries_within(_free_bytes(), arrays[0].dtype.itemsize), *arrays)
 
 
-@cache
+def _free_bytes() -> int:
+    """The room on the fullest accelerator, down to a power of two so that programs are reused."""
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    if not all("bytes_limit" in report for report in reports):
+        return _BYTES_IF_UNKNOWN
+    if jax.process_count() > 1:  # all must lower the same program, whatever each has in use
+        free = min(report["bytes_limit"] for report in reports) // 4
+    else:
+        free = min(report["bytes_limit"] - report["bytes_in_use"] for report in reports)
+    return 2 ** (max(free, 1).bit_length() - 1)
+
+
 def _custom_calls(signature: Signature) -> list[str]:
     """Register each stage's kernel with XLA, under its file's name."""
     libraries = kernels.libraries(signature, jax.ffi.include_dir())

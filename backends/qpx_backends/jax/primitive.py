@@ -5,7 +5,6 @@ inputs stay shared and `cond` stays a branch. The choice between a kernel and pl
 until lowering, when the whole batch, the platform and the devices are known.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -14,17 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import dispatch
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
 from qpx_backends import registry
 from qpx_backends.base import Array, Backend
-from qpx_backends.fused.cpu.kernels import SMALLEST_BATCH
-from qpx_backends.jax import lowering, sharding
+from qpx_backends.jax import host, lowering, sharding
 from qpx_backends.jax.lowering import Call
-from qpx_backends.program import Mode, Program, Shape, batch_shape
+from qpx_backends.program import Mode, Program, Shape
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 # XLA's CPU code for one solve takes over a thousand of the 65,530 memory mappings that Linux
@@ -50,18 +47,17 @@ def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[.
 
 
 def _evaluate(*arrays: Array, call: Call) -> list[Array]:
-    """Outside `jit`. A small batch on the CPU borrows NumPy, so that it waits for no compiler."""
-    device, *others = {device for array in arrays for device in jnp.asarray(array).devices()}
-    small = math.prod(batch_shape(arrays, call.rank)) < SMALLEST_BATCH
-    if small and call.mode == Mode() and device.platform == "cpu" and not others:
-        inputs = rebuild(call.inputs, map(np.asarray, arrays))  # the same memory
+    """Outside `jit`."""
+    on_host = host.sole_cpu(arrays) is not None
+    if on_host and call.mode.fuse is not False:
+        inputs = rebuild(call.inputs, map(np.asarray, arrays))
         results = registry.get("numpy").run(call.program, inputs, call.rank, call.mode)
-        committed = any(getattr(array, "committed", False) for array in arrays)
-        return jax.device_put(leaves(results), device if committed else None)
+        return host.beside(leaves(results), arrays)
     with jax.disable_jit(False):
-        if device.platform == "cpu" and not lowering.fuses_on_cpu(call, arrays):
-            shapes = tuple(array.shape for array in arrays)
-            return _disposable(call, shapes, arrays[0].dtype)(*arrays)
+        if on_host:
+            return _disposable(call, tuple(array.shape for array in arrays), arrays[0].dtype)(
+                *arrays
+            )
         return _compiled(*arrays, call=call)
 
 
@@ -93,7 +89,6 @@ def _add_batch_axis(arrays: list[Array], axes: list[int | None], *, call: Call) 
 
 def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Call) -> Any:
     inputs, results, module = context.avals_in, context.avals_out, context.module_context
-    count = math.prod(batch_shape(tuple(inputs), call.rank))
     exported = module.lowering_parameters.for_export
     if exported and call.mode.fuse is None:  # a kernel cannot leave its process
         call = replace(call, mode=Mode(fuse=False))
@@ -101,11 +96,8 @@ def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Ca
     if any(sharding.batch_axes([results[0].sharding], call.rank)):
         function = sharding.over_explicit_axes(function, inputs, results, call.rank)
     else:
-        several = getattr(module.axis_context, "num_devices", 1) > 1
-        # The compiler's partitioner calls back into Python, which an exported module cannot.
-        allowed = not (exported or call.program.observed)
-        if several and allowed and count > 1:
-            function = sharding.over_compiler_axes(function, inputs, results, call.rank)
+        if not call.program.observed:
+            function = sharding.over_automatic_axes(function, inputs, results, call.rank, module)
         # On one device's share, how the types are spread over a mesh no longer matters.
         context = context.replace(avals_in=_local(inputs), avals_out=_local(results))
     return mlir.lower_fun(function)(context, *operands)
@@ -122,5 +114,4 @@ _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _add_batch_axis
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_accelerator))
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_cpu), platform="cpu")
-# As custom_partitioning itself is listed there. JAX has no public way to ask for the devices.
-dispatch.prim_requires_devices_during_lowering.add(_primitive)
+sharding.ask_for_devices(_primitive)

@@ -4,7 +4,9 @@ Members are independent, so each device loops over its own until they are done: 
 gathered, and no stop flag is shared.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -41,26 +43,74 @@ def over_explicit_axes(function: Batched, inputs: Any, results: Any, rank: int) 
     """For a mesh whose shardings are part of the arrays' types."""
     mesh = results[0].sharding.mesh
     axes = batch_axes([results[0].sharding], rank)
-    in_specs = tuple(spec_of(like, axes) for like in inputs)
-    mapped = jax.shard_map(
-        lambda *shards: list(function(*shards)),
-        mesh=mesh,
-        in_specs=in_specs,
-        out_specs=[spec_of(like, axes) for like in results],
-        check_vma=False,
+    mapped = _shard_map(function, mesh, axes, inputs, results)
+    wanted = tuple(NamedSharding(mesh, spec_of(like, axes)) for like in inputs)
+    return lambda *arrays: mapped(*jax.sharding.reshard(arrays, wanted))
+
+
+def over_automatic_axes(
+    function: Batched, inputs: Any, results: Any, rank: int, module: Any
+) -> Batched:
+    """For shardings that only the compiler knows. `module` is the context of the lowering."""
+    devices, batch = getattr(module.axis_context, "num_devices", 1), results[0].shape[:rank]
+    if devices == 1 or math.prod(batch) == 1:
+        return function
+    if _compiler_can_ask(module):
+        return _as_the_compiler_splits(function, inputs, results, rank)
+    # Split the batch over every axis of the mesh that divides it. The compiler moves the rest.
+    given = module.axis_context.abstract_mesh
+    mesh = (
+        AbstractMesh((devices,), ("members",))
+        if given is None
+        else AbstractMesh(given.axis_sizes, given.axis_names)
     )
+    lengths, axes = list(batch), [()] * rank
+    for name, size in mesh.shape.items():
+        for axis in [axis for axis in range(rank) if lengths[axis] % size == 0][:1]:
+            lengths[axis] //= size
+            axes[axis] += (name,)
+    mapped = _shard_map(function, mesh, [names or None for names in axes], inputs, results)
 
     def call(*arrays: Array) -> Sequence[Array]:
-        return mapped(
-            *jax.sharding.reshard(arrays, tuple(NamedSharding(mesh, s) for s in in_specs))
-        )
+        with jax.sharding.use_abstract_mesh(mesh):
+            return mapped(*arrays)
 
     return call
 
 
-def over_compiler_axes(function: Batched, inputs: Any, results: Any, rank: int) -> Batched:
-    """For shardings that only the compiler knows."""
+def _shard_map(function: Batched, mesh: Any, axes: Any, inputs: Any, results: Any) -> Batched:
+    return jax.shard_map(
+        lambda *shards: list(function(*shards)),
+        mesh=mesh,
+        in_specs=tuple(spec_of(like, axes) for like in inputs),
+        out_specs=[spec_of(like, axes) for like in results],
+        check_vma=False,
+    )
 
+
+def ask_for_devices(primitive: Any) -> None:
+    """`custom_partitioning` needs them in a lowering. JAX has no public way to say so."""
+    with suppress(ImportError):  # then `_compiler_can_ask` finds no devices
+        from jax._src.dispatch import prim_requires_devices_during_lowering
+
+        prim_requires_devices_during_lowering.add(primitive)
+
+
+def _compiler_can_ask(module: Any) -> bool:
+    """Whether the compiler may call back into Python, once it knows how the batch is split."""
+    config = jax.config
+    # The module then holds a Python object's address in place of the solve, so a cache on disk
+    # would never find it again or, told to ignore that address, would take it for another solve.
+    cached = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    return (
+        set(module.platforms) <= {"cpu", "cuda", "rocm"}
+        and config.jax_use_shardy_partitioner
+        and module.axis_context.device_assignment is not None
+        and not (cached or module.lowering_parameters.for_export)
+    )
+
+
+def _as_the_compiler_splits(function: Batched, inputs: Any, results: Any, rank: int) -> Batched:
     def partition(mesh: Any, given: Any, wanted: Any) -> Any:
         axes = batch_axes([like.sharding for like in (*given, *wanted)], rank)
 
@@ -71,7 +121,8 @@ def over_compiler_axes(function: Batched, inputs: Any, results: Any, rank: int) 
 
     def whole(*arrays: Array) -> tuple[Array, ...]:
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a shard knows of no mesh
-            return tuple(function(*arrays))
+            # `custom_partitioning` refuses constants, such as a kernel's tables, unless so hidden.
+            return tuple(jax.jit(function)(*arrays))
 
     # Batch axes are common to all arrays. Every other axis stays whole.
     factors = [

@@ -5,9 +5,7 @@ member's rounding does not depend on its neighbours.
 """
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from importlib import import_module
 from types import SimpleNamespace
@@ -28,8 +26,6 @@ _SMALL = 12  # up to here one batched LU beats a Python loop over triangular sol
 _LARGE = 128  # past here SciPy's factorisations, which work in place, beat NumPy's
 _THREADED = 2**18  # entries of a matrix, below those at which BLAS uses threads for Mv
 _COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
-
-_began = ContextVar("began", default=math.inf)  # when the call in progress did
 
 
 def _namespace() -> Any:
@@ -163,9 +159,6 @@ class NumpyBackend(EagerBackend):
             return chosen if mask[0] else otherwise
         return super().select(mask, chosen, otherwise)
 
-    def overdue(self, seconds: float) -> Array:
-        return _constant(time.monotonic() - _began.get() > seconds, (1,), None)
-
     def while_loop(
         self,
         running: Callable[[Constants, State], Array],
@@ -227,5 +220,4 @@ class NumpyBackend(EagerBackend):
         kernels.all_stages(signature.recipe(any_shape=True, within=kernels.is_within(signature)))
 
     def _run_on_arrays(self, program: Program, inputs: Any, rank: int) -> Any:
-        _began.set(time.monotonic())
         return super().run(program, inputs, rank, Mode(fuse=False))

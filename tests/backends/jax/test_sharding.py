@@ -81,3 +81,45 @@ def test_the_multi_host_example_in_two_processes():
         assert "1024 gradients" in output
         value = float(re.search(r"mean square ([\d.]+);", output)[1])
         assert value == pytest.approx((x**2).sum(axis=1).mean(), abs=1e-4)
+
+
+WITHOUT_A_CALLBACK = """
+    import re, sys
+    import jax, numpy as np, qpx
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+    jax.config.update("jax_num_cpu_devices", 4)
+    events = []
+    jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(AxisType.Auto,) * 2)
+    q = np.random.default_rng(0).standard_normal((12, 2), np.float32)
+
+    def solve(q):
+        return qpx.solve(np.eye(2, dtype="float32"), q, lb=0, method="active-set").x
+
+    for count, names in [(6, "a"), (12, ("a", "b"))]:
+        sharded = jax.device_put(q[:count], NamedSharding(mesh, PartitionSpec(names)))
+        events.clear()
+        compiled = jax.jit(solve).lower(sharded).compile()
+        assert not re.findall("all-gather|all-reduce|all-to-all|collective", compiled.as_text())
+        x = compiled(sharded)
+        assert [len(shard.data) for shard in x.addressable_shards] == [3] * 4
+        np.testing.assert_allclose(np.asarray(x), np.maximum(-q[:count], 0), atol=1e-6)
+    print(any("cache_hits" in name for name in events))
+    if "tpu" in sys.argv:
+        text = jax.jit(solve).trace(sharded).lower(lowering_platforms=("tpu",)).as_text()
+        assert "manual_computation" in text and "CustomSPMDPartitioning" not in text
+"""
+
+
+def test_sharding_with_the_older_partitioner():
+    processes.run(WITHOUT_A_CALLBACK, JAX_USE_SHARDY_PARTITIONER=0)
+
+
+def test_sharding_for_a_tpu():
+    processes.run(WITHOUT_A_CALLBACK, "tpu")
+
+
+def test_a_sharded_solve_is_found_in_the_cache_on_disk(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
+    assert [processes.run(WITHOUT_A_CALLBACK, **cache) for _ in range(2)] == ["False\n", "True\n"]
