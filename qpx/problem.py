@@ -7,6 +7,7 @@ from qpx.inputs import storage
 from qpx.inputs.hints import refuse_unknown
 from qpx.inputs.labels import Labels, checked_labels
 from qpx_backends import Native
+from qpx_backends.entry import under_torch_compile
 
 _COMMON_PARTS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
 
@@ -77,6 +78,8 @@ class Problem(_Parts):
 
     @classmethod
     def _of(cls, parts: dict[str, Any], sparse: bool | None, earlier: Labels | None = None) -> Self:
+        if under_torch_compile():  # which cannot follow the checks; `as_problem` makes them later
+            return tuple.__new__(cls, tuple(parts.values()))
         labels = checked_labels(parts, earlier)
         problem = tuple.__new__(cls, inputs.normalise(parts, sparse).values())
         if labels:
@@ -104,7 +107,7 @@ class Problem(_Parts):
     def replace(self, **parts: Any) -> "Problem":
         """A problem with some parts replaced; None removes one."""
         refuse_unknown(parts, self._fields, "part")
-        if any(isinstance(part, inputs.Sparse) for part in self):
+        if any(isinstance(part, inputs.Sparse) for part in self) and not under_torch_compile():
             parts = with_scipy_kept(parts)
         labels = (self._labels or {}).items()
         kept = {axis: value for axis, value in labels if axis.partition(".")[0] not in parts}

@@ -9,17 +9,20 @@ import numpy as np
 
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
-from qpx.engine.options import parse, sparse_choice
+from qpx.engine.options import Options, parse, sparse_choice
 from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
 from qpx.inputs.labels import checked_labels
 from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
-from qpx.solving import locate, prepare
+from qpx.solving import locate, prepare, solve
 from qpx_backends import Array, Mode, Output
 from qpx_backends.base import Operations
+from qpx_backends.entry import under_torch_compile
 from qpx_backends.tree import leaves, tree_map
+
+_OPTIONS = tuple(Options.__dataclass_fields__)
 
 
 class Solver:
@@ -67,6 +70,11 @@ class Solver:
 
         The parts are those of `Problem`, and `soft`. They may bring batch axes of their own.
         """
+        if under_torch_compile():  # which must find every tensor among a call's arguments
+            options = {name: getattr(self._options, name) for name in _OPTIONS}
+            options["soft"] = parts.pop("soft", options["soft"])
+            options["warm_start"] = options["warm_start"] if warm_start is None else warm_start
+            return solve(self._problem.replace(**parts), **options)
         arguments = parts if warm_start is None else parts | _guess_by_name(warm_start)
         form = _form(arguments)
         if (shortcut := self._shortcuts.get(form)) is None:

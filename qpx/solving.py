@@ -12,10 +12,11 @@ from qpx.inputs.data import parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
-from qpx_backends import Mode, placement, registry
+from qpx_backends import Mode, entry_point, placement, registry
 from qpx_backends.placement import Placement
 
 
+@entry_point
 def solve(
     P: Any,
     q: Any = None,

@@ -53,7 +53,7 @@ PATHS = {
     "jax-jit": partial(jitted, fuse=False),
     "jax-fused": partial(jitted, fuse=True),
     "strict": partial(converted, on_strict_device),
-    "torch": on_torch,
+    "torch": partial(on_torch, fuse=False),
 }
 if has_gpu():
     PATHS["cupy"] = partial(converted, __import__("cupy").asarray)

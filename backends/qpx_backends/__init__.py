@@ -3,6 +3,7 @@
 from qpx_backends.array import Array, Native
 from qpx_backends.base import Backend
 from qpx_backends.eager import EagerBackend
+from qpx_backends.entry import entry_point
 from qpx_backends.program import Mode, Output, Program, Setting
 from qpx_backends.registry import get, names, register
 
@@ -15,6 +16,7 @@ __all__ = [
     "Output",
     "Program",
     "Setting",
+    "entry_point",
     "get",
     "names",
     "register",

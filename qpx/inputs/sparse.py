@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from qpx.inputs.arrays import as_array, check_size, namespace
-from qpx_backends import Native, registry
+from qpx_backends import Native, entry_point, registry
 from qpx_backends.sparse import Pattern
 
 
@@ -150,7 +150,12 @@ class Sparse(_Fields):
     def __new__(cls, values: Any, rows: Any, columns: Any = None, shape: Any = None) -> Self:
         if isinstance(rows, _Static):  # JAX and pickle rebuild from the fields, maybe stand-ins
             return tuple.__new__(cls, (values, rows))
-        size = _size(shape)
+        return cls._of(values, fixed=(rows, columns), shape=shape)
+
+    @classmethod
+    @entry_point
+    def _of(cls, values: Any, *, fixed: tuple[Any, Any], shape: Any) -> Self:
+        size, (rows, columns) = _size(shape), fixed
         rows, columns = _indices("rows", rows, size[0]), _indices("columns", columns, size[1])
         if len(rows) != len(columns):
             raise ValueError(
@@ -185,6 +190,7 @@ class Sparse(_Fields):
         """For qpx's own use: values that are in the order of a pattern."""
         return tuple.__new__(cls, (values, _static(pattern, np.arange(pattern.entries))))
 
+    @entry_point
     def with_values(self, values: Any) -> Self:
         """The same positions with other values, which may have other batch axes."""
         values, count = as_array("values", values), len(self.static.positions.entry)
@@ -195,6 +201,7 @@ class Sparse(_Fields):
             )
         return tuple.__new__(type(self), (values, self.static))
 
+    @entry_point
     def to_dense(self) -> Native:
         """An array of shape (..., m, n), in the library of `values`."""
         positions, (m, n) = self.static.positions, self.shape[-2:]

@@ -1,9 +1,9 @@
 """torch: its batched factorisations on any device, NumPy's kernels on the CPU, and autograd."""
 
-import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import array_api_compat.torch
@@ -14,34 +14,33 @@ from qpx_backends import registry
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused.cpu import kernels
-from qpx_backends.fused.source import Signature
 from qpx_backends.placement import precision_name
-from qpx_backends.program import Mode, Program, batch_shape
-from qpx_backends.torch import derivative
+from qpx_backends.program import Mode, Program
+from qpx_backends.torch import derivative, tracing
+from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
+
+_matmul = in_full_precision(torch.matmul)
+_solve_triangular = in_full_precision(torch.linalg.solve_triangular)
+# einsum does not copy a matrix along the axes where it is shared, as matmul does.
+_matvec = in_full_precision(partial(torch.einsum, "...mn,...n->...m"))
 
 
 class _Namespace:
-    """array-api-compat's torch, whose `maximum` and `minimum` take no Python numbers."""
+    """array-api-compat's torch, mended."""
 
     def __init__(self) -> None:
         vars(self).update(vars(array_api_compat.torch))
+        # Its `maximum` and `minimum` take no Python numbers.
         self.maximum = partial(self._pair, torch.maximum, torch.clamp_min)
         self.minimum = partial(self._pair, torch.minimum, torch.clamp_max)
+        # Its `vecdot` is a matrix product, which may round to TF32.
+        self.vecdot = lambda a, b: (a * b).sum(-1)
 
     @staticmethod
     def _pair(of_tensors: Any, with_number: Any, a: Any, b: Any) -> Array:
         a, b = (a, b) if isinstance(a, torch.Tensor) else (b, a)
         return of_tensors(a, b) if isinstance(b, torch.Tensor) else with_number(a, b)
-
-
-def _without_tf32(product: Callable[..., Array], *arrays: Array) -> Array:
-    """A process may let cuBLAS round float32 to 10 bits. That leaves float64 alone."""
-    first = arrays[0]
-    if first.is_cuda and first.dtype == torch.float32 and torch.backends.cuda.matmul.allow_tf32:
-        return product(*(array.double() for array in arrays)).float()
-    return product(*arrays)
 
 
 class TorchBackend(EagerBackend):
@@ -54,38 +53,69 @@ class TorchBackend(EagerBackend):
         return isinstance(value, torch.Tensor)
 
     def is_traced(self, array: Array) -> bool:
-        return torch._C._functorch.is_functorch_wrapped_tensor(array)
+        return tracing.is_transformed(array) or tracing.is_compiled(array)
 
     def is_on_host(self, array: Array) -> bool:
         # Inside a transform of torch.func, even a constant is wrapped as soon as it is read.
-        return not self.is_traced(array.detach()) and array.device.type == "cpu"
+        return array.is_cpu and not self.is_traced(array.detach())
 
     def device_of(self, array: Array) -> Any:
         return array.device
 
     def devices(self) -> list[Any]:
-        gpus = [torch.device("cuda", number) for number in range(torch.cuda.device_count())]
-        return [torch.device("cpu"), *gpus]
+        counts = {
+            "cuda": torch.cuda.device_count(),
+            "xpu": torch.xpu.device_count(),
+            "mps": int(torch.backends.mps.is_available()),
+        }
+        others = [torch.device(kind, k) for kind, count in counts.items() for k in range(count)]
+        return [torch.device("cpu"), *others]
 
     def find_device(self, device: Any) -> Any:
-        if str(device) in ("gpu", "cuda") and torch.cuda.is_available():
-            return torch.device("cuda", torch.cuda.current_device())
-        for present in self.devices():
-            if str(device) == str(present):
-                return present
+        present, name = self.devices(), str(device).replace("cpu:0", "cpu")
+        for candidate in present:
+            kind = candidate.type
+            if name == str(candidate):
+                return candidate
+            if name == kind or (name == "gpu" and kind != "cpu"):
+                current = 0 if kind == "mps" else getattr(torch, kind).current_device()
+                return torch.device(kind, current)
         raise ValueError(
-            f"device={device!r} is not there: torch sees {', '.join(map(str, self.devices()))}. "
-            "Use one of those. A GPU needs its driver and a CUDA build of torch."
+            f"device={device!r} is not there: torch sees {', '.join(map(str, present))}. "
+            "Use one of those. A GPU needs its driver and a build of torch for it."
         )
+
+    def free_bytes(self, like: Array) -> int | None:
+        device = like.device
+        if device.type == "mps":
+            return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+        if device.type not in ("cuda", "xpu"):
+            return None
+        library = getattr(torch, device.type)
+        cached = library.memory_reserved(device) - library.memory_allocated(device)
+        return library.mem_get_info(device)[0] + cached
 
     def default_dtype(self) -> str:
         return "float64" if torch.get_default_dtype() == torch.float64 else "float32"
 
+    def has_float64(self, like: Array) -> bool:
+        return like.device.type != "mps"
+
     def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+        if dtype == torch.float64 and device is not None and device.type == "mps":
+            raise ValueError("An MPS device has no float64. Pass dtype='float32', or use the CPU.")
         if self.owns(value):
             return (value if value.layout == torch.strided else value.to_dense()).to(device, dtype)
         # A copy, since torch has no read-only tensors and no negative strides.
         return torch.as_tensor(np.array(value, precision_name(dtype), order="C"), device=device)
+
+    def constant(self, host: Any, like: Array) -> Array:
+        # Autograd refuses to save a tensor that was made in inference mode.
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+            return super().constant(host, like)
+
+    def stop_gradient(self, array: Array) -> Array:
+        return array.detach()
 
     def snapshot(self, array: Array) -> Array:
         return array.clone()
@@ -100,18 +130,17 @@ class TorchBackend(EagerBackend):
         return torch.take_along_dim(matrix, index.long()[..., None, None], dim=-2)[..., 0, :]
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
-        # einsum does not copy a matrix along the axes where it is shared, as matmul does.
-        return _without_tf32(partial(torch.einsum, "...mn,...n->...m"), matrix, vector)
+        return _matvec(matrix, vector)
 
     def matmul(self, left: Array, right: Array) -> Array:
-        return _without_tf32(torch.matmul, left, right)
+        return _matmul(left, right)
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         lower, failure = torch.linalg.cholesky_ex(matrix)
         return self.flag_factor(torch.where((failure == 0)[..., None, None], lower, 0.0))
 
     def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
-        solve = partial(torch.linalg.solve_triangular, upper=transpose)
+        solve = partial(_solve_triangular, upper=transpose)
         triangle = lower.mT if transpose else lower
         if lower.ndim == 3 and len(lower) == 1:  # one factor, many right-hand sides
             return solve(triangle[0], vector.T).T
@@ -119,10 +148,10 @@ class TorchBackend(EagerBackend):
 
     def invert_triangular(self, lower: Array) -> Array:
         identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-        return torch.linalg.solve_triangular(lower, identity, upper=False)
+        return _solve_triangular(lower, identity, upper=False)
 
     def computing(self, like: Array) -> AbstractContextManager[Any]:
-        return torch.autocast(like.device.type, enabled=False)
+        return derivative.without_autocast(like)
 
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         if mode.fuse:
@@ -130,15 +159,17 @@ class TorchBackend(EagerBackend):
         return super().chunk_runner(program, mode)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        inputs = tree_map(torch.detach, inputs)
-        first = leaves(inputs)[0]
-        if first.is_cpu:
-            signature = Signature.of(program, inputs, rank, precision_name(first.dtype))
-            if kernels.should_fuse(signature, math.prod(batch_shape(inputs, rank)), mode):
-                arrays = tree_map(self.to_numpy, inputs)  # the same memory
-                results = registry.get("numpy").run(program, arrays, rank, mode)
-                return tree_map(torch.from_numpy, results)
-            mode = Mode(fuse=False)
+        inputs = tree_map(torch.Tensor.detach, inputs)
+        arrays = leaves(inputs)
+        if any(map(tracing.is_transformed, arrays)):
+            return derivative.mappable(partial(self.run, program, mode=mode), inputs, rank)
+        if any(map(tracing.is_compiled, arrays)):
+            compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
+            return compiling.run(self, program, inputs, rank, mode)
+        if arrays[0].is_cpu and mode.fuse is not False:
+            shared = tree_map(self.to_numpy, inputs)  # the same memory
+            results = registry.get("numpy").run(program, shared, rank, mode)
+            return tree_map(torch.from_numpy, results)
         return super().run(program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:

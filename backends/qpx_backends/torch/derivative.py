@@ -1,5 +1,7 @@
 """The derivative hook in torch: one autograd function, for both modes and for `torch.func`."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,6 +10,7 @@ import torch
 
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.torch.tracing import through_old_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 
@@ -15,22 +18,35 @@ from qpx_backends.tree import leaves, rebuild, skeleton
 class _Call:
     """All that is not a tensor. torch would look for tensors inside a tuple."""
 
-    function: Differentiable
+    function: Any  # a `Differentiable`
     inputs: Any  # a skeleton, like `outputs` once the function has run
     outputs: Any = None
 
 
-def differentiable(function: Differentiable, inputs: Any) -> Any:
+def differentiable(function: "Differentiable | _Constant", inputs: Any) -> Any:
     """`Backend.differentiable`."""
     call = _Call(function, skeleton(inputs))
     results = _Function.apply(call, *leaves(inputs))
     return rebuild(call.outputs, results)
 
 
+def mappable(run: Callable[[Any, int], Any], inputs: Any, rank: int) -> Any:
+    """`run(inputs, rank)` on the plain tensors behind those of `torch.func`, which are detached."""
+    return differentiable(_Constant(run, leaves(inputs)[0].ndim - rank), inputs)
+
+
+def without_autocast(like: Array) -> AbstractContextManager[Any]:
+    """`Backend.computing`."""
+    kind = like.device.type
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casts else nullcontext()
+
+
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *arrays: Array) -> tuple[Array, ...]:
-        outputs = call.function.evaluate(rebuild(call.inputs, arrays))
+        with without_autocast(arrays[0]):
+            outputs = call.function.evaluate(rebuild(call.inputs, arrays))
         call.outputs = skeleton(outputs)
         # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
         return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
@@ -48,19 +64,27 @@ class _Function(torch.autograd.Function):
         call, (inputs, outputs) = context.call, _saved(context)
         needs = zip(leaves(inputs), context.needs_input_grad[1:], strict=True)
         wanted = rebuild(inputs, [array if needed else None for array, needed in needs])
-        with _in_full_precision(inputs):
-            gradients = call.function.pull(inputs, outputs, rebuild(outputs, cotangents), wanted)
-        return None, *aligned(inputs, gradients)
+
+        def pull(given: Any) -> list[Array | None]:
+            gradients = call.function.pull(inputs, outputs, rebuild(outputs, given), wanted)
+            return aligned(inputs, gradients)
+
+        with without_autocast(leaves(inputs)[0]):
+            return None, *through_old_vmap(pull, cotangents)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Array | None) -> tuple[Array | None, ...]:
         inputs, outputs = _saved(context)
-        with _in_full_precision(inputs):
-            pushed = context.call.function.push(inputs, outputs, rebuild(inputs, tangents))
-        return tuple(
-            torch.zeros_like(output) if tangent is None and output.is_floating_point() else tangent
-            for output, tangent in zip(leaves(outputs), aligned(outputs, pushed), strict=True)
-        )
+
+        def push(given: Any) -> list[Array | None]:
+            pushed = context.call.function.push(inputs, outputs, rebuild(inputs, given))
+            return [
+                torch.zeros_like(output) if new is None and output.is_floating_point() else new
+                for output, new in zip(leaves(outputs), aligned(outputs, pushed), strict=True)
+            ]
+
+        with without_autocast(leaves(inputs)[0]):
+            return tuple(through_old_vmap(push, tangents))
 
     @staticmethod
     def vmap(_: Any, axes: tuple[int | None, ...], call: _Call, *arrays: Array) -> Any:
@@ -75,8 +99,15 @@ def _saved(context: Any) -> tuple[Any, Any]:
     return rebuild((context.call.inputs, context.call.outputs), context.saved_tensors)
 
 
-def _in_full_precision(inputs: Any) -> Any:
-    return torch.autocast(leaves(inputs)[0].device.type, enabled=False)
+@dataclass(frozen=True)
+class _Constant:
+    """A function that is never differentiated, and takes however many batch axes `vmap` adds."""
+
+    run: Callable[[Any, int], Any]
+    core_rank: int  # of the first array
+
+    def evaluate(self, inputs: Any) -> Any:
+        return self.run(inputs, leaves(inputs)[0].ndim - self.core_rank)
 
 
 @dataclass(frozen=True)
@@ -90,10 +121,12 @@ class Inverse:
 
     def push(self, inputs: Any, result: Array, tangents: Any) -> Array:
         (parameters, _), (moves, side) = inputs, tangents
-        arrays = tuple(array.contiguous() for array in leaves(parameters))
+        arrays = leaves(parameters)
         pairs = zip(arrays, aligned(parameters, moves), strict=True)
         moves = tuple(torch.zeros_like(array) if move is None else move for array, move in pairs)
-        _, moved = torch.func.jvp(partial(self._times, parameters, result), arrays, moves)
+        # Forward mode cannot be nested, so this transposes reverse mode.
+        product, transposed = torch.func.vjp(partial(self._times, parameters, result), *arrays)
+        (moved,) = torch.func.vjp(transposed, torch.zeros_like(product))[1](moves)
         return differentiable(self, (parameters, -moved if side is None else side - moved))
 
     def pull(self, inputs: Any, result: Array, cotangent: Array | None, wanted: Any) -> Any:

@@ -116,3 +116,34 @@ def test_other_libraries_arrays_are_copied_on_request():
     assert_array_equal(qpx.solve(torch.eye(3), x.requires_grad_(), backend="numpy").x, backwards)
     with pytest.raises(ValueError, match="device='cuda:99' is not there: torch sees cpu"):
         qpx.solve(torch.eye(3), x, device="cuda:99")
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_a_vectorised_jacobian_and_hessian(strategy):
+    given = every_block()
+    parts = {name: torch.tensor(part) for name, part in given.items()}
+    columns = [central_difference(peer_fields, given, {"q": unit})["x"] for unit in np.eye(5)]
+
+    def solve(q):
+        return qpx.solve(**parts | {"q": q}).x
+
+    functional, q = torch.autograd.functional, parts["q"]
+    jacobian = functional.jacobian(solve, q, vectorize=True, strategy=strategy)
+    assert_allclose(jacobian, np.transpose(columns), atol=1e-6)
+    hessian = functional.hessian(
+        lambda q: solve(q).square().sum() / 2, q, vectorize=True, outer_jacobian_strategy=strategy
+    )
+    assert_allclose(hessian.detach(), np.array(columns) @ np.transpose(columns), atol=1e-6)
+
+
+def test_what_is_not_differentiated_can_be_mapped():
+    P, q = torch.eye(2).double(), torch.tensor([[1.0, -2], [-3, 4]]).double()
+
+    def each(q):
+        problem = qpx.Problem(P, q, lb=0)
+        x = q.neg().clamp_min(0) + 0.01 * (q < 0)
+        return qpx.error_bound(problem, x), qpx.vjp(problem, qpx.solve(problem), {"x": q})["q"]
+
+    bounds, gradients = torch.func.vmap(each)(q)
+    assert_allclose(bounds, 0.01, rtol=1e-5)
+    assert_allclose(gradients, [[0, 2], [3, 0]], atol=1e-9)

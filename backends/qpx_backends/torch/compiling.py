@@ -1,0 +1,137 @@
+"""What `torch.compile` sees of a call.
+
+Its first pass reads Python, and is shown a single step, `_whole`. Its second pass runs that step
+on tensors without values, and records the operations. There a program is one custom operator.
+Both take only tensors and plain constants, so any other object is kept here under a name.
+"""
+
+import uuid
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from qpx_backends.base import Array, Backend
+from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.tree import leaves, rebuild, skeleton
+
+Outline = tuple[Any, ...]  # of a record, in plain constants
+
+_kept: dict[str, Any] = {}
+_names: dict[int, str] = {}
+
+
+@torch.compiler.assume_constant_result
+def _keep(value: Any) -> str:
+    if isinstance(value, torch.Tensor):
+        value = value.numpy(force=True).copy()
+    if id(value) not in _names:
+        _names[id(value)] = uuid.uuid4().hex  # so that a graph from another process finds nothing
+        _kept[_names[id(value)]] = value
+    return _names[id(value)]
+
+
+@torch.compiler.assume_constant_result
+def _recall(name: str) -> Any:
+    if name not in _kept:
+        raise RuntimeError("A graph that holds a qpx solve runs only in the process that made it.")
+    return _kept[name]
+
+
+def call_whole(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
+    """`function(*arguments, **keywords)`, as one step of the graph."""
+    found: list[Array] = []
+    fixed = [_as_tensor(array) for array in keywords.get("fixed", ())]
+    others = {name: value for name, value in keywords.items() if name != "fixed"}
+    outline = _take_apart((arguments, others), found)
+    tensors = [array for array in found if isinstance(array, torch.Tensor)]
+    if not tensors:
+        return torch.compiler.disable(function)(*arguments, **keywords)
+    like = ([tensor for tensor in tensors if tensor.is_floating_point()] + tensors)[0]
+    home = like if like.is_floating_point() else like.device
+    # The compiler knows a NumPy array only as a tensor, so it follows the others from here.
+    tensors = [_as_tensor(a).to(home) if isinstance(a, np.ndarray) else a for a in found]
+    seen = tuple([_keep(array) for array in fixed])
+    name = _keep(function)
+    results = _whole(name, outline, seen, *fixed, *tensors)
+    return _put_together(_recall(f"result of {name}"), iter(results))
+
+
+def _as_tensor(array: Array) -> Array:
+    return torch.from_numpy(array) if isinstance(array, np.ndarray) else torch.as_tensor(array)
+
+
+def _take_apart(value: Any, found: list[Array]) -> Outline:
+    """The arrays are appended to `found`."""
+    if isinstance(value, (torch.Tensor, np.ndarray)):
+        found.append(value)
+        return ("tensor",)
+    if value is None or isinstance(value, (bool, int, float, str)):
+        return "plain", value
+    if isinstance(value, dict):
+        return "dict", *[(key, _take_apart(item, found)) for key, item in value.items()]
+    if isinstance(value, (tuple, list)):
+        return "sequence", _keep(type(value)), *[_take_apart(item, found) for item in value]
+    if hasattr(type(value), "__dataclass_fields__"):
+        fields = {name: getattr(value, name) for name in type(value).__dataclass_fields__}
+        return "dataclass", _keep(type(value)), _take_apart(fields, found)
+    return "object", _keep(value)
+
+
+def _put_together(outline: Outline, found: Iterator[Array]) -> Any:
+    """The inverse of `_take_apart`."""
+    kind, *parts = outline
+    if kind == "tensor":
+        return next(found)
+    if kind == "plain":
+        return parts[0]
+    if kind == "dict":
+        return {key: _put_together(item, found) for key, item in parts}
+    kept, items = _recall(parts[0]), [_put_together(item, found) for item in parts[1:]]
+    if kind == "sequence":
+        return kept(items) if kept in (list, tuple) else tuple.__new__(kept, tuple(items))
+    return kept(**items[0]) if kind == "dataclass" else kept
+
+
+@torch.compiler.allow_in_graph
+def _whole(name: str, outline: Outline, seen: tuple[str, ...], *tensors: Array) -> list[Array]:
+    remaining, fixed = iter(tensors), tuple(map(_recall, seen))
+    for values in fixed:  # the compiler watches only a tensor's shape, so the graph has to look
+        now = next(remaining)
+        same = now == torch.as_tensor(values, device=now.device)
+        torch._assert_async(same.all(), "A sparsity pattern changed after torch.compile saw it.")
+    arguments, keywords = _put_together(outline, remaining)
+    result = _recall(name)(*arguments, **keywords, **{"fixed": fixed} if fixed else {})
+    found: list[Array] = []
+    _kept[f"result of {name}"] = _take_apart(result, found)
+    return found
+
+
+def run(backend: Backend, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+    """`Backend.run`, as the custom operator."""
+    name = _name_of(backend, program, skeleton(inputs), rank, mode)
+    return rebuild(program.layout(inputs), _run(name, leaves(inputs)))
+
+
+@cache
+def _name_of(*call: Any) -> str:
+    return _keep(call)
+
+
+@torch.library.custom_op("qpx::run", mutates_args=())
+def _run(name: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
+    backend, program, empty, rank, mode = _recall(name)
+    results = backend.run(program, rebuild(empty, arrays), rank, mode)
+    return [result.contiguous() for result in leaves(results)]
+
+
+@_run.register_fake
+def _(name: str, arrays: list[Array]) -> list[Array]:
+    backend, program, empty, rank, _ = _recall(name)
+    batch, like = batch_shape(tuple(arrays), rank), arrays[0]
+    return [
+        like.new_empty((*batch, *out.shape), dtype=backend.output_dtype(out.kind, like.dtype))
+        for out in leaves(program.layout(rebuild(empty, arrays)))
+    ]
