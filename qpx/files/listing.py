@@ -35,13 +35,21 @@ class Entries:
         )
 
 
+class Numbering(dict[str, int]):
+    """Names, numbered as they are first looked up."""
+
+    def __missing__(self, name: str) -> int:
+        self[name] = len(self)
+        return self[name]
+
+
 class Listing:
     """What a reader has collected. Variables and rows are numbered in order of appearance."""
 
     def __init__(self) -> None:
         self.maximise = False
         self.offset = 0.0
-        self.variables: dict[str, int] = {}
+        self.variables = Numbering()
         self.lb: dict[int, float] = {}  # only the bounds that the file states
         self.ub: dict[int, float] = {}
         self.integers: dict[str, None] = {}
@@ -49,10 +57,6 @@ class Listing:
         self.row_lower: list[float] = []
         self.row_upper: list[float] = []
         self._remarks: dict[str, list[str]] = {}
-
-    def variable(self, name: str) -> int:
-        """The number of a variable, which is added if it is new."""
-        return self.variables.setdefault(name, len(self.variables))
 
     def add_row(self, name: str, lower: float, upper: float) -> None:
         self.row_names.append(name)

@@ -62,7 +62,7 @@ class _Grammar:
         name = f"(?!,){name}"  # or 2,5 would be twice the variable ",5"
         headings = "|".join(f"(?P<{section}>{words})" for section, words in _SECTIONS.items())
         as_a_name = rf"{_LETTER}|{_INDEX}|[ \t]*+(?:[:<>=*^]|free{_LINE_END})"
-        start = rf"({_SIGNS})(?:({number})\s*+(?:\*\s*+(?={name}))?)?+"  # signs and coefficient
+        start = rf"\s*+({_SIGNS})(?:({number})\s*+(?:\*\s*+(?={name}))?)?+"  # signs and coefficient
         self.heading = _compiled(rf"^{margin}(?:{headings})(?!{as_a_name})")
         self.variable = _compiled(rf"\s*+({name})")
         self.term = _compiled(rf"{start}({name})?")
@@ -168,7 +168,7 @@ class _Reader:
     def _bound(self) -> None:
         before = self._take(_LIMIT_BEFORE)
         name = self._need(self.grammar.variable, "a variable")[1]
-        column, lb, ub = self.listing.variable(name), self.listing.lb, self.listing.ub
+        column, lb, ub = self.listing.variables[name], self.listing.lb, self.listing.ub
         limits: tuple[float | None, float | None]
         if not before and self._take(_FREE):
             self._need(_NEW_LINE, "a new line")
@@ -206,38 +206,43 @@ class _Reader:
 
     def _expression(self, row: int) -> float:
         """Collects terms up to whatever is not one. Returns the sum of the constants."""
-        constant, is_first = 0.0, True
-        match, add, variable = self.grammar.term.match, self.linear.add, self.listing.variable
+        constant, start, variables = 0.0, self.position, self.listing.variables
+        match, values, columns = self.grammar.term.match, self.linear.values, self.linear.columns
         while term := match(self.text, self.position, self.stop):
             signs, number, name = term.groups()
-            has_sign = bool(signs) and not signs.isspace()
-            if not (has_sign or is_first):
+            if not signs and self.position > start:  # only the first term needs no sign
                 break
-            self.position, is_first = term.end(), False
-            value = -float(number or 1) if signs.count("-") % 2 else float(number or 1)
+            self.position = term.end()
+            value = float(number) if number else 1.0
+            if "-" in signs and signs.count("-") % 2:
+                value = -value
             if name:
-                add(row, variable(name), value)
+                columns.append(variables[name])
+                values.append(value)
             elif number:
                 constant += value
-            elif self._take(_OPENING):
-                if row != OBJECTIVE:
-                    self._fail("Rows must be linear: quadratic constraints are not supported.")
+            elif not self._take(_OPENING):
+                if signs:
+                    self._fail("Expected a term after the sign.")
+                break
+            elif row == OBJECTIVE:
                 self._products(value)
-            elif has_sign:
-                self._fail("Expected a term after the sign.")
+            else:
+                self._fail("Rows must be linear: quadratic constraints are not supported.")
+        self.linear.rows.extend([row] * (len(values) - len(self.linear.rows)))
         return constant
 
     def _products(self, sign: float) -> None:
         """The terms between [ and ], as entries of a matrix whose symmetric part is P."""
-        terms, variable = Entries(), self.listing.variable
+        terms, variables = Entries(), self.listing.variables
         while not (closing := self._take(_CLOSING)):
             product = self._need(self.grammar.product, "a square, a product or ]")
             signs, number, first, second = product.groups()
-            if terms.values and not signs.strip():
+            if terms.values and not signs:
                 self.position = product.start()
                 self._fail("Expected + or - between terms.")
             value = float(number or 1) * (-1) ** signs.count("-")
-            terms.add(variable(first), variable(second or first), value)
+            terms.add(variables[first], variables[second or first], value)
         scale = sign if closing[1] else 2 * sign  # the objective is ½ x'Px
         self.products.rows += terms.rows
         self.products.columns += terms.columns

@@ -30,6 +30,8 @@ _SPARE = -2  # stands for any N row but the objective
 _ASYMMETRY = 1e-10  # relative; what rounding leaves between the two halves of a printed matrix
 _LINE = re.compile(r"^(?![*$])[^\S\n]*+\S.*", re.MULTILINE)
 _SENSE_COMMENT = re.compile(r"\* *SENSE *: *(MIN|MAX)", re.IGNORECASE)  # as PuLP writes it
+# Fortran writes the exponent with a D.
+_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([ed][-+]?\d++)?", re.IGNORECASE)
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 # The lower and upper bound that each kind states. None leaves one alone; "value" is the line's.
 _BOUNDS: dict[str, tuple[Any, Any]] = {
@@ -116,7 +118,7 @@ class _Reader:
                 section = first
             elif section in ("ROWS", "COLUMNS") and "'MARKER'" not in rest:
                 fields = _fixed_fields(line[0])
-                if not fields or (section == "COLUMNS" and math.isnan(_parsed(fields[3]))):
+                if not fields or (section == "COLUMNS" and not _NUMBER.fullmatch(fields[3])):
                     return False
                 has_spaces |= " " in fields[1]
         return has_spaces
@@ -192,7 +194,7 @@ class _Reader:
                 raise ValueError("A marker must be 'INTORG' or 'INTEND'.")
             self.in_integers = words[2].upper() == "'INTORG'"
             return
-        column = self.listing.variable(words[0])
+        column = self.listing.variables[words[0]]
         if self.in_integers:
             self.listing.integers[words[0]] = None
         for row, value in self._row_values(words, 1):
@@ -269,7 +271,7 @@ class _Reader:
             self.listing.remark(
                 "{!r:.40} is not in COLUMNS, and is taken for a new variable.", name
             )
-        return self.listing.variable(name)
+        return self.listing.variables[name]
 
     def _settle_sense(self) -> None:
         comments = (
@@ -342,15 +344,11 @@ def _fixed_fields(line: str) -> list[str]:
     return [field.strip() for field in match.groups()] if match else []
 
 
-def _parsed(word: str) -> float:
-    """NaN if it is not a number. Fortran writes the exponent with a D."""
-    try:
-        return float(word.lower().replace("d", "e"))
-    except ValueError:
-        return math.nan
-
-
 def _number(word: str) -> float:
-    if math.isnan(value := _parsed(word)) or "_" in word:
+    try:
+        value = float(word)
+    except ValueError:
+        value = float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else math.nan
+    if math.isnan(value):
         raise ValueError(f"{word!r:.40} is not a number.{listing.COMMA_HINT * (',' in word)}")
     return value
