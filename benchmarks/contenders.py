@@ -22,6 +22,11 @@ def cores():
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
+def matching(named, parts):
+    """The items whose name holds one of `parts`."""
+    return {name: item for name, item in named.items() if any(part in name for part in parts)}
+
+
 def qpx_eager(problem, **options):
     def run():
         solution = qpx.solve(problem, **options)
@@ -106,15 +111,23 @@ def daqp_loop(problem, **settings):
     return run
 
 
-def piqp_loop(problem, tolerance=1e-9):
+def piqp_arguments(problem):
     names = ("P", "q", "A", "b", "G", "h_lower", "h", "lb", "ub")
-    calls = [
+    return [
         [None if part[name] is None else np.asfortranarray(part[name]) for name in names]
         for part in members(problem)
     ]
+
+
+def piqp_solver(tolerance=1e-9):
     solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tolerance / 10
+    return solver
+
+
+def piqp_loop(problem, tolerance=1e-9):
+    calls, solver = piqp_arguments(problem), piqp_solver(tolerance)
 
     def run():
         xs, solved = [], []

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import contenders
+from benchmarks.contenders import matching
 from benchmarks.timing import best_times, figure, print_table, seconds
 from benchmarks.workloads import WORKLOADS
 
@@ -69,10 +70,6 @@ def main():
     parser.add_argument("--workloads", nargs="*", default=[""], help="parts of names")
     parser.add_argument("--solvers", nargs="*", default=[""], help="parts of names")
     arguments = parser.parse_args()
-
-    def matching(named, parts):
-        return {name: item for name, item in named.items() if any(part in name for part in parts)}
-
     chosen = matching(contenders.OURS | contenders.PEERS | contenders.on_gpus(), arguments.solvers)
     print(f"{contenders.cores()} cores")
     with tempfile.TemporaryDirectory() as os.environ["QPX_CACHE_DIR"]:  # so that compiling shows

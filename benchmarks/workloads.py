@@ -32,6 +32,17 @@ def random(n, m, count=BATCH, *, equalities=0, bounds=False):
     return qpx.Problem(M @ M.mT / n + 0.1 * np.eye(n), q, **parts)
 
 
+def two_sided(n, rank, count=BATCH):
+    """P = MM'/n with M of that rank, so an LP for 0. Each of n random rows has an upper and a
+    lower limit, 1 to 2 apart, written as two rows of G."""
+    rng = np.random.default_rng(0)
+    M, q = rng.standard_normal((count, n, rank)), rng.standard_normal((count, n))
+    rows, x = rng.standard_normal((count, n, n)), rng.standard_normal((count, n))
+    G = np.concatenate([rows, -rows], axis=1)
+    h = np.matvec(G, x) + rng.uniform(0.5, 1, (count, 2 * n))
+    return qpx.Problem(M @ M.mT / n, q, G, h)
+
+
 REAL = ("arm_ur10", "LIPMWALK", "humanoid_draco3", "WHLIPBAL")
 WORKLOADS = {
     **{name: partial(real, name) for name in REAL if datasets.ROOT.is_dir()},
@@ -40,4 +51,10 @@ WORKLOADS = {
     "random (10, 10) + 3 equalities + bounds": partial(random, 10, 10, equalities=3, bounds=True),
     "random (32, 64)": partial(random, 32, 64, 480),
     "random (100, 200)": partial(random, 100, 200, 96),
+}
+WIDER = {
+    "random (200, 400)": partial(random, 200, 400, 16),
+    "LP, n = 10": partial(two_sided, 10, 0),
+    "LP, n = 30": partial(two_sided, 30, 0, 240),
+    "P of rank 10, n = 30": partial(two_sided, 30, 10, 240),
 }

@@ -1,0 +1,123 @@
+"""qpx against the peers' own time in C, in float64. Run: python -m benchmarks.c_time
+
+DAQP and PIQP count with the set-up and solve times that they report, and moreau with its batch
+call. A peer counts only on a workload that it solves, to the accuracy of the others.
+"""
+
+import argparse
+from functools import partial
+from importlib.util import find_spec
+
+import daqp
+import numpy as np
+
+import qpx
+from benchmarks import contenders, workloads
+from benchmarks.timing import best_times, figure, print_table, seconds
+from qpx_backends.tree import tree_map
+
+ACCURACY = 1e-6  # of the objective, relative; x is not unique in all workloads
+SHARE = 0.95  # of the members, that a peer must solve
+SAMPLE_ENTRIES = 2**19  # the peers go one problem at a time, so a part of the batch will do
+ROUNDS = 3
+
+
+def daqp_times(problem):
+    calls = [contenders.daqp_arguments(part) for part in contenders.members(problem)]
+    if not problem.P.any():
+        calls = [(None, *arguments[1:]) for arguments in calls]
+
+    def run():
+        results = [daqp.solve(*arguments) for arguments in calls]
+        own = sum(info["setup_time"] + info["solve_time"] for *_, info in results)
+        return [result[0] for result in results], own
+
+    return run
+
+
+def piqp_times(problem):
+    calls, solver = contenders.piqp_arguments(problem), contenders.piqp_solver()
+    solver.settings.compute_timings = True
+
+    def run():
+        xs, own = [], 0.0
+        for arguments in calls:
+            solver.setup(*arguments)
+            solver.solve()
+            xs.append(solver.result.x.copy())
+            own += solver.result.info.setup_time + solver.result.info.solve_time
+        return xs, own
+
+    return run
+
+
+def moreau_times(problem, solver):
+    solve = contenders.moreau_batch(problem, solver)
+    return lambda: (solve()[0], None)
+
+
+PEERS = {"DAQP": daqp_times, "PIQP": piqp_times}
+if find_spec("moreau"):
+    PEERS["moreau"] = partial(moreau_times, solver="ipm")
+    PEERS["moreau, active set"] = partial(moreau_times, solver="active_set")
+
+
+def objective(problem, x):
+    return np.vecdot(x, 0.5 * np.matvec(problem.P, x) + problem.q)
+
+
+def peer_time(prepare, problem, optimum):
+    """Seconds a problem, in C and with the Python around it; None if it is not accurate."""
+    run, found = prepare(problem), []
+    wall = min(seconds(lambda: found.append(run())) for _ in range(ROUNDS))
+    error = abs(objective(problem, np.array(found[0][0])) - optimum) / (1 + abs(optimum))
+    if np.mean(error <= ACCURACY) < SHARE:
+        return None
+    return min(own or wall for _, own in found) / len(optimum), wall / len(optimum)
+
+
+def on_threads(count, run):
+    qpx.backends.set_threads(count)
+    run()
+
+
+def measure(problem, ours, peers):
+    run, count = ours(problem), len(problem.q)
+    x, solved = map(np.asarray, run())
+    best = best_times({threads: partial(on_threads, threads, run) for threads in (1, None)}, ROUNDS)
+    qpx.backends.set_threads(None)
+    all_cores, one_core = best[None] / count, best[1] / count
+    cells = {"qpx, µs": figure(1e6 * all_cores), "on one core": figure(1e6 * one_core)}
+    cells["solved"] = f"{solved.mean():.1%}"
+
+    few = max(4, SAMPLE_ENTRIES // (problem.P[0].size + problem.G[0].size))
+    sample, optimum = tree_map(lambda part: part[:few], (problem, objective(problem, x)))
+    times = {name: peer_time(prepare, sample, optimum) for name, prepare in peers.items()}
+    if times := {name: found for name, found in times.items() if found}:
+        fastest = min(times, key=times.get)
+        own, looped = times[fastest][0], min(wall for _, wall in times.values())
+        cells |= {
+            "best peer": fastest,
+            "its C time, µs": figure(1e6 * own),
+            "lead": figure(own / all_cores),
+            "lead on one core": figure(own / one_core),
+            "lead over a Python loop": figure(looped / all_cores),
+        }
+    return cells
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="*", default=[""], help="parts of names")
+    parser.add_argument("--peers", nargs="*", default=[""], help="parts of names")
+    parser.add_argument("--numpy", action="store_true", help="qpx.solve in place of jit(vmap(...))")
+    arguments = parser.parse_args()
+    ours = contenders.qpx_eager if arguments.numpy else contenders.qpx_jax
+    peers = contenders.matching(PEERS, arguments.peers)
+    chosen = contenders.matching(workloads.WORKLOADS | workloads.WIDER, arguments.workloads)
+    print(f"{contenders.cores()} cores")
+    print_table("Workload", {name: measure(make(), ours, peers) for name, make in chosen.items()})
+
+
+if __name__ == "__main__":
+    main()
