@@ -1,6 +1,6 @@
 // Loops and elementwise functions, on whatever a lane is.
 
-typedef lanes_int lanes_bool;
+#define lanes_bool lanes_int
 
 #define FOR(i, n) for (long i = 0; i < (n); i++)
 #define LOOP(i, n) ROLLED FOR(i, n)
