@@ -24,8 +24,6 @@ ROUNDS = 3
 
 def daqp_times(problem):
     calls = [contenders.daqp_arguments(part) for part in contenders.members(problem)]
-    if not problem.P.any():
-        calls = [(None, *arguments[1:]) for arguments in calls]
 
     def run():
         results = [daqp.solve(*arguments) for arguments in calls]
