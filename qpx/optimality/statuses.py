@@ -3,6 +3,8 @@
 import operator
 from enum import IntEnum
 
+from qpx_backends import Array, registry
+
 
 class Status(IntEnum):
     """The verdict on one problem. The first four are checked on the caller's own data.
@@ -25,6 +27,10 @@ class Status(IntEnum):
     def _missing_(cls, value: object) -> "Status | None":
         """So that `Status(solution.status)` takes any library's array of no axes."""
         return cls(operator.index(value)) if getattr(value, "shape", None) == () else None  # type: ignore[arg-type]
+
+    def __cupy_get_ndarray__(self) -> Array:
+        """CuPy takes no subclass of `int` for a number, so `status == Status.SOLVED` needs this."""
+        return registry.get("cupy").xp.full((), int(self), dtype="int32")
 
 
 class Cause(IntEnum):
