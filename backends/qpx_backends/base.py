@@ -226,13 +226,17 @@ class Backend(Operations):
         dtype = like.dtype if host.dtype.kind == "f" else getattr(self.xp, host.dtype.name)
         if self.is_traced(like):
             return self.asarray(host, dtype, self.location(like))
-        key = id(host), self, str(dtype), str(self.location(like))
+        key = id(host), self, str(dtype), self.queue_of(like)
         if (copy := _constants.get(key)) is None:
             copy = self.asarray(host.copy(), dtype, self.location(like))  # no hold on `host`
             if not self.is_traced(copy):
                 _constants[key] = copy
                 weakref.finalize(host, _constants.pop, key, None)
         return copy
+
+    def queue_of(self, like: Array) -> object:
+        """Where work on `like` goes now. A copy that was sent there serves all later work there."""
+        return str(self.location(like))
 
     def stop_gradient(self, array: Array) -> Array:
         """The same values, as a constant to automatic differentiation."""

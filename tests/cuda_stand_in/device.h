@@ -20,6 +20,7 @@
 struct dim3 { unsigned x, y, z; };
 extern "C" {
 extern dim3 threadIdx, blockIdx, blockDim, gridDim;
+unsigned long long global_timer();
 void __syncthreads();
 void __syncwarp(unsigned mask = ~0u);
 }

@@ -64,5 +64,6 @@ def module(source):
     """A library with `run_NAME` and `sizes_NAME` for each kernel of `source`."""
     threads()
     text = REPLACED.sub("", source).replace("__noinline__", "")
+    text = re.sub(r'asm volatile\(.*globaltimer.*"=l"\((\w+)\)\)', r"\1 = global_timer()", text)
     text += "".join(map(EXPORT.format, KERNEL.findall(source)))
     return ctypes.CDLL(library(text, *kernel_flags()))

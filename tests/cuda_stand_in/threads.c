@@ -1,6 +1,8 @@
 // Runs a grid on one host thread. If a kernel has barriers, each of its threads gets a stack, and
 // they take turns from barrier to barrier. Blocks and threads go last to first: any order must do.
 
+#include <time.h>
+
 typedef struct { unsigned x, y, z; } dim3;
 dim3 threadIdx, blockIdx, blockDim, gridDim;
 
@@ -16,6 +18,12 @@ __asm__(".text\nswap_stacks:\n"
         "push %rbx; push %rbp; push %r12; push %r13; push %r14; push %r15\n"
         "mov %rsp, (%rdi); mov %rsi, %rsp\n"
         "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbp; pop %rbx; pop %rax; jmp *%rax");
+
+unsigned long long global_timer(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec * 1000000000ULL + now.tv_nsec;
+}
 
 static void pause_as(int state) {
   states[current] = state;

@@ -1,9 +1,10 @@
 """CuPy 14: cuSOLVER and cuBLAS on the inputs' device and the current stream."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,11 +14,10 @@ import cupyx
 
 from qpx_backends.base import Array
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused.cuda import launch as cuda
+from qpx_backends.fused.cuda import launch
 from qpx_backends.program import Mode, Program, Setting, batch_shape
-from qpx_backends.tree import leaves
+from qpx_backends.tree import leaves, tree_map
 
-_raw_kernel = cache(lambda source, name: cupy.RawKernel(source, name))
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "qpx_dot")
 
 
@@ -76,6 +76,10 @@ class CupyBackend(EagerBackend):
         with self.find_device(None) if device is None else device:
             return cupy.asarray(value, dtype=dtype)
 
+    def queue_of(self, like: Array) -> object:
+        # A copy from the host is not waited for, so another stream could run ahead of it.
+        return like.device.id, cupy.cuda.get_current_stream(like.device.id).ptr
+
     def snapshot(self, array: Array) -> Array:
         with array.device:
             return array.copy()
@@ -131,11 +135,10 @@ class CupyBackend(EagerBackend):
     def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
         return super().run_stages(program, _plain(inputs), rank)
 
-    def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
-        if mode.fuse:
-            return partial(cuda.launch, self, _raw_kernel, program)
-        return super().chunk_runner(program, mode)
-
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        with leaves(inputs)[0].device:
-            return super().run(program, inputs, rank, mode)
+        with leaves(inputs)[0].device as device:
+            if not mode.fuse:
+                return super().run(program, inputs, rank, mode)
+            stream = launch.Stream(device.id, cupy.cuda.get_current_stream().ptr)
+            inputs = tree_map(partial(cupy.asarray, order="C"), inputs)
+            return launch.run(self, program, inputs, rank, stream, attrgetter("data.ptr"))

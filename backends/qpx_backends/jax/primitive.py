@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding
 
 from qpx_backends import registry
 from qpx_backends.base import Array, Backend
-from qpx_backends.jax import host, lowering, sharding
+from qpx_backends.jax import cuda, host, lowering, sharding
 from qpx_backends.jax.lowering import Call
 from qpx_backends.program import Mode, Program, Shape
 from qpx_backends.tree import leaves, rebuild, skeleton
@@ -114,4 +114,5 @@ _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _add_batch_axis
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_accelerator))
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_cpu), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, cuda.on_cuda), platform="cuda")
 sharding.ask_for_devices(_primitive)

@@ -16,7 +16,7 @@ from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
 from qpx_backends.placement import precision_name
 from qpx_backends.program import Mode, Program
-from qpx_backends.torch import derivative, tracing
+from qpx_backends.torch import cuda, derivative, tracing
 from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
 
@@ -155,7 +155,7 @@ class TorchBackend(EagerBackend):
 
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
         if mode.fuse:
-            raise ValueError("fuse=True: torch has kernels only on the CPU. Leave fuse at None.")
+            raise ValueError("fuse=True: torch has kernels for CPUs and CUDA only. Leave it out.")
         return super().chunk_runner(program, mode)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
@@ -166,6 +166,8 @@ class TorchBackend(EagerBackend):
         if any(map(tracing.is_compiled, arrays)):
             compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
             return compiling.run(self, program, inputs, rank, mode)
+        if mode.fuse and cuda.takes(arrays[0]):
+            return cuda.run(self, program, inputs, rank)
         if arrays[0].is_cpu and mode.fuse is not False:
             shared = tree_map(self.to_numpy, inputs)  # the same memory
             results = registry.get("numpy").run(program, shared, rank, mode)

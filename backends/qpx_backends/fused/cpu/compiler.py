@@ -12,7 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
@@ -100,6 +100,18 @@ def load(source: str, extra_flags: Sequence[str] = ()) -> ctypes.CDLL:
             with suppress(OSError):  # either may be on a file system that forbids execution
                 return ctypes.CDLL(str(path))
     raise CompilerError(f"The library that {compiler} built could not be loaded. {REMEDY}")
+
+
+def cached(identity: object, make: Callable[[], bytes]) -> bytes:
+    """What another compiler makes, kept in the same cache."""
+    entry = cache_directory() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.bin"
+    with suppress(OSError):
+        if _is_sound(entry):
+            return entry.read_bytes()[:-_DIGEST_BYTES]
+    made = make()
+    with suppress(OSError):
+        _save(made, entry)
+    return made
 
 
 def _compile(command: list[str], source: str, library: Path) -> None:

@@ -1,7 +1,7 @@
-// A GPU's lanes: one problem a thread. Members are the last axis of every array, and a slot is
-// padded to the width of a warp, so neighbouring threads always touch neighbouring addresses.
-// SHARED has a bit for each input that holds one member only.
+// A GPU's lanes: one member a thread. A slot is padded to the width of a warp, so in the workspace,
+// where all the work is done, neighbouring threads always touch neighbouring addresses.
 
+typedef int int32_t;
 #define LANES 1
 #define LANE_NUMBERS 0
 #define WARP 32
@@ -27,28 +27,59 @@ INLINE real FROM_BITS(whole bits) { real x; memcpy(&x, &bits, sizeof x); return 
 #define INF FROM_BITS(sizeof(real) == 8 ? INT(0x7ff0000000000000LL) : INT(0x7f800000))
 INLINE int any_lane(whole mask) { return mask != 0; }
 
-typedef struct { void *const *arrays; long long count, member; } Job;
-typedef struct { int visits; } Tile;
+// The kernel's one argument. `Plan.launch` packs it, eight bytes a field.
+typedef struct {
+  long long count, slots;  // the members of the batch, and the workspace of one thread
+  unsigned long long *started;
+  real *workspace;
+  const int32_t *sizes, *parameters;
+  void *arrays[ARRAYS];  // the INPUTS and then the outputs, each contiguous
+  long long batch[AXES], strides[INPUTS][AXES];  // in members; 0 along an axis that is shared
+} Job;
+typedef struct { long long member; } Tile;
 
+INLINE unsigned long long nanoseconds() {
+  unsigned long long now;
+  asm volatile("mov.u64 %0, %%globaltimer;" : "=l"(now));
+  return now;
+}
+#define ELAPSED(job) (1e-9 * (long long)(nanoseconds() - *(job)->started))
+extern "C" __global__ void qpx_start_clock(Job job) { *job.started = nanoseconds(); }
+
+#define THREAD ((long long)blockIdx.x * blockDim.x + threadIdx.x)
+#define THREADS ((long long)gridDim.x * blockDim.x)
+INLINE slot *own_slots(const Job *job) {
+  return (slot *)(job->workspace + THREAD / WARP * WARP * job->slots + THREAD % WARP);
+}
+
+// A thread takes every THREADS-th member, so the workspace does not grow with the batch.
+INLINE Tile before_first_tile() { return Tile{THREAD - THREADS}; }
 INLINE int next_tile(const Job *job, Tile *tile) {
+  while ((tile->member += THREADS) < job->count) {
 #ifdef PENDING
-  if (!((const char *)job->arrays[PENDING])[job->member]) return 0;
+    if (!((const char *)job->arrays[PENDING])[tile->member]) continue;
 #endif
-  return tile->visits++ == 0;
+    return 1;
+  }
+  return 0;
+}
+
+// Which of an array's own members belongs to this member of the batch.
+ROUTINE long long position(const Job *job, int array, long long member) {
+  if (array >= INPUTS) return member;
+  long long own = 0;
+  for (int axis = AXES - 1; axis >= 0; member /= job->batch[axis--])
+    own += member % job->batch[axis] * job->strides[array][axis];
+  return own;
 }
 
 #define TRANSFERS(kind, type, field, sign) \
-  INLINE void load_##kind(const Job *job, Tile *, int array, long size, slot *to) { \
-    const type *from = (const type *)job->arrays[array]; \
-    int shared = array < INPUTS && (SHARED >> array & 1); \
-    for (long i = 0; i < size; i++) to[i].field = sign from[shared ? i : i * job->count + job->member]; } \
-  INLINE void store_##kind(const Job *job, Tile *, int array, long size, const slot *from) { \
-    for (long i = 0; i < size; i++) ((type *)job->arrays[array])[i * job->count + job->member] = sign from[i].field; }
+  ROUTINE void load_##kind(const Job *job, const Tile *tile, int array, long size, slot *to) { \
+    const type *from = (const type *)job->arrays[array] + position(job, array, tile->member) * size; \
+    for (long i = 0; i < size; i++) to[i].field = sign from[i]; } \
+  ROUTINE void store_##kind(const Job *job, const Tile *tile, int array, long size, const slot *from) { \
+    type *to = (type *)job->arrays[array] + tile->member * size; \
+    for (long i = 0; i < size; i++) to[i] = sign from[i].field; }
 TRANSFERS(real, real, r, +)
 TRANSFERS(int, int, i, +)
 TRANSFERS(bool, unsigned char, i, -)
-
-// This thread's slots, within a workspace of SLOTS reals for each thread of whole warps.
-INLINE slot *slots_of(real *workspace, long long member) {
-  return (slot *)(workspace + member / WARP * WARP * SLOTS + member % WARP);
-}

@@ -1,74 +1,125 @@
-"""Print a program as CUDA, one problem a thread, and launch it."""
+"""Launch a program's kernels, for CuPy, JAX and torch alike: one launch a stage, and no wait.
+
+The library allocates all memory and names the stream. This code sees only addresses.
+"""
 
 import math
-from collections.abc import Callable
-from functools import cache
+import struct
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpx_backends.base import Backend
-from qpx_backends.fused.source import Signature, defines, header, print_stage
-from qpx_backends.program import Program, batch_shape
+from qpx_backends.eager import EagerBackend
+from qpx_backends.fused.cuda import driver
+from qpx_backends.fused.cuda.source import KERNEL, START_CLOCK, cuda_source
+from qpx_backends.fused.signature import Signature
+from qpx_backends.placement import precision_name
+from qpx_backends.program import Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild
 
-KERNEL_NAME = "qpx_kernel"
+MOST_ENTRIES = 2**18  # of one member's inputs; past this a single thread would work for minutes
+MOST_WORKSPACE_BYTES = 2**30
 THREADS_PER_BLOCK = 64
-MOST_ENTRIES = 2**13  # of one member's inputs; past this one thread a problem is too few
-
-# (source, name) -> a function of (grid, block, arguments), as `cupy.RawKernel` is.
-Build = Callable[[str, str], Callable[..., None]]
-
-
-class Source(NamedTuple):
-    text: str
-    slots: int
+MOST_BLOCKS = 2**13  # more threads than any device holds at once
+USUAL_AXES = 4  # batches of up to this many axes share a kernel
+_CLOCK_BYTES = 256  # before the workspace, and so many that it stays aligned
 
 
-@cache
-def cuda_source(signature: Signature, stage: int) -> Source:
-    """One stage, for NVRTC. It includes no header, so it needs no CUDA toolkit."""
-    body = print_stage(signature, stage, hoist_shared=False)
-    real, whole = ("double", "long long") if signature.precision == "float64" else ("float", "int")
-    count = len(leaves((signature.inputs, signature.program.layout(signature.inputs))))
-    names = [f"array{position}" for position in range(count)]
-    shared = sum(1 << position for position in signature.shared)
-    text = [
-        f"typedef {real} real;\ntypedef {whole} whole;",
-        defines({**body.definitions, "SHARED": f"{shared}ULL", "TILE": 2, "BAND": 4}),
-        header("cuda/cuda.h"),
-        header("algebra.h"),
-        *body.functions,
-        f'extern "C" __global__ void {KERNEL_NAME}(long long count, real *workspace, '
-        f"{', '.join(f'void *{name}' for name in names)}) {{",
-        "long long member = (long long)blockIdx.x * blockDim.x + threadIdx.x;",
-        "if (member >= count) return;",
-        f"void *const arrays[] = {{{', '.join(names)}}};",
-        "const Job own = {arrays, count, member}, *job = &own;",
-        "Tile tile = {0};",
-        "slot *a = slots_of(workspace, member);",
-        *body.lines,
-        "}\n",
-    ]
-    return Source("\n".join(text), body.slots)
+class Stream(NamedTuple):
+    """A device's number, and the handle of one of its streams."""
+
+    device: int
+    handle: int
 
 
-def launch(backend: Backend, build: Build, program: Program, inputs: Any) -> Any:
-    """Run every stage on inputs with one batch axis. Nothing here waits for the device."""
-    xp, real = backend.xp, leaves(inputs)[0].dtype
-    signature = Signature.of(program, inputs, 1, real.name)
-    signature.require_kernel(MOST_ENTRIES)
-    (count,), layout = batch_shape(inputs, 1), program.layout(inputs)
-    given = [xp.ascontiguousarray(xp.moveaxis(leaf, 0, -1)) for leaf in leaves(inputs)]
+class Plan(NamedTuple):
+    """A program's launches for inputs of certain shapes."""
+
+    sources: tuple[str, ...]  # of each stage
+    timed: bool
+    count: int
+    slots: int  # of one thread
+    blocks: int
+    workspace_bytes: int
+    geometry: tuple[int, ...]  # `batch` and `strides` of cuda.h
+
+    @classmethod
+    def of(
+        cls, signature: Signature, batches: Sequence[Shape], budget: int = MOST_WORKSPACE_BYTES
+    ) -> "Plan":
+        """`batches` are the batch axes of each input. ValueError if there can be no kernel."""
+        signature.require_kernel(MOST_ENTRIES)
+        axes = max(USUAL_AXES, len(batches[0]))
+        batches = [(1,) * (axes - len(own)) + tuple(own) for own in batches]
+        batch = np.broadcast_shapes(*batches)
+        strides = [math.prod(own[k + 1 :]) * (own[k] > 1) for own in batches for k in range(axes)]
+        recipe = signature.recipe()._replace(shared=frozenset())  # strides take care of those
+        sources = [cuda_source(recipe, stage, axes) for stage in range(len(recipe.program.stages))]
+        count, slots = math.prod(batch), max(each.body.workspace(signature) for each in sources)
+        block_bytes = THREADS_PER_BLOCK * max(1, slots) * np.dtype(signature.precision).itemsize
+        blocks = min(math.ceil(count / THREADS_PER_BLOCK), MOST_BLOCKS, budget // block_bytes or 1)
+        return cls(
+            sources=tuple(each.text for each in sources),
+            timed=any(each.reads_clock for each in sources),
+            count=count,
+            slots=slots,
+            blocks=blocks,
+            workspace_bytes=_CLOCK_BYTES + blocks * block_bytes,
+            geometry=(*batch, *strides),
+        )
+
+    def compile(self, device: int) -> None:
+        """Do now what the first launch would have to."""
+        for source in self.sources:
+            driver.binary(source, driver.capability(device))
+
+    def launch(
+        self, stream: Stream, arrays: Sequence[int], parameters: int, workspace: int
+    ) -> None:
+        """`arrays` are the addresses of the inputs and then the outputs, all contiguous.
+
+        Only the device knows whether a later stage has any members, so each is launched.
+        """
+        places = (workspace, workspace + _CLOCK_BYTES, parameters, parameters, *arrays)
+        fields = (self.count, self.slots, *places, *self.geometry)
+        job = struct.pack(f"{len(fields)}Q", *fields)
+        self.compile(stream.device)  # or the clock would run meanwhile
+        if self.timed:
+            driver.launch(self.sources[0], START_CLOCK, 1, 1, job, *stream)
+        for source in self.sources:
+            driver.launch(source, KERNEL, self.blocks, THREADS_PER_BLOCK, job, *stream)
+
+
+def run(
+    backend: EagerBackend,
+    program: Program,
+    inputs: Any,
+    rank: int,
+    stream: Stream,
+    address: Callable[[Any], int],
+) -> Any:
+    """`Backend.run` on contiguous inputs, for a library that allocates in the order of `stream`.
+
+    Such a library may be given the workspace back while the kernel still runs.
+    """
+    xp, arrays = backend.xp, leaves(inputs)
+    like, batch, layout = arrays[0], batch_shape(inputs, rank), program.layout(inputs)
+
+    def empty(shape: Shape, dtype: Any) -> Any:
+        return xp.empty(shape, dtype=dtype, device=backend.device_of(like))
+
     results = [
-        xp.empty((*output.shape, count), dtype=backend.output_dtype(output.kind, real))
+        empty((*batch, *output.shape), backend.output_dtype(output.kind, like.dtype))
         for output in leaves(layout)
     ]
-    sources = [cuda_source(signature, stage) for stage in range(len(program.stages))]
-    blocks = math.ceil(count / THREADS_PER_BLOCK)
-    slots = max(source.slots for source in sources)
-    workspace = xp.empty(blocks * THREADS_PER_BLOCK * slots, dtype=real)
-    for source in sources:
-        kernel = build(source.text, KERNEL_NAME)
-        kernel((blocks,), (THREADS_PER_BLOCK,), (np.int64(count), workspace, *given, *results))
-    return rebuild(layout, (xp.moveaxis(result, -1, 0) for result in results))
+    signature = Signature.of(program, inputs, rank, precision_name(like.dtype))
+    free = backend.free_bytes(like)
+    budget = MOST_WORKSPACE_BYTES if free is None else min(MOST_WORKSPACE_BYTES, free // 2)
+    plan = Plan.of(signature, [array.shape[:rank] for array in arrays], budget)
+    if plan.count:
+        parameters = backend.constant(signature.parameters, like)
+        workspace = empty((plan.workspace_bytes,), xp.uint8)
+        addresses = [address(array) for array in (*arrays, *results)]
+        plan.launch(stream, addresses, address(parameters), address(workspace))
+    return rebuild(layout, results)

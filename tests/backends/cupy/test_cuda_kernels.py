@@ -1,0 +1,273 @@
+"""CUDA kernels, launched from CuPy, JAX and torch."""
+
+import re
+from contextlib import contextmanager
+from functools import partial
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+import pytest
+
+import qpx
+from benchmarks import datasets
+from qpx_backends import registry
+from qpx_backends.fused.cuda import driver, launch
+from qpx_backends.jax import ffi
+from qpx_backends.tree import leaves, tree_map
+from tests import processes
+from tests.cuda_stand_in.frameworks import jax_on_it, torch_on_it
+from tests.cuda_stand_in.machine import Launch
+from tests.paths import to_numpy
+from tests.problems import member, needs_data, planted
+
+PROBLEM, EXPECTED = planted(0, (11,))
+WEIGHTS = np.linspace(-1, 2, 5)
+SOLVE, DERIVATIVE = ["qpx_start_clock", "qpx_kernel", "qpx_kernel"], "qpx_kernel"
+solve = partial(qpx.solve, fuse=True)
+
+
+def loss(problem, q):
+    x = solve(problem.replace(q=q)).x
+    return sum(float(weight) * x[..., k].sum() for k, weight in enumerate(WEIGHTS))
+
+
+@pytest.fixture(scope="module")
+def gradient():
+    """Of `loss` in q, by central differences."""
+    steps = 1e-5 * np.eye(5)[:, None]
+    up, down = (qpx.solve(PROBLEM.replace(q=PROBLEM.q + s), fuse=False).x for s in (steps, -steps))
+    return ((up - down) @ WEIGHTS).T / 2e-5
+
+
+def on(device, stream, *names):
+    return [Launch(name, device, stream) for name in names]
+
+
+@contextmanager
+def without_waiting(watch):
+    with watch() as log:
+        yield log
+    assert (log.waits, log.copies_to_host) == (0, 0)
+
+
+# CuPy
+
+
+@pytest.mark.slow
+def test_a_solve_is_one_launch_a_stage_on_the_inputs_device_and_stream(cupy, watch, gradient):
+    with cupy.cuda.Device(1):
+        problem, stream = tree_map(cupy.asarray, PROBLEM), cupy.cuda.Stream()
+        weights = cupy.asarray(WEIGHTS)
+        stream.use()
+    qpx.vjp(problem, solve(problem), {"x": weights}, fuse=True)
+    try:
+        with without_waiting(watch) as log:
+            solution = solve(problem)
+        assert log.launches == on(1, stream.ptr, *SOLVE)
+        assert log.copies_to_device == 0
+        with without_waiting(watch) as log:
+            found = qpx.vjp(problem, solution, {"x": weights}, fuse=True)["q"]
+        assert log.launches.count(Launch("qpx_kernel", 1, stream.ptr)) == 1
+    finally:
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+    assert cupy.cuda.Device().id == 0
+    for name, expected in EXPECTED.items():
+        np.testing.assert_allclose(getattr(solution, name).get(), expected, atol=1e-7)
+    np.testing.assert_allclose(found.get(), gradient, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [(), (0,), (2, 1, 3), (2, 1, 1, 2, 3)])
+def test_batches_of_any_shape_with_shared_and_strided_inputs(cupy, batch):
+    problem = member(PROBLEM, 0)
+    q = problem.q + np.random.default_rng(0).standard_normal((*batch[:1], *[1] * len(batch[1:]), 5))
+    h = problem.h + np.random.default_rng(1).random((*batch[1:], 6))
+    problem = problem.replace(q=q, h=h)
+    given = tree_map(cupy.asarray, problem)
+    solution = to_numpy(solve(given.replace(G=given.G.T.copy().T)))
+    assert solution.solved.shape == batch
+    assert solution.solved.all()
+    np.testing.assert_allclose(solution.x, qpx.solve(problem, fuse=False).x, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_little_free_memory_means_fewer_threads_and_the_same_results(cupy, monkeypatch):
+    P = np.where(np.arange(150)[:, None, None] % 9 == 0, 0, PROBLEM.P[0])  # for the second stage
+    problem, plans = member(PROBLEM, 0).replace(P=P), []
+    original = launch.Plan.launch
+    monkeypatch.setattr(launch.Plan, "launch", lambda *a: (plans.append(a[0]), original(*a)))
+    roomy = to_numpy(solve(problem, backend="cupy", dtype="float32"))
+    monkeypatch.setattr(registry.get("cupy"), "free_bytes", lambda like: 0)
+    cramped = to_numpy(solve(problem, backend="cupy", dtype="float32"))
+    assert [plan.blocks for plan in plans] == [3, 1]
+    for one, other in zip(leaves(roomy), leaves(cramped), strict=True):
+        np.testing.assert_array_equal(one, other)
+    assert roomy.solved.all()
+    np.testing.assert_allclose(roomy.x, qpx.solve(problem, fuse=False).x, atol=1e-3)
+
+
+@pytest.mark.slow
+@needs_data
+@pytest.mark.parametrize("name", [datasets.IK[0], datasets.MPC[0]])
+def test_the_real_batches(cupy, name):
+    problem = datasets.real_batch(name)
+    solution = to_numpy(solve(problem, backend="cupy", method="active-set"))
+    expected = qpx.solve(problem, fuse=False, method="active-set")
+    np.testing.assert_array_equal(solution.status, expected.status)
+    np.testing.assert_allclose(solution.x, expected.x, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_limits_need_no_compile_and_time_is_measured_on_the_device(cupy):
+    solve(PROBLEM, backend="cupy")
+    compiled = driver.binary.cache_info().misses
+    statuses = [
+        set(solve(PROBLEM, backend="cupy", **limit).status.tolist())
+        for limit in ({"time_limit": 1e-9}, {"time_limit": 300.0}, {"max_iter": 1})
+    ]
+    assert qpx.Status.TIME_LIMIT in statuses[0]
+    assert statuses[1] == {qpx.Status.SOLVED}
+    assert qpx.Status.MAX_ITERATIONS in statuses[2]
+    assert driver.binary.cache_info().misses == compiled
+
+
+@pytest.mark.slow
+def test_each_stream_gets_its_own_copy_of_the_parameters(cupy, watch):
+    problem, streams = tree_map(cupy.asarray, PROBLEM), [cupy.cuda.Stream() for _ in range(2)]
+    for stream, copies in zip(streams * 2, (1, 1, 0, 0), strict=True):
+        with stream, without_waiting(watch) as log:
+            solve(problem)
+        assert log.copies_to_device == copies
+
+
+def test_a_problem_too_large_for_a_thread_is_refused(cupy):
+    with pytest.raises(ValueError, match=r"fuse=True.*limit is 262144"):
+        solve(np.eye(512), np.ones(512), backend="cupy")
+
+
+# torch
+
+
+@pytest.mark.slow
+def test_torch_solves_and_differentiates_on_its_current_stream(watch, gradient):
+    torch = pytest.importorskip("torch")
+    problem = tree_map(torch.tensor, PROBLEM)
+    problem = problem.replace(G=problem.G.mT.contiguous().mT)
+    q = problem.q.requires_grad_()
+    with torch_on_it(device=1) as stream, without_waiting(watch) as log:
+        (found,) = torch.autograd.grad(loss(problem, q), q)
+        mapped = torch.vmap(lambda q: solve(problem.replace(q=q)).x)(torch.stack([q, q]).detach())
+    assert log.launches == on(1, stream, *SOLVE, DERIVATIVE, *SOLVE)
+    np.testing.assert_allclose(found, gradient, atol=1e-6)
+    np.testing.assert_allclose(mapped[1], EXPECTED["x"], atol=1e-7)
+
+
+# JAX
+
+
+@pytest.mark.slow
+def test_jax_solves_and_differentiates_under_jit_and_vmap(watch, gradient):
+    with jax_on_it() as streams, without_waiting(watch) as log:
+        x = np.asarray(jax.jit(jax.vmap(solve))(PROBLEM).x)
+        found = np.asarray(jax.jit(jax.vmap(jax.grad(loss, 1)))(PROBLEM, PROBLEM.q))
+    assert log.launches == on(0, streams[0], *SOLVE, *SOLVE, DERIVATIVE)
+    np.testing.assert_allclose(x, EXPECTED["x"], atol=1e-7)
+    np.testing.assert_allclose(found, gradient, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_each_of_jaxs_devices_launches_for_its_own_shard(watch):
+    script = """
+        import jax, numpy as np, qpx
+        from jax.sharding import AxisType, NamedSharding, PartitionSpec
+        from tests import cuda_stand_in
+        from tests.cuda_stand_in.frameworks import jax_on_it
+        from tests.problems import planted
+
+        jax.config.update("jax_enable_x64", True)
+        problem, expected = planted(0, (12,))
+        solve = lambda problem: qpx.solve(problem, fuse=True).x
+        for kind in (AxisType.Auto, AxisType.Explicit, "shard_map"):
+            mesh = jax.make_mesh((2,), ("b",), (AxisType.Auto if kind == "shard_map" else kind,))
+            split = PartitionSpec("b")
+            by_hand = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)
+            given = jax.device_put(problem, NamedSharding(mesh, split))
+            with cuda_stand_in.plugged_in(), jax_on_it() as streams, cuda_stand_in.watch() as log:
+                x = jax.jit(by_hand if kind == "shard_map" else solve)(given).block_until_ready()
+            places = sorted(launch[1:] for launch in log.launches)
+            assert places == [(k, streams[k]) for k in (0, 0, 0, 1, 1, 1)]
+            assert [shard.data.shape for shard in x.addressable_shards] == [(6, 5)] * 2
+            np.testing.assert_allclose(x, expected["x"], atol=1e-7)
+    """
+    processes.run(script, JAX_NUM_CPU_DEVICES=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fuse", [True, None])
+def test_what_jax_lowers_to_for_a_cuda_device(fuse):
+    function = jax.grad(lambda q: qpx.solve(PROBLEM.replace(q=q), fuse=fuse).x.sum())
+    text = jax.jit(function).trace(PROBLEM.q).lower(lowering_platforms=("cuda",)).as_text()
+    targets = re.findall(r"custom_call @(\w+)", text)
+    assert sum(name.startswith("qpx_cuda") for name in targets) == (2 if fuse else 0)
+    assert not [name for name in targets if "callback" in name]
+    assert ("stablehlo.while" in text) == (not fuse)
+
+
+def test_a_handler_reaches_xlas_stream_and_its_errors_reach_the_caller():
+    ffi.register("asks_for_a_stream", ffi.Frame.stream, "cpu")
+    call = jax.ffi.ffi_call("asks_for_a_stream", jax.ShapeDtypeStruct((1,), np.float32))
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"qpx:.*Stream_Get.*GPU context"):
+        call(jax.device_put(np.ones(1), jax.devices("cpu")[0])).block_until_ready()
+
+
+# The compiler
+
+
+def test_a_missing_library_is_named():
+    script = """
+        import sys
+        sys.modules["cuda.bindings.nvrtc"] = None
+        from qpx_backends.fused.cuda import driver
+        try:
+            driver.binary("", 80)
+        except RuntimeError as error:
+            print(error)
+    """
+    assert re.search(r"needs.*cuda-bindings.*qpx-solver\[kernels-cuda13\]", processes.run(script))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("nvidia"), reason="NVRTC is not installed")
+def test_nvidias_own_compiler_takes_the_kernels():
+    """In a process of its own, since the stand-in has taken NVRTC's name in this one."""
+    script = """
+        import jax, numpy as np, pytest, qpx
+        from qpx_backends.fused.cuda import driver
+        from qpx_backends.jax import cuda
+        from qpx_backends.tree import tree_map
+        from tests.problems import planted
+
+        jax.config.update("jax_enable_x64", True)
+        sources, target = [], cuda._target
+        cuda._target = lambda plan: (sources.extend(plan.sources), target(plan))[1]
+
+        def build(problem, capability, **options):
+            sources.clear()
+            loss = lambda q: qpx.solve(problem.replace(q=q), fuse=True, **options).x.sum()
+            jax.jit(jax.grad(loss)).trace(problem.q).lower(lowering_platforms=("cuda",))
+            for source in sources:
+                image = driver.binary(source, capability)
+                print(image[1:4].decode() if b".target" not in image[:999] else "PTX")
+                assert len(image) > 10_000
+
+        dense = planted(0, (3,))[0]
+        build(dense, 80, method="active-set")
+        build(tree_map(np.float32, dense), 999, method="interior-point")
+        with pytest.raises(RuntimeError, match="undefined"):
+            driver.binary("__global__ void f() { g(); }", 80)
+        with pytest.raises(RuntimeError, match="dropped devices of compute capability 2.0"):
+            driver.binary("", 20)
+    """
+    assert processes.run(script).split() == ["ELF", "ELF", "PTX", "PTX"]
