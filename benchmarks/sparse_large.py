@@ -1,0 +1,111 @@
+"""The large Maros-Meszaros problems, beside PIQP's sparse solver.
+
+    python -m benchmarks.sparse_large [--all] [--tolerance T] [NAME ...]
+
+A problem counts by the rule of `benchmarks.maros_meszaros`. Each time is that of one call on a
+pattern not seen before, so it includes the analysis, as PIQP's includes its setup. The largest
+problems need --all: PIQP takes minutes on them.
+"""
+
+import argparse
+import csv
+from functools import partial
+from statistics import geometric_mean
+from time import perf_counter
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import qpx
+from benchmarks.datasets import ROOT
+from benchmarks.maros_meszaros import residuals
+from benchmarks.sparse_peers import piqp_arguments
+from benchmarks.timing import figure, print_table
+from qpx_backends.sparse import memory
+
+FOLDER = ROOT / "maros_meszaros_large"
+LARGEST = ("BOYD1", "BOYD2", "CONT-200", "CONT-300", "CVXQP1_L", "CVXQP3_L")
+
+
+def optima():
+    with open(FOLDER / "optima.csv", newline="") as file:
+        return {row["name"]: float(row["published_optimum"]) for row in csv.DictReader(file)}
+
+
+def load(name, folder=FOLDER):
+    """The parts, with each finite side of an inequality as a row of G; and the constant cost."""
+    stored = scipy.io.loadmat(folder / f"{name}.mat", spmatrix=False)
+    P, C = (sp.csr_array(stored[key]).astype(float) for key in "PA")
+    q, r, lower, upper = (stored[key].astype(float).ravel() for key in "qrlu")
+    lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
+    n = len(q)
+    C, lb, ub, lower, upper = C[:-n], lower[-n:], upper[-n:], lower[:-n], upper[:-n]
+    equal = lower == upper
+    above, below = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
+    G, h = sp.vstack([C[above], -C[below]], "csr"), np.r_[upper[above], -lower[below]]
+    parts = {"P": P, "q": q, "G": G, "h": h, "A": C[equal], "b": upper[equal], "lb": lb, "ub": ub}
+    return parts, r[0]
+
+
+def with_qpx(parts, tolerance):
+    solution = qpx.solve(**parts, eps_abs=tolerance, eps_rel=0)
+    return solution.solved, solution[:4]
+
+
+def with_piqp(arguments, tolerance):
+    import piqp
+
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 0
+    solver.setup(*arguments)
+    solved, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
+    return solved, [np.array(part) for part in (found.x, found.y, found.z_u, found.z_bu - found.z_bl)]
+
+
+def attempt(solve, parts, optimum, tolerance):
+    """The verdict, and the best of up to three times within a third of a second."""
+    times = []
+    while len(times) < 3 and sum(times) < 0.3:
+        memory.forget()
+        start = perf_counter()
+        solved, point = solve(tolerance)
+        times.append(perf_counter() - start)
+    x = point[0]
+    off = abs(x @ (parts["P"] @ x) / 2 + parts["q"] @ x - optimum) > 1e-4 * (1 + abs(optimum))
+    counts = max(residuals(list(parts.values()), *point)) < tolerance
+    return "missed" if not solved else "wrong" if off else "solved" if counts else "*", min(times)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--all", action="store_true")
+    parser.add_argument("--tolerance", type=float, default=1e-6)
+    arguments, published = parser.parse_args(), optima()
+    names = arguments.names or [name for name in published if arguments.all or name not in LARGEST]
+    runs = {"qpx": {}, "PIQP": {}}
+    for name in names:
+        parts, constant = load(name)
+        qpx.solve(**parts, max_iter=0)  # compiling is not timed
+        solvers = partial(with_qpx, parts), partial(with_piqp, piqp_arguments(parts))
+        for own, solve in zip(runs.values(), solvers, strict=True):
+            own[name] = attempt(solve, parts, published[name] - constant, arguments.tolerance)
+
+    def cell(verdict, seconds):
+        return figure(1e3 * seconds) + {"solved": "", "*": "*"}.get(verdict, f", {verdict}")
+
+    table = {name: {label: cell(*own[name]) for label, own in runs.items()} for name in names}
+    print_table("ms", table)
+    print("\n*: reported as solved, but the sums in float64 disagree.")
+    for label, own in runs.items():
+        verdicts, times = zip(*own.values(), strict=True)
+        counts = f"{verdicts.count('solved')} of {len(own)} solved, {verdicts.count('wrong')} wrong"
+        print(f"{label}: {counts}, {figure(sum(times))} s in all.")
+    ratio = geometric_mean(runs["qpx"][name][1] / runs["PIQP"][name][1] for name in names)
+    print(f"qpx takes {figure(ratio)} times PIQP's time in the geometric mean.")
+
+
+if __name__ == "__main__":
+    main()
