@@ -61,7 +61,9 @@ def with_piqp(arguments, tolerance):
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 0
     solver.setup(*arguments)
     solved, found = solver.solve() == piqp.PIQP_SOLVED, solver.result
-    return solved, [np.array(part) for part in (found.x, found.y, found.z_u, found.z_bu - found.z_bl)]
+    return solved, [
+        np.array(part) for part in (found.x, found.y, found.z_u, found.z_bu - found.z_bl)
+    ]
 
 
 def attempt(solve, parts, optimum, tolerance):

@@ -14,7 +14,7 @@ from benchmarks.datasets import ROOT, real_batch
 
 
 def _member(P, q, A, b, lb, ub):
-    return dict(P=sp.csc_array(P), q=q, A=sp.csc_array(A), b=b, lb=lb, ub=ub)
+    return {"P": sp.csc_array(P), "q": q, "A": sp.csc_array(A), "b": b, "lb": lb, "ub": ub}
 
 
 def masses(count, bodies=6, horizon=30, seed=0):

@@ -88,8 +88,6 @@ def _method(method: str | Method) -> Method:
 
 def sparse_choice(options: Options) -> bool | None:
     """The option `sparse`, unless the method's mathematics is dense."""
-    if options.sparse is None:
-        return False
     return options.sparse if options.method == "auto" or _method(options.method).sparse else False
 
 

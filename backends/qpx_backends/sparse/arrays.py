@@ -26,30 +26,24 @@ class OnArrays(SparseOperations):
     def add_at(self, array: Array, index: Array, values: Array) -> Array:
         """Add values[..., k] to array[..., index[k]], for every k. It may overwrite `array`."""
 
-    def constant(self, host: Any, like: Array) -> Array:
-        """A host array on `like`'s device."""
-        if self.backend.name == "numpy":
-            return host
-        return self.xp.asarray(host.copy(), device=self.backend.device_of(like))
-
     def take(self, array: Array, index: Array) -> Array:
         """array[..., index]."""
         return self.xp.take(array, index, axis=-1)
 
     def sweep(self, change: Callable[..., Array], array: Array, steps: Steps) -> Array:
         """Step by step, add `change(array, *other operands)` at the first operand."""
-        operands = [self.constant(each, array) for each in steps.operands]
+        operands = [self.backend.constant(each, array) for each in steps.operands]
         for first, last in pairwise(steps.bounds.tolist()):
             target, *others = (each[first:last] for each in operands)
             array = self.add_at(array, target, change(array, *others))
         return array
 
     def _look_up(self, array: Array, index: Any) -> Array:
-        return self.take(array, self.constant(index, array))
+        return self.take(array, self.backend.constant(index, array))
 
     def _gathered(self, values: Array, index: Any, length: int) -> Array:
         zeros = self.backend.full(values, 0.0, (*values.shape[:-1], length))
-        return self.add_at(zeros, self.constant(index, values), values)
+        return self.add_at(zeros, self.backend.constant(index, values), values)
 
     def spread(self, pattern: Pattern, vector: Array, axis: int) -> Array:
         vector = self.xp.broadcast_to(vector, (*vector.shape[:-1], pattern.size[axis]))
@@ -65,7 +59,7 @@ class OnArrays(SparseOperations):
         return self._look_up(values, pattern.by_column)
 
     def diagonal(self, pattern: Pattern, values: Array) -> Array:
-        on_diagonal = self.constant(pattern.derived(_on_diagonal), values)
+        on_diagonal = self.backend.constant(pattern.derived(_on_diagonal), values)
         return self.sums(pattern, self.xp.where(on_diagonal > 0, values, 0.0), 0)
 
     def dense(self, pattern: Pattern, values: Array) -> Array:
@@ -81,8 +75,8 @@ class OnArrays(SparseOperations):
         backend, xp, levels, take = self.backend, self.xp, self._levels(system), self.take
         batch = batch_shape((*blocks, diagonal, margin), diagonal.ndim - 1)
         given = backend.join([*blocks, backend.full(margin, 0.0, (*batch, 1))])
-        U, at = self._look_up(given, levels.sources), self.constant(levels.pivots, given)
-        signs = xp.astype(self.constant(levels.signs, U), U.dtype)
+        U, at = self._look_up(given, levels.sources), self.backend.constant(levels.pivots, given)
+        signs = xp.astype(self.backend.constant(levels.signs, U), U.dtype)
         U = self.add_at(U, at, diagonal + signs * margin * abs(take(U, at) + diagonal))
 
         def product(U: Array, a: Array, b: Array, pivot: Array, tilt: Array) -> Array:
@@ -108,7 +102,7 @@ class OnArrays(SparseOperations):
         for number, front in enumerate(fronts):
             F, width, index = matrix(number), front.width, backend.arange(len(front.signs), U)
             places, within, signs = (
-                self.constant(each, U) for each in (front.places, front.within, front.signs)
+                self.backend.constant(each, U) for each in (front.places, front.within, front.signs)
             )
             top, stored = F[..., :width, :], index[:width, None] <= index
             top[..., stored] += self.take(U, places)

@@ -46,7 +46,7 @@ class Torch(OnArrays):
 
     def _gathered(self, values: Any, index: Any, length: int) -> Any:
         zeros = values.new_zeros((*values.shape[:-1], length))  # batched under vmap, as values is
-        return zeros.index_add(-1, self.constant(index, values), values)
+        return zeros.index_add(-1, self.backend.constant(index, values), values)
 
 
 class Cupy(OnArrays):
@@ -72,7 +72,7 @@ class Jax(OnArrays):
         def step(array: Any, operands: list[Any]) -> tuple[Any, None]:
             return self.add_at(array, operands[0], change(array, *operands[1:])), None
 
-        operands = [self.constant(each, array) for each in steps.operands]
+        operands = [self.backend.constant(each, array) for each in steps.operands]
         return import_module("jax").lax.scan(step, array, operands)[0]
 
 
