@@ -8,7 +8,7 @@ from qpx.engine.log import Entry
 from qpx.engine.options import parse
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
-from qpx.solving import solve_problem
+from qpx.solving import locate, prepare
 from qpx_backends import registry
 
 
@@ -29,9 +29,10 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a qpx.Problem, got {type(problem).__name__}.")
     entries: list[Entry] = []
-    solution = solve_problem(
-        as_problem(problem), parse(options), lambda entry: entries.append(entry)
-    )
+    problem, given = as_problem(problem), parse(options)
+    where = locate(problem, given)
+    execution, inputs = prepare(problem, given, where, listener=lambda entry: entries.append(entry))
+    solution = execution(inputs)
     batch = _on_host(solution.status).shape  # this also waits for the last entry
     offset = _on_host(problem.offset)
     if options.get("starts") is not None:

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
 from qpx.engine.options import Options, parse, sparse_choice
+from qpx.engine.shortcuts import NAMES, Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
+from qpx.inputs.data import Data
 from qpx.inputs.labels import checked_labels
 from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.problem import Problem, as_problem
@@ -20,8 +22,9 @@ from qpx.solving import locate, prepare, solve
 from qpx_backends import Array, Mode, Output
 from qpx_backends.base import Operations
 from qpx_backends.entry import under_torch_compile
-from qpx_backends.tree import leaves, tree_map
+from qpx_backends.tree import tree_map
 
+_NO_PARTS = dict.fromkeys(Data._fields)
 _OPTIONS = tuple(Options.__dataclass_fields__)
 
 
@@ -54,12 +57,13 @@ class Solver:
         )
         self._options = replace(given, soft=soft, warm_start=start)
         self._root: InverseRoot | None = None
-        self._shortcuts: dict[Any, _Shortcut | None] = {}
+        self._shortcuts = Shortcuts()
         execution, _ = self._prepare({}, None)
         if execution.program.stages[0].method.curvature == "definite":
             P = storage.densified({"P": self._problem.P})["P"]
             self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
-        self._shortcuts[()] = _shortcut(*self._prepare({}, None), {})
+        nothing = (None,) * len(NAMES)
+        self._shortcuts.learn(None, form_of(None, nothing), nothing, *self._prepare({}, None))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy factors and compiles for itself."""
@@ -75,17 +79,17 @@ class Solver:
             options["soft"] = parts.pop("soft", options["soft"])
             options["warm_start"] = options["warm_start"] if warm_start is None else warm_start
             return solve(self._problem.replace(**parts), **options)
-        arguments = parts if warm_start is None else parts | _guess_by_name(warm_start)
-        form = _form(arguments)
-        if (shortcut := self._shortcuts.get(form)) is None:
-            execution, inputs = self._prepare(parts, warm_start)
-            if form is None or (shortcut := _shortcut(execution, inputs, arguments)) is None:
-                return execution(inputs)
-            self._shortcuts[form] = shortcut
-        arrays = shortcut.arrays.copy()
-        for name, position in shortcut.positions:
-            arrays[position] = arguments[name]
-        return shortcut.run(arrays).solution
+        values = None
+        if parts.keys() <= _NO_PARTS.keys() and not any(part is None for part in parts.values()):
+            values = (*(_NO_PARTS | parts).values(), *guess_values(warm_start))
+        form = values and form_of(None, values)
+        if solution := self._shortcuts.of_known_shape(form, values):
+            return solution
+        execution, inputs = self._prepare(parts, warm_start)
+        searched = storage.is_searched(self._problem.n, sparse_choice(self._options))
+        if values and form and not (searched and parts.keys() & storage.MATRICES):
+            self._shortcuts.learn(None, form, values, execution, inputs)
+        return execution(inputs)
 
     def _prepare(self, parts: dict[str, Any], warm_start: Any) -> tuple[Execution, Inputs]:
         own, parts = self._options, dict(parts)
@@ -117,46 +121,6 @@ class Solver:
 
 def _patterns(parts: dict[str, Any]) -> dict[str, Any]:
     return {k: M.static.positions.pattern for k, M in parts.items() if isinstance(M, Sparse)}
-
-
-def _guess_by_name(warm_start: Any) -> dict[str, Any]:
-    if type(warm_start) is not Solution:
-        return {".x": warm_start}
-    return {".x": warm_start.x, ".y": warm_start.y, ".z": warm_start.z, ".z_box": warm_start.z_box}
-
-
-def _form(arguments: dict[str, Any]) -> tuple[Any, ...] | None:
-    """All that the checks of a call depend on, if its arguments are plain NumPy arrays."""
-    form: tuple[Any, ...] = ()
-    for name, array in arguments.items():
-        if type(array) is not np.ndarray:
-            return None
-        form += (name, array.shape, array.dtype)
-    return form
-
-
-class _Shortcut(NamedTuple):
-    """A call whose arguments needed no conversion. Later ones of its form skip the checks."""
-
-    run: Callable[[list[Array]], Any]
-    arrays: list[Array]
-    positions: list[tuple[str, int]]  # of the arguments among the arrays
-
-
-def _shortcut(execution: Execution, inputs: Inputs, arguments: dict[str, Any]) -> _Shortcut | None:
-    """None where a call has more to do than to run the program, such as to be differentiated."""
-    data, guess = inputs.data, inputs.guess
-    if type(data.P) is not np.ndarray or execution.starts is not None:
-        return None
-    named = data._asdict()
-    if guess is not None:
-        named |= {f".{name}": part for name, part in guess._asdict().items()}
-    names = [name for name, part in named.items() if part is not None]
-    used = [name for name in arguments if name in names]
-    if not all(named[name] is arguments[name] for name in used):
-        return None
-    run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
-    return _Shortcut(run, leaves(inputs), [(name, names.index(name)) for name in used])
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
 from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
+from qpx.engine.shortcuts import NAMES, Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
+from qpx.inputs import storage
 from qpx.inputs.data import parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
 from qpx_backends import Mode, entry_point, placement, registry
 from qpx_backends.placement import Placement
+
+_shortcuts = Shortcuts()
 
 
 @entry_point
@@ -53,22 +59,36 @@ def solve(
     >>> solve([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0).x.round(6) + 0
     array([0., 1.])
     """
-    parts = {"q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub, "h_lower": h_lower}
-    if "offset" in options:
-        parts["offset"] = options.pop("offset")
-    given = parse(options)
-    if not is_problem(P):
-        return solve_problem(Problem(**with_scipy_kept({"P": P, **parts})), given)
-    for name in (name for name, part in parts.items() if part is not None):
-        raise TypeError(f"{name} was given beside a Problem; use problem.replace({name}=...).")
-    return solve_problem(as_problem(P), given)
+    offset, soft, start = None, None, None
+    if options:
+        offset, soft = options.pop("offset", None), options.pop("soft", None)
+        start = options.pop("warm_start", None)
+    parts = P, q, G, h, A, b, lb, ub, h_lower, offset
+    if type(P) is not np.ndarray and is_problem(P):
+        for name, part in zip(NAMES[1:], parts[1:], strict=False):
+            if part is not None:
+                raise TypeError(
+                    f"{name} was given beside a Problem; use problem.replace({name}=...)."
+                )
+        if type(P) is Problem and P._labels is None:
+            parts = P[:]
+    values = parts if soft is None and start is None else (*parts, soft, *guess_values(start))
+    settings, form = tuple(options.items()), None
+    try:
+        if solution := _shortcuts.of_any_size(settings, values):
+            return solution
+        form = form_of(settings, values)
+        if solution := _shortcuts.of_known_shape(form, values):
+            return solution
+    except TypeError:  # an option that cannot be hashed
+        form = None
 
-
-def solve_problem(
-    problem: Problem, options: Options, listener: Callable[[Entry], None] | None = None
-) -> Solution:
-    """`solve`, with a listener for each iteration."""
-    execution, inputs = prepare(problem, options, locate(problem, options), listener=listener)
+    given = parse({**options, "soft": soft, "warm_start": start})
+    named = dict(zip(NAMES, parts, strict=False))
+    problem = as_problem(P) if is_problem(P) else Problem(**with_scipy_kept(named))
+    execution, inputs = prepare(problem, given, locate(problem, given))
+    if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):
+        _shortcuts.learn(settings, form, values, execution, inputs)
     return execution(inputs)
 
 

@@ -13,7 +13,6 @@ _NO_LIMIT = {"lb": -math.inf, "h_lower": -math.inf, "ub": math.inf, "h": math.in
 # Other libraries' sparse matrices, by their package. Their patterns live on a device.
 _CONVERSIONS = {
     "jax": "qpx.Sparse(M.data, *np.asarray(M.indices).T, M.shape), for a BCOO M and outside jit",
-    "torch": "M = M.to_sparse().coalesce(); qpx.Sparse(M.values(), *M.indices(), M.shape)",
     "cupyx": "M = M.tocoo(); qpx.Sparse(M.data, M.row.get(), M.col.get(), M.shape)",
 }
 
@@ -58,10 +57,7 @@ def as_array(name: str, value: Any) -> Native:
 def _refuse_foreign_sparse(name: str, value: Any) -> None:
     module = type(value).__module__
     library = module.partition(".")[0]
-    if library in _CONVERSIONS and (
-        ".sparse" in module
-        or (library == "torch" and "sparse" in str(getattr(value, "layout", "")))
-    ):
+    if library in _CONVERSIONS and ".sparse" in module:
         raise TypeError(
             f"{name} is a sparse matrix of {library}. Convert it with: {_CONVERSIONS[library]}."
         )

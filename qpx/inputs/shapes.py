@@ -69,12 +69,12 @@ def _matrices_stated(parts: dict[str, Any], sparse: bool | None) -> dict[str, An
     parts = {name: part for name, part in parts.items() if part is not None}
     stated = [name for name, part in parts.items() if storage.is_stated_sparse(part)]
     for name in stated:
-        if name not in storage.MATRICES and not hasattr(parts[name], "toarray"):
+        if name not in storage.MATRICES and isinstance(parts[name], Sparse | list):
             raise TypeError(f"{name} must be dense: only P, G and A can be sparse.")
     n, rows = storage.sizes_of(parts)
     stated = [name for name in stated if name in storage.MATRICES]
-    only_scipy = all(hasattr(parts[name], "toarray") for name in stated)
-    if stated and (sparse or not only_scipy or not storage.fits_dense(n, rows)):
+    ours = any(isinstance(parts[name], Sparse | list) for name in stated)
+    if stated and (sparse or ours or not storage.fits_dense(n, rows)):
         parts |= {name: storage.stated(name, parts[name]) for name in stated}
     dense = {name: part for name, part in parts.items() if not isinstance(part, Sparse)}
     check_size(*storage.sizes_of(dense), square="P" in dense)
@@ -97,6 +97,12 @@ def _no_curvature(arrays: dict[str, Any]) -> Any:
 
 def warn_if_triangular(P: Native) -> None:
     """Some solvers take one half of P. To cost little, this reads one member, on a CPU only."""
+    if type(P) is np.ndarray and (  # the quickest signs, since a control loop pays for them
+        P.size < 4
+        or (P.shape[-1] > 1 and P.item(1) and P.item(P.shape[-1]))
+        or (P.ndim == 2 and P.tobytes() == P.T.tobytes())
+    ):
+        return
     values = P.values if isinstance(P, Sparse) else P
     backend = registry.owner(values)
     if backend is None or not backend.is_on_host(values) or 0 in values.shape:

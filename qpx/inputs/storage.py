@@ -31,20 +31,34 @@ def fits_dense(n: int, rows: int) -> bool:
 
 
 def is_stated_sparse(value: Any) -> bool:
-    """Whether `value` is a `Sparse`, or SciPy's matrix or a list of them."""
+    """Whether `value` is a `Sparse`, SciPy's matrix or a list of them, or a sparse tensor."""
     if type(value) is list and value:
         value = value[0]
-    return isinstance(value, Sparse) or (is_scipy(value) and len(value.shape) == 2)
+    return isinstance(value, Sparse) or (
+        (is_scipy(value) or _is_sparse_tensor(value)) and len(value.shape) == 2
+    )
+
+
+def _is_sparse_tensor(value: Any) -> bool:
+    return hasattr(value, "to_sparse_coo") and "sparse" in str(value.layout)
 
 
 def stated(name: str, value: Any) -> Any:
-    """SciPy's matrices as a `Sparse`; anything else as it is."""
+    """SciPy's and torch's sparse matrices as a `Sparse`; anything else as it is."""
     if isinstance(value, Sparse) or not is_stated_sparse(value):
         return value
+    if _is_sparse_tensor(value):
+        value = value.to_sparse_coo().coalesce()
+        return Sparse(value.values(), *value.indices(), value.shape)
     try:
         return Sparse.from_scipy(value)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("matrix_or_list", name)) from None
+
+
+def is_searched(n: int, sparse: bool | None) -> bool:
+    """Whether the path of dense NumPy matrices depends on where their zeros are."""
+    return n > FOUND_SPARSE[0] if sparse is None else sparse
 
 
 def sparse_pays(parts: Mapping[str, Any]) -> bool:

@@ -86,18 +86,20 @@ def test_a_traced_pattern_is_refused():
         jax.jit(lambda rows: qpx.Sparse(VALUES, rows, COLUMNS, (2, 3)).values)(jnp.array(ROWS))
 
 
-@pytest.mark.parametrize("library", ["jax", "torch"])
-def test_the_line_that_converts_another_librarys_matrix_works(library):
-    if library == "jax":
-        M = BCOO.fromdense(jnp.array(DENSE, float))
-    else:
-        M = pytest.importorskip("torch").tensor(DENSE).double().to_sparse()
-    with pytest.raises(TypeError, match=f"G is a sparse matrix of {library}") as raised:
+def test_the_line_that_converts_a_matrix_of_jax_works():
+    M = BCOO.fromdense(jnp.array(DENSE, float))
+    with pytest.raises(TypeError, match="G is a sparse matrix of jax") as raised:
         qpx.solve(np.eye(3), np.ones(3), M, [1, 1])
-    *first, last = str(raised.value).split("with: ")[1].split(", for")[0].rstrip(".").split("; ")
-    names = {"M": M, "qpx": qpx, "np": np}
-    exec("\n".join([*first, f"G = {last}"]), names)
-    np.testing.assert_array_equal(names["G"].to_dense(), DENSE)
+    line = str(raised.value).split("with: ")[1].split(", for")[0]
+    np.testing.assert_array_equal(eval(line, {"M": M, "qpx": qpx, "np": np}).to_dense(), DENSE)
+
+
+def test_a_sparse_tensor_stays_sparse():
+    torch, n = pytest.importorskip("torch"), 20_000
+    where = torch.arange(n).repeat(2, 1)
+    P = torch.sparse_coo_tensor(where, torch.full((n,), 2.0), (n, n), check_invariants=True)
+    problem = qpx.Problem(P, torch.ones(n))
+    assert problem.P.shape == (n, n) and problem.P.values.tolist() == [2] * n
 
 
 def test_a_problem_keeps_scipy_sparse_only_if_asked_or_too_large():

@@ -1,0 +1,135 @@
+"""The short way in: NumPy arrays that need no conversion go straight to their kernel.
+
+A call that has taken the long way leaves a shortcut for later calls of its form. For one small
+problem the form is only which parts are there, since its kernel takes and checks any sizes.
+"""
+
+import inspect
+from collections.abc import Callable, Hashable
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpx.engine.execution import Execution
+from qpx.engine.options import ACTIVE_SET_UP_TO
+from qpx.engine.stages import Inputs
+from qpx.inputs.data import Data, Guess
+from qpx.inputs.shapes import warn_if_triangular
+from qpx.inputs.storage import FOUND_SPARSE
+from qpx.solution import Solution
+from qpx_backends import Native
+from qpx_backends.tree import leaves
+
+# A call's values come in this order. None stands for a part that it does not give.
+NAMES = (*Data._fields, *Guess._fields)
+_MOST_KEPT = 256
+_ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, FOUND_SPARSE[0])  # variables; the plan then ignores sizes
+_NUMBERS = (float, int)
+
+Values = tuple[Any, ...]
+
+
+class _Shortcut(NamedTuple):
+    run: Callable[[list[Native]], Any]
+    arrays: list[Native]  # the kernel's inputs; None where a call gives its own
+    slots: list[tuple[int, int, Any]]  # the place among those, among the values, and a conversion
+
+
+class Shortcuts:
+    """Those of one way in. `settings` stands for all that a call depends on but its values."""
+
+    def __init__(self) -> None:
+        self._any_size: dict[Hashable, tuple[Callable[..., Any], Callable[[Values], Any]]] = {}
+        self._by_shape: dict[Hashable, _Shortcut] = {}
+
+    def of_any_size(self, settings: Hashable, values: Values) -> Solution | None:
+        """The solution of one small problem, if there is a shortcut."""
+        P = values[0]
+        if type(P) is not np.ndarray or P.ndim != 2 or len(P) > _ONE_PLAN_UP_TO:
+            return None
+        found = self._any_size.get((settings, P.dtype, *map(type, values)))
+        if found is None or (attempt := found[0](list(found[1](values)))) is None:
+            return None
+        warn_if_triangular(P)
+        return attempt[0]
+
+    def of_known_shape(self, form: Hashable, values: Any) -> Solution | None:
+        """The solution, if a call with this `form` has left a shortcut."""
+        if (shortcut := self._by_shape.get(form)) is None:
+            return None
+        arrays = shortcut.arrays.copy()
+        for place, source, convert in shortcut.slots:
+            arrays[place] = values[source] if convert is None else convert(values[source])
+        if values[0] is not None:
+            warn_if_triangular(values[0])
+        attempt = shortcut.run(arrays)
+        return attempt and attempt[0]
+
+    def learn(
+        self,
+        settings: Hashable,
+        form: Hashable,
+        values: Values,
+        execution: Execution,
+        inputs: Inputs,
+    ) -> None:
+        """Leave a shortcut, unless a call has more to do than to launch a kernel."""
+        data, arrays = inputs.data, leaves(inputs)
+        if type(data.q) is not np.ndarray or execution.starts is not None:
+            return
+        present = [k for k, part in enumerate((*data, *(inputs.guess or ()))) if part is not None]
+        slots = []
+        for place, source in enumerate(present):
+            if (value := values[source]) is not None:
+                if (convert := _conversion(value, arrays[place])) is NotImplemented:
+                    return
+                slots.append((place, source, convert))
+        run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
+        if not inspect.isbuiltin(run):
+            return
+        unused = [value for k, value in enumerate(values) if k not in present and value is not None]
+        as_they_are = len(slots) == len(arrays) and not any(slot[2] for slot in slots)
+        small = not data.rank and data.q.shape[-1] <= _ONE_PLAN_UP_TO
+        if as_they_are and small and not any(execution.mode) and not any(map(np.size, unused)):
+            key = settings, data.q.dtype, *map(type, values)
+            return _keep(self._any_size, key, (run, itemgetter(*present)))
+        for place, _, _ in slots:
+            arrays[place] = None  # the caller's arrays must not be kept alive
+        _keep(self._by_shape, form, _Shortcut(run, arrays, slots))
+
+
+def form_of(settings: Hashable, values: Values) -> Hashable:
+    """All that the checks of a call depend on; None unless its values are arrays and numbers."""
+    form = [settings]
+    for value in values:
+        if type(value) is np.ndarray:
+            form += value.shape, value.dtype
+        elif value is None or type(value) in _NUMBERS:
+            form.append(type(value))
+        else:
+            return None
+    return tuple(form)
+
+
+def guess_values(warm_start: Any) -> Values:
+    """The last four of a call's values."""
+    return warm_start[:4] if type(warm_start) is Solution else (warm_start, None, None, None)
+
+
+def _conversion(value: Any, placed: Native) -> Any:
+    """What makes `placed` of `value`: None if it is that already, NotImplemented if it is much."""
+    if type(value) in _NUMBERS:
+        exact = placed.dtype == np.float64  # a limit of 1e300 would overflow with a warning
+        return partial(np.full, placed.shape, dtype=placed.dtype) if exact else NotImplemented
+    added = placed.ndim - value.ndim
+    if value.dtype != placed.dtype or placed.shape != (1,) * added + value.shape:
+        return NotImplemented
+    return itemgetter((*[None] * added, ...)) if added else None
+
+
+def _keep(known: dict[Hashable, Any], key: Hashable, shortcut: Any) -> None:
+    if len(known) >= _MOST_KEPT:
+        known.clear()
+    known[key] = shortcut
