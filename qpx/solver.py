@@ -10,10 +10,10 @@ import numpy as np
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
 from qpx.engine.options import Options, parse, sparse_choice
-from qpx.engine.shortcuts import NAMES, Shortcuts, form_of, guess_values
+from qpx.engine.shortcuts import Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
-from qpx.inputs.data import Data
+from qpx.inputs.data import Guess
 from qpx.inputs.labels import checked_labels
 from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.problem import Problem, as_problem
@@ -24,7 +24,6 @@ from qpx_backends.base import Operations
 from qpx_backends.entry import under_torch_compile
 from qpx_backends.tree import tree_map
 
-_NO_PARTS = dict.fromkeys(Data._fields)
 _OPTIONS = tuple(Options.__dataclass_fields__)
 
 
@@ -62,8 +61,7 @@ class Solver:
         if execution.program.stages[0].method.curvature == "definite":
             P = storage.densified({"P": self._problem.P})["P"]
             self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
-        nothing = (None,) * len(NAMES)
-        self._shortcuts.learn(None, form_of(None, nothing), nothing, *self._prepare({}, None))
+        self._shortcuts.learn((), {}, *self._prepare({}, None))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy factors and compiles for itself."""
@@ -79,16 +77,16 @@ class Solver:
             options["soft"] = parts.pop("soft", options["soft"])
             options["warm_start"] = options["warm_start"] if warm_start is None else warm_start
             return solve(self._problem.replace(**parts), **options)
-        values = None
-        if parts.keys() <= _NO_PARTS.keys() and not any(part is None for part in parts.values()):
-            values = (*(_NO_PARTS | parts).values(), *guess_values(warm_start))
-        form = values and form_of(None, values)
-        if solution := self._shortcuts.of_known_shape(form, values):
+        names, values = tuple(parts), tuple(parts.values())
+        if warm_start is not None:
+            values += guess_values(warm_start)
+        if solution := self._shortcuts.of_known_shape(form_of(names, values), values):
             return solution
         execution, inputs = self._prepare(parts, warm_start)
         searched = storage.is_searched(self._problem.n, sparse_choice(self._options))
-        if values and form and not (searched and parts.keys() & storage.MATRICES):
-            self._shortcuts.learn(None, form, values, execution, inputs)
+        if not (searched and parts.keys() & storage.MATRICES):
+            named = dict(zip(names + Guess._fields, values, strict=False))
+            self._shortcuts.learn(names, named, execution, inputs)
         return execution(inputs)
 
     def _prepare(self, parts: dict[str, Any], warm_start: Any) -> tuple[Execution, Inputs]:

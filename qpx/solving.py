@@ -70,7 +70,9 @@ def solve(
                 raise TypeError(
                     f"{name} was given beside a Problem; use problem.replace({name}=...)."
                 )
-        if type(P) is Problem and P._labels is None:
+        if not isinstance(P, Problem):
+            parts = P.P, P.q, P.G, P.h, P.A, P.b, P.lb, P.ub, None, None
+        elif P._labels is None:
             parts = P[:]
     values = parts if soft is None and start is None else (*parts, soft, *guess_values(start))
     settings, form = tuple(options.items()), None
@@ -88,7 +90,7 @@ def solve(
     problem = as_problem(P) if is_problem(P) else Problem(**with_scipy_kept(named))
     execution, inputs = prepare(problem, given, locate(problem, given))
     if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):
-        _shortcuts.learn(settings, form, values, execution, inputs)
+        _shortcuts.learn(settings, dict(zip(NAMES, values, strict=False)), execution, inputs)
     return execution(inputs)
 
 

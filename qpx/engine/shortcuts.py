@@ -22,8 +22,7 @@ from qpx.solution import Solution
 from qpx_backends import Native
 from qpx_backends.tree import leaves
 
-# A call's values come in this order. None stands for a part that it does not give.
-NAMES = (*Data._fields, *Guess._fields)
+NAMES = (*Data._fields, *Guess._fields)  # of the kernel's inputs, in their order
 _MOST_KEPT = 256
 _ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, FOUND_SPARSE[0])  # variables; the plan then ignores sizes
 _NUMBERS = (float, int)
@@ -35,6 +34,7 @@ class _Shortcut(NamedTuple):
     run: Callable[[list[Native]], Any]
     arrays: list[Native]  # the kernel's inputs; None where a call gives its own
     slots: list[tuple[int, int, Any]]  # the place among those, among the values, and a conversion
+    P: int | None  # its place among the values
 
 
 class Shortcuts:
@@ -62,42 +62,42 @@ class Shortcuts:
         arrays = shortcut.arrays.copy()
         for place, source, convert in shortcut.slots:
             arrays[place] = values[source] if convert is None else convert(values[source])
-        if values[0] is not None:
-            warn_if_triangular(values[0])
+        if shortcut.P is not None:
+            warn_if_triangular(values[shortcut.P])
         attempt = shortcut.run(arrays)
         return attempt and attempt[0]
 
     def learn(
-        self,
-        settings: Hashable,
-        form: Hashable,
-        values: Values,
-        execution: Execution,
-        inputs: Inputs,
+        self, settings: Hashable, named: dict[str, Any], execution: Execution, inputs: Inputs
     ) -> None:
-        """Leave a shortcut, unless a call has more to do than to launch a kernel."""
-        data, arrays = inputs.data, leaves(inputs)
-        if type(data.q) is not np.ndarray or execution.starts is not None:
+        """Leave a shortcut for calls whose values are like those `named`, and in that order."""
+        data, arrays, values = inputs.data, leaves(inputs), tuple(named.values())
+        form = form_of(settings, values)
+        if form is None or type(data.q) is not np.ndarray or execution.starts is not None:
             return
-        present = [k for k, part in enumerate((*data, *(inputs.guess or ()))) if part is not None]
-        slots = []
-        for place, source in enumerate(present):
-            if (value := values[source]) is not None:
-                if (convert := _conversion(value, arrays[place])) is NotImplemented:
-                    return
-                slots.append((place, source, convert))
+        sources = {name: k for k, name in enumerate(named) if values[k] is not None}
+        parts = zip(NAMES, (*data, *(inputs.guess or ())), strict=False)
+        present = [name for name, part in parts if part is not None]
+        slots = [
+            (place, sources[name], _conversion(named[name], arrays[place]))
+            for place, name in enumerate(present)
+            if name in sources
+        ]
+        if any(convert is NotImplemented for _, _, convert in slots):
+            return
         run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
-        if not inspect.isbuiltin(run):
+        if not inspect.isbuiltin(run):  # there is no kernel
             return
-        unused = [value for k, value in enumerate(values) if k not in present and value is not None]
-        as_they_are = len(slots) == len(arrays) and not any(slot[2] for slot in slots)
+        as_they_are = len(slots) == len(arrays) and not any(convert for _, _, convert in slots)
+        all_used = not any(np.size(named[name]) for name in sources.keys() - present)
         small = not data.rank and data.q.shape[-1] <= _ONE_PLAN_UP_TO
-        if as_they_are and small and not any(execution.mode) and not any(map(np.size, unused)):
+        if as_they_are and all_used and small and not any(execution.mode):
             key = settings, data.q.dtype, *map(type, values)
-            return _keep(self._any_size, key, (run, itemgetter(*present)))
+            _keep(self._any_size, key, (run, itemgetter(*map(sources.get, present))))
+            return
         for place, _, _ in slots:
             arrays[place] = None  # the caller's arrays must not be kept alive
-        _keep(self._by_shape, form, _Shortcut(run, arrays, slots))
+        _keep(self._by_shape, form, _Shortcut(run, arrays, slots, sources.get("P")))
 
 
 def form_of(settings: Hashable, values: Values) -> Hashable:
@@ -114,7 +114,7 @@ def form_of(settings: Hashable, values: Values) -> Hashable:
 
 
 def guess_values(warm_start: Any) -> Values:
-    """The last four of a call's values."""
+    """Its x, y, z and z_box."""
     return warm_start[:4] if type(warm_start) is Solution else (warm_start, None, None, None)
 
 

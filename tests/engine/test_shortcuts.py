@@ -9,7 +9,7 @@ from tests.problems import planted
 
 def parts(seed, n):
     problem, expected = planted(seed, (), n=n)
-    return {k: np.array(v) for k, v in problem._asdict().items() if v is not None}, expected.x
+    return {k: np.array(v) for k, v in problem._asdict().items() if v is not None}, expected["x"]
 
 
 def test_a_new_shape_takes_the_short_way(monkeypatch):
