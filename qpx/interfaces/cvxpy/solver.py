@@ -1,31 +1,27 @@
 """qpx as a CVXPY solver: `problem.solve(solver=qpx.interfaces.cvxpy.QPX())`."""
 
+import sys
 import time
 from typing import Any
 
 import numpy as np
+from cvxpy import settings
+from cvxpy.error import SolverError
+from cvxpy.reductions import solution as reduced
+from cvxpy.reductions.solvers import defines, utilities
+from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
+from qpx.engine.options import parse
 from qpx.files.model import on_host
-from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solving import solve
-
-try:
-    from cvxpy import settings
-    from cvxpy.error import SolverError
-    from cvxpy.reductions import solution as reduced
-    from cvxpy.reductions.solvers import utilities
-    from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
-except ImportError as error:
-    raise ImportError(f"This interface needs CVXPY ({error}): pip install cvxpy") from error
-
-__all__ = ["QPX"]
 
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
     Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
     Status.DUAL_INFEASIBLE: settings.UNBOUNDED,
     Status.MAX_ITERATIONS: settings.USER_LIMIT,
+    Status.TIME_LIMIT: settings.USER_LIMIT,
 }
 
 
@@ -78,15 +74,15 @@ class QPX(QpSolver):
         """Solve CVXPY's canonical form, in which F is our G and G is our h."""
         keys = (settings.P, settings.Q, settings.F, settings.G, settings.A, settings.B)
         bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
-        problem = Problem(*(data[key] for key in keys), *bounds)
+        parts = [data[key] for key in keys]
         options = {"verbose": verbose, **self._options, **solver_opts}
         options.pop("use_quad_obj", None)  # CVXPY's own, which it passes on
         cache = {} if solver_cache is None else solver_cache
         previous = cache.pop(self.name(), None)
-        if warm_start and previous is not None and previous.x.shape == (problem.n,):
+        if warm_start and previous is not None and previous.x.shape == data[settings.Q].shape:
             options["warm_start"] = previous
         start = time.perf_counter()
-        found = solve(problem, **options)
+        found = solve(*parts, *bounds, **options)
         solution = Solution(*(None if field is None else on_host(field) for field in found))
         if int(solution.status) not in _STATUSES:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
@@ -115,3 +111,28 @@ class QPX(QpSolver):
         value = float(solution.objective) + inverse_data[settings.OFFSET]
         primals = {self.VAR_ID: np.array(solution.x, float)}
         return reduced.Solution(status, value, primals, duals, statistics)
+
+
+def register(**options: Any) -> None:
+    """Make `solver="QPX"` work in CVXPY, and so in libraries that take a solver's name.
+
+    The options are those of `qpx.solve`, and serve every solve by that name. Which solver CVXPY
+    picks by itself does not change.
+
+    >>> import cvxpy as cp
+    >>> register()
+    >>> x = cp.Variable()
+    >>> print(round(cp.Problem(cp.Minimize(x), [x >= 2]).solve(solver="QPX"), 6))
+    2.0
+    """
+    parse(options)
+    solver = QPX(**options)
+    defines.SOLVER_MAP_QP[solver.name()] = solver
+    lists = [defines.QP_SOLVERS, defines.INSTALLED_SOLVERS]
+    # skfolio copies the list of installed solvers when it is imported.
+    lists.append(
+        getattr(sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", [])
+    )
+    for names in lists:
+        if solver.name() not in names:
+            names.append(solver.name())

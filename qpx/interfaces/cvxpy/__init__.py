@@ -1,0 +1,11 @@
+"""qpx for CVXPY models: as their solver, and as a batched, differentiable function of them."""
+
+try:
+    import cvxpy as _cvxpy  # noqa: F401
+except ImportError as error:
+    raise ImportError(f"This interface needs CVXPY ({error}): pip install cvxpy") from error
+
+from qpx.interfaces.cvxpy.layer import Layer, LayerSolution
+from qpx.interfaces.cvxpy.solver import QPX, register
+
+__all__ = ["QPX", "Layer", "LayerSolution", "register"]

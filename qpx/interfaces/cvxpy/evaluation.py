@@ -1,0 +1,198 @@
+"""`Affine` matrices as array code, on any backend, so that its own derivatives pass through.
+
+A block of sources is an array of shape (..., size) with its own leading axes. These broadcast, so
+a result that depends only on shared blocks is itself shared.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qpx.interfaces.cvxpy.affine import GATHER_COST, NEGLIGIBLE, Affine, PositivePart, Sources
+from qpx_backends import Backend, Native
+from qpx_backends.sparse import Pattern, operations
+
+# With more blocks than this, one pass over all of them beats a pass over the result for each.
+_MOST_PIECES = 6
+
+
+class Evaluation:
+    """One call's inputs, by block, and the products that have been computed from them."""
+
+    def __init__(self, backend: Backend, like: Native, inputs: Mapping[int, Native]) -> None:
+        self.backend, self.like = backend, like
+        self.blocks: dict[Block, Native] = dict(inputs.items())
+
+    def block(self, block: "Block") -> Native:
+        if block not in self.blocks:
+            assert not isinstance(block, int)
+            self.blocks[block] = block(self)
+        return self.blocks[block]
+
+    def constant(self, array: np.ndarray) -> Native:
+        return self.backend.constant(array, self.like)
+
+
+class _Selection(NamedTuple):
+    """At most one term for each result. No 0 multiplies a source, so a limit may be infinite."""
+
+    index: np.ndarray | slice
+    padded: bool  # whether the index points past the end, for a result with no term
+    weights: np.ndarray | None  # None if all are 1
+
+    def __call__(self, evaluation: Evaluation, vector: Native) -> Native:
+        backend, xp = evaluation.backend, evaluation.backend.xp
+        if self.padded:
+            vector = xp.concat(
+                [vector, backend.full(vector, 0.0, (*vector.shape[:-1], 1))], axis=-1
+            )
+        if not isinstance(self.index, slice):
+            vector = xp.take(vector, evaluation.constant(self.index), axis=-1)
+        elif self.index != slice(0, vector.shape[-1]):
+            vector = vector[..., self.index]
+        return vector if self.weights is None else vector * evaluation.constant(self.weights)
+
+
+class _Dense(NamedTuple):
+    transposed: np.ndarray
+
+    def __call__(self, evaluation: Evaluation, vector: Native) -> Native:
+        return evaluation.backend.matmul(vector, evaluation.constant(self.transposed))
+
+
+class _Sparse(NamedTuple):
+    pattern: Pattern
+    weights: np.ndarray
+
+    def __call__(self, evaluation: Evaluation, vector: Native) -> Native:
+        weights = evaluation.constant(self.weights)
+        return operations(evaluation.backend).times(self.pattern, weights, vector, axis=0)
+
+
+class Map(NamedTuple):
+    """An array of `shape` for each member: a constant, plus a linear function of each block."""
+
+    shape: tuple[int, ...]
+    constant: np.ndarray | None
+    pieces: tuple[tuple["Block", _Selection | _Dense | _Sparse], ...]
+
+    def __call__(self, evaluation: Evaluation) -> Native:
+        parts = [piece(evaluation, evaluation.block(block)) for block, piece in self.pieces]
+        if self.constant is not None:
+            parts.append(evaluation.constant(self.constant))
+        first, *others = sorted(parts, key=lambda part: part.ndim)  # shared parts add up first
+        flat = sum(others, first)
+        if len(self.shape) == 1:
+            return flat
+        return evaluation.backend.xp.reshape(flat, (*flat.shape[:-1], *self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _Product:
+    """Where an operand is not finite, the result is NaN, and no derivative passes.
+
+    Otherwise a failed member would send 0 × NaN back to the parameters that it shares.
+    """
+
+    left: Map
+    right: Map
+    entrywise: bool
+
+    def __call__(self, evaluation: Evaluation) -> Native:
+        backend, xp = evaluation.backend, evaluation.backend.xp
+        operands = self.left(evaluation), self.right(evaluation)
+        mine, its = (abs(operand) < math.inf for operand in operands)
+        left, right = xp.where(mine, operands[0], 0.0), xp.where(its, operands[1], 0.0)
+        if self.entrywise:
+            return xp.where(mine & its, left * right, math.nan)
+        finite = xp.all(mine, axis=(-2, -1)) & xp.all(its, axis=(-2, -1))
+        if right.shape[-1] == 1:
+            return xp.where(finite[..., None], backend.matvec(left, right[..., 0]), math.nan)
+        product = backend.matmul(left, right)
+        flat = xp.reshape(product, (*product.shape[:-2], left.shape[-2] * right.shape[-1]))
+        return xp.where(finite[..., None], flat, math.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    blocks: tuple["Block", ...]
+
+    def __call__(self, evaluation: Evaluation) -> Native:
+        vectors = [evaluation.block(block) for block in self.blocks]
+        rank = max(vector.ndim for vector in vectors)
+        return evaluation.backend.join([v[(*[None] * (rank - v.ndim), ...)] for v in vectors])
+
+
+@dataclass(frozen=True)
+class _Positive:
+    block: int
+
+    def __call__(self, evaluation: Evaluation) -> Native:
+        return evaluation.backend.xp.maximum(evaluation.block(self.block), 0.0)
+
+
+Block: TypeAlias = int | _Product | _Joined | _Positive
+
+
+class Compiler:
+    """Makes the maps of one model, which share their products."""
+
+    def __init__(self, sources: Sources) -> None:
+        self._sources = sources
+        self._products: dict[int, _Product] = {}
+
+    def vector(self, column: Affine) -> Map:
+        return self._map(column, column.shape[:1])
+
+    def matrix(self, matrix: Affine) -> Map:
+        return self._map(matrix, matrix.shape)
+
+    def _map(self, affine: Affine, shape: tuple[int, ...]) -> Map:
+        size, place = math.prod(shape), affine.row * affine.shape[1] + affine.column
+        owner = np.searchsorted(self._sources.starts, affine.source, side="right") - 1
+        used = [int(block) for block in np.unique(owner) if block]
+        constant = None
+        if not (used and owner.all()):
+            constant = np.zeros(size)
+            constant[place[owner == 0]] = affine.weight[owner == 0]
+        pieces = []
+        for group in [used] if len(used) > _MOST_PIECES else [[block] for block in used]:
+            numbers = np.concatenate([self._sources.numbers(block) for block in group])
+            terms, blocks = np.isin(owner, group), tuple(map(self._block, group))
+            index = np.searchsorted(numbers, affine.source[terms])
+            piece = _piece(
+                place[terms], index, affine.weight[terms], (size, len(numbers)), len(group) > 1
+            )
+            pieces.append((blocks[0] if len(blocks) == 1 else _Joined(blocks), piece))
+        return Map(shape, constant, tuple(pieces))
+
+    def _block(self, block: int) -> Block:
+        if (product := self._sources.derived.get(block)) is None:
+            return block
+        if isinstance(product, PositivePart):
+            return _Positive(product.block)
+        if block not in self._products:
+            operand = self.vector if product.entrywise else self.matrix
+            left, right = operand(product.left), operand(product.right)
+            self._products[block] = _Product(left, right, product.entrywise)
+        return self._products[block]
+
+
+def _piece(
+    rows: Any, columns: Any, weights: Any, size: tuple[int, int], joined: bool
+) -> _Selection | _Dense | _Sparse:
+    """The cheapest way to multiply by a sparse matrix whose entries come row by row."""
+    if np.diff(rows).all():
+        index, factors = np.full(size[0], size[1], np.int32), np.ones(size[0])
+        index[rows], factors[rows] = columns, weights
+        run = slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
+        return _Selection(run, len(rows) < size[0], None if (factors == 1).all() else factors)
+    # A dense matrix would carry one block's infinite limit into the terms of the others.
+    if joined or size[0] * size[1] > max(GATHER_COST * len(rows), NEGLIGIBLE):
+        return _Sparse(Pattern(rows, columns, size), weights)
+    transposed = np.zeros(size[::-1])
+    transposed[columns, rows] = weights
+    return _Dense(transposed)

@@ -1,0 +1,230 @@
+"""A CVXPY model as a batched, differentiable function of its parameters."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from qpx import inputs
+from qpx.engine.options import Options, limits_of, parse
+from qpx.interfaces.cvxpy import canonical
+from qpx.interfaces.cvxpy.canonical import Parameter
+from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
+from qpx.interfaces.cvxpy.plan import Plan, plan
+from qpx.problem import Problem
+from qpx.solution import Solution, Status
+from qpx.solving import prepare
+from qpx_backends import Native, entry_point, placement
+from qpx_backends.program import broadcast_shapes
+
+_SOFT_METHODS = ("auto", "active-set", "interior-point")
+_REFUSED = {
+    "solver": "its solver is qpx, and `method` picks the algorithm",
+    "gp": "a geometric program is not a QP",
+    "soft": "write the penalty into the model, with cvxpy.pos",
+}
+
+
+class LayerSolution(NamedTuple):
+    """What `Layer.solve` returns. Every array has the batch's leading axes."""
+
+    variables: tuple[Native, ...]  # in the order of the layer's `variables`
+    duals: tuple[Native, ...]  # in the order of `problem.constraints`, with CVXPY's signs
+    objective: Native  # the model's, so a maximum if it maximises
+    status: Native  # int32 values of `qpx.Status`
+    solved: Native
+    solution: Solution  # of the QP that was solved. Print it to see why a member failed
+
+
+class Layer:
+    """The solution of a CVXPY model as a function of its parameters, as in cvxpylayers.
+
+    The model must be DPP, and reduce to a QP or an LP. A call takes a value for each of
+    `parameters` and returns a tuple with a value for each of `variables`, among which may be a
+    constraint's `dual_variables[0]`. Values are NumPy, JAX, torch or CuPy arrays, and leading axes
+    are a batch. The options are those of `qpx.solve`; a call may override them.
+
+    >>> import cvxpy as cp
+    >>> x, y = cp.Variable(3), cp.Parameter(3)
+    >>> sparsemax = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.sum(x) == 1, x >= 0])
+    >>> layer = Layer(sparsemax, parameters=[y], variables=[x])
+    >>> (weights,) = layer([[1.0, 0.5, -1.0], [0.0, 0.0, 3.0]])
+    >>> weights.round(6) + 0
+    array([[0.75, 0.25, 0.  ],
+           [0.  , 0.  , 1.  ]])
+    """
+
+    def __init__(
+        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+    ) -> None:
+        self._keywords = _flattened(options)
+        self._options = parse(self._keywords)
+        self._model = canonical.read(problem, parameters, variables)
+        self._plans: dict[tuple[bool | None, bool], Plan] = {}
+        self._plan(self._options)
+
+    @entry_point
+    def __call__(self, *values: Any, **options: Any) -> tuple[Native, ...]:
+        """The variables. A member that is not solved gets NaN, and derivatives of 0."""
+        call, chosen = self._prepare(values, options)
+        solution = call.solve(chosen)
+        with call.computing():
+            flat = call.xp.where(solution.solved[..., None], call.of(chosen.variables), math.nan)
+            return call.split(flat, [result.shape for result in self._model.variables])
+
+    @entry_point
+    def solve(self, *values: Any, **options: Any) -> LayerSolution:
+        """The variables, with each member's status, objective and duals.
+
+        A member that stopped short of the tolerance keeps its best iterate. One that has no
+        solution gets NaN, and CVXPY's infinite objective if it is infeasible or unbounded.
+        """
+        (call, chosen), model = self._prepare(values, options), self._model
+        solution, xp = call.solve(chosen), call.xp
+        shapes = [result.shape for result in (*model.variables, *model.duals)]
+        with call.computing():
+            status, solved = call.spread(solution.status), call.spread(solution.solved)
+            stopped = (status >= int(Status.MAX_ITERATIONS)) & (solution.iterations > 0)
+            flat = call.of(chosen.everything)
+            best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
+            *arrays, objective = call.split(xp.where(solved[..., None], flat, best), [*shapes, ()])
+            worst = model.sense * math.inf
+            objective = xp.where(status == int(Status.PRIMAL_INFEASIBLE), worst, objective)
+            objective = xp.where(status == int(Status.DUAL_INFEASIBLE), -worst, objective)
+        count = len(model.variables)
+        variables, duals = tuple(arrays[:count]), tuple(arrays[count:])
+        return LayerSolution(variables, duals, objective, status, solved, solution)
+
+    def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> tuple["_Call", Plan]:
+        options = parse(self._keywords | _flattened(keywords)) if keywords else self._options
+        return _Call(self._model.parameters, values, options), self._plan(options)
+
+    def _plan(self, options: Options) -> Plan:
+        key = options.sparse, getattr(options.method, "name", options.method) in _SOFT_METHODS
+        if key not in self._plans:
+            self._plans[key] = plan(self._model, *key)
+        return self._plans[key]
+
+
+def _flattened(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords for `qpx.solve`, some of which may have come in cvxpylayers' `solver_args`."""
+    options = {**(keywords.pop("solver_args", None) or {}), **keywords}
+    for name in options.keys() & _REFUSED.keys():
+        raise TypeError(f"{name!r} is not an option of a Layer: {_REFUSED[name]}.")
+    start = options.get("warm_start")
+    if start is not None and start is not False and not isinstance(start, LayerSolution):
+        raise TypeError(
+            "warm_start must be the result of an earlier layer.solve(...), since a Layer keeps "
+            f"nothing between calls; got {type(start).__name__}."
+        )
+    return options if start is None else options | {"warm_start": start.solution if start else None}
+
+
+class _Call:
+    """The values of one call, checked and placed, and what is computed from them."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], values: Sequence[Any], options: Options
+    ) -> None:
+        arrays = _as_arrays(parameters, values)
+        self.batch, self.options = _batch(parameters, arrays), options
+        where = placement.infer(arrays, options.backend, options.device, options.dtype)
+        self.backend, self.xp = where.backend, where.backend.xp
+        like = where.put(next(iter(arrays.values()), 0.0))
+        self.dtype = like.dtype  # of the results
+        self.limits = limits_of(options, where.precision)
+        # Eliminating variables squares a condition number, for which float32 has too few digits.
+        # The tolerance stays float32's, since the values are consistent only to their rounding.
+        if options.dtype is None and self.backend.has_float64(like):
+            where = where._replace(precision="float64")
+        self.where, like = where, where.put(like)
+        with self.backend.computing(like):
+            pairs = zip(parameters, map(where.put, arrays.values()), strict=True)
+            blocks = {each.block: self._flat(each, array) for each, array in pairs}
+        self.evaluation = Evaluation(self.backend, like, blocks)
+
+    def _flat(self, parameter: Parameter, array: Native) -> Native:
+        if (
+            parameter.symmetric
+        ):  # so that both triangles get a gradient, and a step keeps them equal
+            array = (array + array.mT) / 2
+        if len(parameter.shape) == 1:
+            return array
+        batch = array.shape[: array.ndim - len(parameter.shape)]
+        return self.xp.reshape(array, (*batch, math.prod(parameter.shape)))
+
+    def computing(self) -> AbstractContextManager[Any]:
+        return self.backend.computing(self.evaluation.like)
+
+    def of(self, part: Map) -> Native:
+        return part(self.evaluation)
+
+    def solve(self, chosen: Plan) -> Solution:
+        """Solve the plan's QP. From then on, maps can read its solution."""
+        with self.computing():
+            parts = {name: self.of(part) for name, part in chosen.parts.items()}
+        parts |= {name: each.with_values(parts[name]) for name, each in chosen.patterns.items()}
+        sparse = bool(chosen.patterns)
+        options = replace(self.options, sparse=sparse, soft=parts.pop("soft", None))
+        execution, data = prepare(Problem(**parts, sparse=sparse), options, self.where)
+        solution = execution(data._replace(limits=self.limits))
+        for name, block in chosen.answers.items():
+            self.evaluation.blocks[block] = getattr(solution, name)
+        return solution
+
+    def spread(self, array: Native, core: int = 0) -> Native:
+        """With all the batch's axes: the QP lacks those of a parameter that does not change it."""
+        own = tuple(array.shape[: array.ndim - core])
+        batch = broadcast_shapes(own, self.batch)
+        return (
+            array
+            if own == batch
+            else self.xp.broadcast_to(array, (*batch, *array.shape[len(own) :]))
+        )
+
+    def split(self, flat: Native, shapes: Sequence[tuple[int, ...]]) -> tuple[Native, ...]:
+        """Arrays of these shapes for each member, from one vector."""
+        flat = self.spread(self.xp.astype(flat, self.dtype, copy=False), core=1)
+        arrays, start = [], 0
+        for shape in shapes:
+            end = start + math.prod(shape)
+            array = flat if len(shapes) == 1 else flat[..., start:end]
+            arrays.append(
+                array if len(shape) == 1 else self.xp.reshape(array, (*flat.shape[:-1], *shape))
+            )
+            start = end
+        return tuple(arrays)
+
+
+def _as_arrays(parameters: Sequence[Parameter], values: Sequence[Any]) -> dict[str, Native]:
+    """The values, under names for messages."""
+    if len(values) != len(parameters):
+        names = ", ".join(parameter.name for parameter in parameters)
+        raise TypeError(
+            f"The layer takes {len(parameters)} values, one for each parameter ({names}); "
+            f"got {len(values)}."
+        )
+    labels = [f"parameter {index} ({each.name})" for index, each in enumerate(parameters)]
+    for label in (label for label, value in zip(labels, values, strict=True) if value is None):
+        raise TypeError(f"{label} must be an array, got None.")
+    return inputs.as_arrays(dict(zip(labels, values, strict=True)))
+
+
+def _batch(parameters: Sequence[Parameter], arrays: dict[str, Native]) -> tuple[int, ...]:
+    """The leading axes of the values, broadcast together."""
+    batches = {}
+    for parameter, (label, array) in zip(parameters, arrays.items(), strict=True):
+        shape, rank = tuple(array.shape), array.ndim - len(parameter.shape)
+        if rank < 0 or shape[rank:] != parameter.shape:
+            raise ValueError(
+                f"{label} must have shape {parameter.shape}, after any batch axes; got {shape}."
+            )
+        batches[label] = shape[:rank]
+    try:
+        return broadcast_shapes(*batches.values())
+    except ValueError:
+        listing = ", ".join(f"{label} has {own}" for label, own in batches.items() if own)
+        raise ValueError(
+            f"The batch axes do not broadcast: {listing}. They must be equal, 1 or absent."
+        ) from None
