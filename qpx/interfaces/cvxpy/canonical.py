@@ -146,7 +146,11 @@ class _Places:
 
 def _reduce(problem: Any) -> tuple[Any, Any]:
     copy = cp.Problem(problem.objective, problem.constraints)  # the caller's keeps its cache
+    # CVXPY gives its own variables first values from those of an earlier solve, and can fail at it.
+    earlier = [(variable, variable._value) for variable in problem.variables()]
     try:
+        for variable, _ in earlier:
+            variable._value = None
         data, chain, _ = copy.get_problem_data(_Reader(), enforce_dpp=True)
     except cp.SolverError:
         name, cones = next(
@@ -156,6 +160,9 @@ def _reduce(problem: Any) -> tuple[Any, Any]:
             f"problem is not a QP or an LP: {name} needs a cone ({cones}). A Layer takes linear "
             "constraints and a quadratic objective, with piecewise linear atoms in either."
         ) from None
+    finally:
+        for variable, value in earlier:
+            variable._value = value
     return data[cp.settings.PARAM_PROB], chain
 
 
