@@ -1,6 +1,7 @@
 import os
 from importlib.metadata import version
 from pathlib import Path
+from shutil import which
 
 # Test workers share the cores, and threaded BLAS would have them wait on each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -35,3 +36,15 @@ settings.load_profile("seeded")
 def path(request):
     """Each way to run a solve: a function of a NumPy problem that returns a NumPy solution."""
     return PATHS[request.param]
+
+
+def pytest_collection_modifyitems(items):
+    """A process keeps the kernels that it has loaded, so the optimised ones must come first."""
+    items.sort(key=lambda item: item.get_closest_marker("optimised") is None)
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler(request, monkeypatch):
+    """The C optimiser, too, would take most of the time. Set CC to keep it on for every test."""
+    if "CC" not in os.environ and which("cc") and not request.node.get_closest_marker("optimised"):
+        monkeypatch.setenv("CC", "cc -O0")

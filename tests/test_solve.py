@@ -93,6 +93,7 @@ def test_an_empty_batch(path):
 @pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", [*datasets.IK, *datasets.MPC])
+@pytest.mark.optimised
 def test_real_batches(name):
     # Interior-point peers are too inexact on these: cond(P) reaches 4e10.
     problem = datasets.real_batch(name)
