@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any alphabet
     try:
         with _warnings_as_lines():
-            return _solve(given) if given.command == "solve" else _backends(given.check)
+            return _solve(given) if given.command == "solve" else _backends(given)
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
@@ -40,11 +40,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
 
 
-def _backends(check: bool) -> int:
-    from qpx.cli import diagnostics
+def _backends(given: Namespace) -> int:
+    from qpx.cli import diagnostics, precompile
 
-    print(*diagnostics.describe_backends(), sep="\n", flush=True)
-    if not check:
+    if given.compile is None:
+        print(*diagnostics.describe_backends(), sep="\n", flush=True)
+    else:
+        for line in precompile.compile_kernels(given.compile):
+            print(report.printable(line), flush=True)
+    if not given.check:
         return ALL_SOLVED
     lines, passed = diagnostics.check_backends()
     print("", *lines, sep="\n", flush=True)

@@ -25,6 +25,7 @@ examples:
   qpx solve first.qps second.mps.gz third.mat --json
   qpx solve examples/two_variables.json --method barrier --plot path.png
   qpx backends --check
+  qpx backends --compile
 
 exit codes:
   0  every problem was solved
@@ -54,6 +55,13 @@ def parser() -> ArgumentParser:
     _add_solve_arguments(solve)
     backends = commands.add_parser("backends", help="show backends, devices and dtypes")
     backends.add_argument("--check", action="store_true", help="solve a test batch on each")
+    backends.add_argument(
+        "--compile",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="compile kernels now, for the usual problems or for those like the files'",
+    )
     return top
 
 

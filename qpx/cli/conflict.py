@@ -1,5 +1,6 @@
 """From a certificate of infeasibility to a few constraints that cannot hold together."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from qpx.inputs import CORE_RANK, Sparse
 from qpx.inputs.storage import as_sparse
 
 _EXACT = 1e-7  # the residual below which a smaller certificate is believed
-_ROUNDING = 1e-13
+_ROUNDING = 1e-12
+_MOST_DENSE = 2**16  # entries, of a system that least squares solves at once
 _MOST_SECONDS = 10.0  # for the search, after which the whole certificate is reported
 
 
@@ -62,23 +64,34 @@ def _irreducible(rows: Sparse, limits: Any) -> Any:
     infeasible subsystems of inequalities"), and the simplex method ends at one.
     """
     everything = np.ones(len(limits), bool)
-    if len(limits) <= 2 or not (np.isfinite(limits).all() and limits.any()):
+    if len(limits) <= 2 or not (np.isfinite(limits).all() and (limits < 0).any()):
         return everything
-    from scipy import sparse  # slow to import
-    from scipy.optimize import linprog
-
     sizes = np.sqrt(np.bincount(rows.rows, rows.values**2, len(limits)))
-    sizes[sizes == 0] = 1
-    scaled = rows.values / sizes[rows.rows], (rows.columns, rows.rows)
-    last = limits / sizes
-    last /= abs(last[last < 0]).max(initial=0) or 1
-    columns = sparse.vstack([sparse.coo_array(scaled, rows.shape[::-1]), last[None]], "csc")
-    target = np.append(np.zeros(rows.shape[1]), -1)
-    options = {"time_limit": _MOST_SECONDS}
-    weights = linprog(
-        1.0 * everything, None, None, columns, target, method="highs-ds", options=options
-    ).x
-    if weights is None:
-        return everything
+    sizes = np.where(sizes > 0, sizes, 1)
+    last, count, n = limits / sizes, len(limits), rows.shape[1]
+    system = Sparse(  # rows' above limits', scaled
+        np.append(rows.values / sizes[rows.rows], last / -last.min()),
+        np.append(rows.columns, np.full(count, n)),
+        np.append(rows.rows, np.arange(count)),
+        (n + 1, count),
+    )
+    target = np.append(np.zeros(n), -1)
+    weights = _vertex(system, target)
     few = weights > _ROUNDING * weights.max()
-    return few if np.linalg.norm(columns @ (few * weights) - target) <= _EXACT else everything
+    product = np.bincount(system.rows, system.values * (few * weights)[system.columns])
+    return few if np.linalg.norm(product - target) <= _EXACT else everything
+
+
+def _vertex(system: Sparse, target: Any) -> Any:
+    """Of {w ≥ 0 : system·w = target}, or zeros if none is found."""
+    if math.prod(system.shape) <= _MOST_DENSE:
+        weights, _, rank, _ = np.linalg.lstsq(matrices.as_dense(system), target)
+        if rank == len(weights):  # the only point, as for an active-set certificate
+            return weights
+    from scipy.optimize import linprog  # slow to import
+    from scipy.sparse import csc_array
+
+    matrix = csc_array((system.values, (system.rows, system.columns)), system.shape)
+    ones, options = np.ones(system.shape[1]), {"time_limit": _MOST_SECONDS}
+    found = linprog(ones, A_eq=matrix, b_eq=target, method="highs-ds", options=options).x
+    return 0 * ones if found is None else found

@@ -1,6 +1,6 @@
 """One file, solved, in the file's own terms."""
 
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +10,11 @@ import qpx
 from qpx.files import Model, read_in_form
 from qpx.files.model import in_form, on_host
 from qpx.inputs.data import parts_of
-from qpx.inputs.storage import sparse_pays
+from qpx.inputs.storage import sizes_of, sparse_pays
 from qpx.problem import Problem
 from qpx.solution import Solution
 
+_SMALL = 300  # variables and rows together
 _WORTH_A_KERNEL = 2000  # members; for fewer, one bound takes less time than compiling it
 
 
@@ -29,7 +30,9 @@ class Result(NamedTuple):
 
 def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Result:
     """Read and solve."""
-    model = _with_names(read_in_form(path, partial(_form, options.get("sparse"))))
+    model = _with_names(read_for_solving(path, options.get("sparse")))
+    if _is_quick_on_arrays(model.problem, options):
+        options = options | {"fuse": False}
     if with_history:
         found, history = qpx.record(model.problem, **options)
     else:
@@ -38,19 +41,30 @@ def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Re
     bound = np.full(solution.solved.shape, np.inf)
     if solution.solved.any():
         fuse = None if solution.solved.size >= _WORTH_A_KERNEL else False
-        bound[solution.solved] = qpx.error_bound(model.problem, solution, fuse=fuse)[
-            solution.solved
-        ]
+        with suppress(ValueError):  # the bound may pass a limit on size that the solve did not
+            found_bound = qpx.error_bound(model.problem, solution, fuse=fuse)
+            bound = np.where(solution.solved, found_bound, np.inf)
     if model.maximise:
         limit = None if solution.lower_bound is None else 0 - solution.lower_bound
         solution = solution._replace(objective=0 - solution.objective, lower_bound=limit)
     return Result(path, model, solution, bound, history)
 
 
-def _form(sparse: bool | None, problem: Problem) -> Problem:
-    """Without a flag, what is stored sparsely stays so wherever that pays."""
-    keep = sparse is None and sparse_pays(parts_of(problem))
-    return problem if keep else in_form(problem, sparse)
+def read_for_solving(path: Path, sparse: bool | None) -> Model:
+    """Unless `sparse` says otherwise, the matrices are sparse wherever that pays."""
+
+    def form(problem: Problem) -> Problem:
+        pays = sparse is None and sparse_pays(parts_of(problem))
+        return in_form(problem, pays or sparse)
+
+    return read_in_form(path, form)
+
+
+def _is_quick_on_arrays(problem: Problem, options: dict[str, Any]) -> bool:
+    """A command that solves one small problem is over before a kernel could be compiled."""
+    is_small = sum(sizes_of(parts_of(problem))) <= _SMALL and not problem.batch_shape
+    has_few_steps = options.get("method", "auto") in ("auto", "active-set", "interior-point")
+    return is_small and has_few_steps and options.get("backend", "numpy") == "numpy"
 
 
 def _with_names(model: Model) -> Model:

@@ -9,10 +9,17 @@ from typing import IO, Any
 import numpy as np
 
 from qpx.files import layouts, matrices, model, storage
-from qpx.files.model import NO_LIMIT, SPARSE_FIELDS, VERSION, VERSION_KEY, Model
+from qpx.files.model import COMMA_HINT, NO_LIMIT, SPARSE_FIELDS, VERSION, VERSION_KEY, Model
 from qpx.inputs import Sparse
 
 _DTYPES = ("float64", "float32")
+# Common slips, by the text around the place of the error, which \0 marks.
+_SLIPS = {
+    r"\d,\0\d": COMMA_HINT,
+    r",\0[\]}]|\0,": " Remove the extra comma.",
+    r"\0(//|/\*|#)": " JSON has no comments.",
+    r"\0``": " Remove the lines of backticks around it.",
+}
 
 
 def read(file: IO[bytes]) -> Model:
@@ -39,8 +46,9 @@ def _parse(text: str) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         if error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated"):
             raise ValueError(f"The JSON is cut off at line {error.lineno}.") from None
-        comma = re.search(r"\d,\d$", text[max(error.pos - 2, 0) : error.pos + 1])
-        hint = " Use a decimal point, not a decimal comma." if comma else ""
+        before, after = text[: error.pos].rstrip()[-2:], text[error.pos : error.pos + 2]
+        hints = (hint for slip, hint in _SLIPS.items() if re.search(slip, f"{before}\0{after}"))
+        hint = next(hints, "")
         place = f"line {error.lineno}, column {error.colno}"
         raise ValueError(f"It is not valid JSON at {place}: {error.msg}.{hint}") from None
     if not isinstance(document, dict):

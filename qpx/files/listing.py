@@ -11,7 +11,6 @@ from qpx.files.model import Model
 from qpx.inputs import Sparse
 
 OBJECTIVE = -1  # the row that holds the linear costs
-COMMA_HINT = " Use a decimal point, not a decimal comma."
 _MOST_SHOWN = 5  # of names in a message, and of remarks of one kind
 
 
@@ -79,7 +78,8 @@ class Listing:
                 raise ValueError(f"A coefficient of {names[j]!r:.40} is infinite.")
         is_cost = rows == OBJECTIVE
         q = np.bincount(columns[is_cost], values[is_cost], n).astype(float)
-        C = matrices.summed(*(part[~is_cost] for part in linear), (len(self.row_names), n))
+        rest = ~is_cost
+        C = matrices.summed(values[rest], rows[rest], columns[rest], (len(self.row_names), n))
         parts = {"P": P, "q": q}
         if self.maximise:
             parts = {"P": P.with_values(-P.values), "q": 0.0 - q}

@@ -6,7 +6,7 @@ from typing import IO, NoReturn
 
 from qpx.files import listing, matrices, storage
 from qpx.files.listing import OBJECTIVE, Entries, Listing
-from qpx.files.model import Model
+from qpx.files.model import COMMA_HINT, Model
 from qpx.inputs import Sparse
 
 _SECTIONS = {
@@ -261,7 +261,7 @@ class _Reader:
         before = self.text[max(self.position - 40, 0) : self.position].rpartition("\n")[2]
         near = before + self.text[self.position : self.position + 40].partition("\n")[0]
         if _DECIMAL_COMMA.search(near):
-            reason += listing.COMMA_HINT
+            reason = f"A number has a comma.{COMMA_HINT}"
         elif "->" in near:
             reason = "Indicator constraints are not supported."
         elif "::" in near:

@@ -58,7 +58,7 @@ def _version4(file: IO[bytes]) -> Variables:
     def converted(name: str, value: Any) -> Any:
         if isinstance(value, np.ndarray):
             return value
-        return matrices.checked(name, value.data, *value.coords, value.shape)
+        return matrices.checked(name, value.data, value.row, value.col, value.shape)
 
     file.seek(0)
     with matlab5.damage_named(Exception), warnings.catch_warnings(action="error"):

@@ -102,7 +102,7 @@ def variables(header: bytes, file: IO[bytes]) -> Variables:
             if kind not in (_MATRIX, _COMPRESSED) or position + _TAG_BYTES + length > size:
                 raise EOFError("a variable's type or length is wrong")
             start = file.read(min(length, _START_BYTES))
-            contents = partial(_contents, file, position + _TAG_BYTES, length)
+            contents: Callable[[], Any] = partial(_contents, file, position + _TAG_BYTES, length)
             position += _TAG_BYTES + length
             if kind == _COMPRESSED:
                 start = zlib.decompressobj().decompress(start, _START_BYTES)
@@ -183,7 +183,7 @@ def _fields(header: _Header, elements: _Elements) -> Variables:
         name = names[start : start + width].partition(b"\0")[0].decode("latin-1")
         if contents := elements.next()[1]:
             field = _Elements(contents, elements.order)
-            found[name] = _variable(field, len(contents), partial(memoryview, contents), name)[1]
+            found[name] = _variable(field, len(contents), contents.toreadonly, name)[1]
         else:
             found[name] = Saved((0, 0), 0, partial(np.zeros, (0, 0)))
     return found

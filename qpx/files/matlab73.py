@@ -70,8 +70,10 @@ def _variable(name: str, node: Any) -> Any:
     shape = int(node.attrs["MATLAB_sparse"]), int(arrays["jc"].size) - 1
 
     def load() -> Any:
-        found = (_load(arrays.get(key, np.zeros(0))).ravel() for key in ("data", "ir", "jc"))
-        return matrices.from_columns(name, *found, shape[0])
+        values, rows, starts = (
+            _load(arrays.get(key, np.zeros(0))).ravel() for key in ("data", "ir", "jc")
+        )
+        return matrices.from_columns(name, values, rows, starts, shape[0])
 
     return Saved(shape, max(int(array.size) for array in arrays.values()), load)
 

@@ -13,7 +13,8 @@ def as_dense(part: Any) -> Any:
     if not isinstance(part, Sparse):
         return part
     dense = np.zeros(part.shape, part.dtype)
-    np.add.at(dense, (..., part.rows, part.columns), part.values)
+    places: Any = ..., part.rows, part.columns
+    np.add.at(dense, places, part.values)
     return dense
 
 
@@ -28,7 +29,8 @@ def summed(values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> Spar
         np.asarray(rows, np.int64) * shape[1] + columns, return_inverse=True
     )
     sums = np.bincount(place_of, values, len(places)).astype(float)
-    return Sparse(sums[sums != 0], *np.divmod(places[sums != 0], shape[1]), shape)
+    rows, columns = np.divmod(places[sums != 0], shape[1])
+    return Sparse(sums[sums != 0], rows, columns, shape)
 
 
 def added(first: Sparse, second: Sparse) -> Sparse:

@@ -20,6 +20,7 @@ SPARSE_VERSION = 2  # of npz and JSON files that hold a sparse matrix
 SPARSE_FIELDS = ("values", "rows", "columns", "shape")
 # In MPS, LP and MATLAB files a limit of 1e20 stands for none, even after a sum has nibbled at it.
 INFINITE = 0.999999e20
+COMMA_HINT = " Use a decimal point, not a decimal comma."
 NO_LIMIT = {"h": math.inf, "ub": math.inf, "h_lower": -math.inf, "lb": -math.inf}
 
 
@@ -48,7 +49,7 @@ class Saved(NamedTuple):
 
 def check_version(version: Any) -> None:
     """Refuse a format that a later release wrote."""
-    if np.ndim(version) or version not in (VERSION, SPARSE_VERSION):
+    if str(version).removesuffix(".0") not in map(str, [VERSION, SPARSE_VERSION]):
         raise ValueError(
             f"Its {VERSION_KEY} is {version!s:.40}, and this release reads {VERSION} and "
             f"{SPARSE_VERSION}. Upgrade qpx-solver."

@@ -10,7 +10,7 @@ import numpy as np
 
 from qpx.files import listing, matrices, storage
 from qpx.files.listing import OBJECTIVE, Entries, Listing
-from qpx.files.model import Model
+from qpx.files.model import COMMA_HINT, Model
 from qpx.inputs import Sparse
 
 _REFUSED = {
@@ -34,7 +34,7 @@ _SENSE_COMMENT = re.compile(r"\* *SENSE *: *(MIN|MAX)", re.IGNORECASE)  # as PuL
 _NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([ed][-+]?\d++)?", re.IGNORECASE)
 _FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 # The lower and upper bound that each kind states. None leaves one alone; "value" is the line's.
-_BOUNDS: dict[str, tuple[Any, Any]] = {
+_BOUNDS = {
     "LO": ("value", None),
     "UP": (None, "value"),
     "FX": ("value", "value"),
@@ -85,7 +85,8 @@ class _Reader:
         }
 
     def read(self) -> Model:
-        fixed, handle, handlers = self._needs_columns(), self._unexpected, self.handlers
+        fixed, handlers = self._needs_columns(), self.handlers
+        handle = handlers["NAME"]  # which has no entries
         for line in _LINE.finditer(self.text):
             words = line[0].split()
             try:
@@ -236,7 +237,7 @@ class _Reader:
 
     def _bound(self, words: list[str]) -> None:
         kind, fields = words[0].upper(), words[1:]
-        limits = _BOUNDS.get(kind) or _INTEGER_BOUNDS.get(kind)
+        limits: Any = _BOUNDS.get(kind) or _INTEGER_BOUNDS.get(kind)
         if limits is None or not 1 <= len(fields) <= 3:
             return self._unexpected(words)
         # The set's name may be absent, and a value may be present where none is needed.
@@ -323,7 +324,8 @@ class _Reader:
         if self.half.values and self.whole.values:
             self.listing.remark("It has both QUADOBJ and QMATRIX. Neither is ignored: they add up.")
         rows, columns = half.rows.astype(np.int64), half.columns.astype(np.int64)
-        if not np.isin((rows * n + columns)[rows > columns], columns * n + rows).any():
+        below = (rows * n + columns)[rows > columns]
+        if not np.intersect1d(below, columns * n + rows, assume_unique=True).size:
             half = matrices.mirrored(half)
         elif _is_symmetric(half):
             self.listing.remark("QUADOBJ repeats one triangle in the other, which is ignored.")
@@ -350,5 +352,5 @@ def _number(word: str) -> float:
     except ValueError:
         value = float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else math.nan
     if math.isnan(value):
-        raise ValueError(f"{word!r:.40} is not a number.{listing.COMMA_HINT * (',' in word)}")
+        raise ValueError(f"{word!r:.40} is not a number.{COMMA_HINT * (',' in word)}")
     return value

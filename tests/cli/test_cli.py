@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 import qpx
 from benchmarks import datasets
 from qpx.cli import main
+from tests import processes
 from tests.problems import needs_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -101,6 +102,8 @@ def test_bad_arguments_stop_before_any_solve(run, arguments, cause):
 
 
 def test_options_reach_the_solver(run):
+    code, out, _ = run("solve", "nearest.lp", "--sparse", "--json")
+    assert code == 0 and strict(out)["x"] == pytest.approx([2, 0], abs=1e-6)
     code, out, _ = run("solve", PRODUCTION, "--method", "interior-point", "--max-iter", 1)
     assert code == 1 and "iteration limit" in out and "Raise --max-iter" in out
     code, out, _ = run("solve", PRODUCTION, "--method", "interior-point", "--time-limit", 0)
@@ -252,6 +255,53 @@ def test_backends_exit_with_the_checks_verdict(run, monkeypatch, passed):
     monkeypatch.setattr("qpx.cli.diagnostics.check_backends", lambda: (["the check"], passed))
     assert run("backends") == (0, "the backends\n", "")
     assert run("backends", "--check") == (0 if passed else 1, "the backends\n\nthe check\n", "")
+
+
+@pytest.mark.slow
+def test_after_compile_a_solve_compiles_nothing(tmp_path):
+    script = """
+        import os, sys, numpy as np, qpx
+        from qpx.cli import main, precompile
+        precompile._USUAL = ["lb ub"]
+        assert main(["backends", "--compile"]) == 0
+        cached = set(os.listdir(sys.argv[1]))
+        for n, batch in [(3, ()), (100, ()), (200, ()), (5, (7,))]:
+            ones = np.ones((*batch, n))
+            assert qpx.solve(ones[..., None] * np.eye(n), ones, lb=-ones, ub=ones).solved.all()
+        assert any(name.endswith(".c") for name in cached)
+        assert set(os.listdir(sys.argv[1])) == cached
+    """
+    assert "compiled for lb ub" in processes.run(script, tmp_path, QPX_CACHE_DIR=tmp_path)
+
+
+def test_a_small_file_needs_no_kernel_and_no_slow_import(tmp_path):
+    script = """
+        import sys
+        from qpx.cli import main
+        assert main(["solve", *sys.argv[1:]]) == 1
+        assert not {"scipy", "matplotlib", "h5py", "jax", "torch"} & set(sys.modules)
+    """
+    processes.run(script, PRODUCTION, OVERBOOKED, QPX_CACHE_DIR=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_problem_too_large_to_be_dense_is_solved_and_its_conflict_named(run):
+    n = 12_000
+    squares = " + ".join(f"x{i}^2" for i in range(n))
+    rows = "".join(f" step{i}: x{i + 1} - x{i} <= 1\n" for i in range(n - 1))
+    for name, reach in [("chain.lp", 2), ("broken.lp", 4)]:
+        Path(name).write_text(
+            f"min\n [ {squares} ]\nst\n{rows}bounds\n x0 = 0\n x3 >= {reach}\nend"
+        )
+    code, out, err = run("solve", "chain.lp", "broken.lp", "--json")
+    solved, broken = map(strict, out.splitlines())
+    assert (code, err, solved["status"]) == (1, "", "SOLVED")
+    np.testing.assert_allclose(solved["x"][:5], [0, 0, 1, 2, 0], atol=1e-3)
+    steps = [f"step{i} <= 1" for i in range(3)]
+    assert broken["conflict"] == [*steps, "x0 = 0 (bound)", "x3 >= 4 (bound)"]
+    code, _, err = run("solve", "chain.lp", "--no-sparse")
+    assert code == 2 and "too large for dense storage" in err
 
 
 @pytest.mark.slow
