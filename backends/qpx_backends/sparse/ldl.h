@@ -2,28 +2,31 @@
 //
 // U is lower triangular with diagonal D. It is stored column by column, each with 1/D first, and
 // slot 0 says whether it exists. A panel is a run of columns that have the same rows below it.
-// Each panel in turn is filled from K, takes the updates of earlier ones, and is factored
-// (left-looking, as in Ng and Peyton, "Block Sparse Cholesky Algorithms on Advanced Uniprocessor
-// Computers"). Rows keep the numbers that they have in K, so no vector is ever permuted.
-// panels.py makes the table.
+// A short panel updates the later ones at once, at places that are listed. A tall one waits until
+// each of them asks, and is then a dense product (Ng and Peyton, "Block Sparse Cholesky Algorithms
+// on Advanced Uniprocessor Computers"). Rows keep the numbers that they have in K, so no vector is
+// ever permuted. panels.py makes the table.
 
 #define WIDEST 48  // columns of a panel, as in panels.py
+#define HALF_SHORT 12  // a short panel has at most twice this many rows below its first
 
 typedef struct {
   long n, positives, panels;
-  const int32_t *start;         // of each column in the factor
-  const int32_t *list, *rows;   // a column's rows begin at rows[list[column]], with its own
-  const int32_t *first;         // each panel's first column
-  const int32_t *fill_start, *fills;      // by column: a row, and 4 * entry + block
+  const int32_t *start;        // of each column in the factor
+  const int32_t *list, *rows;  // a column's rows begin at rows[list[column]], with its own
+  const int32_t *first;        // each panel's first column
+  const int32_t *block_start, *places;    // by block: where its entries go
+  const int32_t *target_start, *targets;  // by panel, or -1 if it is tall: see `eliminate_short`
   const int32_t *update_start, *updates;  // by panel: see `Update`
 } Elimination;
 
-// The rows of an earlier panel from `offset` on, of which `inside` are columns of this one.
+// The rows of an earlier, tall panel from `offset` on, of which `inside` are columns of this one.
 // If `joins`, the next update has the same rows.
 typedef struct { int32_t column, width, offset, inside, joins; } Update;
 
 INLINE Elimination elimination_of(const int32_t *t) {
-  Elimination e = {t[0], t[1], t[2], t + t[3], t + t[4], t + t[5], t + t[6], t + t[7], t + t[8], t + t[9], t + t[10]};
+  Elimination e = {t[0], t[1], t[2], t + t[3], t + t[4], t + t[5], t + t[6], t + t[7],
+                   t + t[8], t + t[9], t + t[10], t + t[11], t + t[12]};
   return e;
 }
 
@@ -50,8 +53,8 @@ typedef lanes_real pack;
 // The panel that is being made.
 typedef struct {
   slot *column[WIDEST];  // where its first row would be
-  lanes_real terms[WIDEST];  // the sum of the sizes of what went into each pivot
   slot *places;          // for each row of K, where it is in this panel
+  slot *terms;           // for each row of K, the sum of the sizes of what its pivot has lost
   slot *scaled;          // room for `subtract_product`
 } Panel;
 #define PLACE(panel, row) (*(int32_t *)((panel)->places + (row)))
@@ -63,7 +66,7 @@ INLINE void subtract_column(Panel *panel, const slot *u, lanes_real inverse, con
     slot *target = panel->column[at];
     lanes_real scaled = u[j].r * inverse, square = scaled * u[j].r;
     target[at].r -= square;
-    panel->terms[at] += ABS(square);
+    panel->terms[rows[j]].r += ABS(square);
     for (long i = j + 1; i < count; i++) target[PLACE(panel, rows[i])].r -= scaled * u[i].r;
   }
 }
@@ -97,7 +100,7 @@ ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *co
     lanes_real terms = REAL(0);
     slot *scaled = panel->scaled + j * depth;
     FOR(k, depth) terms += ABS((scaled[k].r = u[k][j].r * inverse[k]->r) * u[k][j].r);
-    panel->terms[PLACE(panel, rows[j])] += terms;
+    panel->terms[rows[j]].r += terms;
   }
   for (long i0 = 0; i0 < count; i0 += DOWN)
     for (long j0 = 0; j0 < inside && j0 < i0 + DOWN; j0 += ACROSS) {
@@ -106,54 +109,76 @@ ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *co
     }
 }
 
+// Subtracts u u' / d, for the `count` entries below a pivot, which stay in registers. The targets
+// are listed from the last row up, so that one list serves all columns of a panel.
+ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, lanes_real inverse, const int32_t *last_row,
+                            long count, const int32_t *target) {
+  lanes_real u[2 * HALF_SHORT];
+#define EACH_SHORT(i) UNROLLED FOR(half, 2) UNROLLED for (long i = half * HALF_SHORT; i < (half + 1) * HALF_SHORT; i++)
+  EACH_SHORT(j) {
+    if (j == count) return;
+    lanes_real scaled = (u[j] = last[-j].r) * inverse;
+    EACH_SHORT(i) if (i <= j) U[target[j * (j + 1) / 2 + i]].r -= scaled * u[i];
+    terms[last_row[-j]].r += ABS(scaled * u[j]);
+  }
+}
+
+// Readies panel p for `subtract_product`, and subtracts what the tall panels before it owe.
+ROUTINE void begin_panel(const Elimination *e, Panel *panel, slot *U, long p) {
+  const slot *u[WIDEST], *inverse[WIDEST];
+  long first = e->first[p], depth = 0;
+  FOR(i, e->start[first + 1] - e->start[first]) PLACE(panel, e->rows[e->list[first] + i]) = i;
+  FOR(j, e->first[p + 1] - first) panel->column[j] = U + e->start[first + j] - j;
+  const Update *update = (const Update *)e->updates + e->update_start[p];
+  for (long left = e->update_start[p + 1] - e->update_start[p]; left--; update++) {
+    const int32_t *start = e->start + update->column, *rows = e->rows + e->list[update->column] + update->offset;
+    long offset = update->offset, count = start[1] - start[0] - offset;
+    if (!depth && update->width == 1 && !update->joins) {
+      subtract_column(panel, U + *start + offset, U[*start].r, rows, count, update->inside);
+      continue;
+    }
+    FOR(k, update->width) inverse[depth] = U + start[k], u[depth] = inverse[depth] + offset - k, depth++;
+    if (update->joins && depth + update[1].width <= WIDEST) continue;
+    subtract_product(panel, u, inverse, depth, rows, count, update->inside);
+    depth = 0;
+  }
+}
+
 // K has `diagonal` added to the entries of three blocks. Each pivot is moved the way of its sign by
 // `margin` times the size of its terms. The factor exists if K has the inertia that it should.
 ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, const slot *margin,
                            const slot *block0, const slot *block1, const slot *block2, slot *scratch) {
   const Elimination e = elimination_of(table);
   const slot *blocks[3] = {block0, block1, block2}, *u[WIDEST], *inverse[WIDEST];
-  lanes_int finite = INT(-1), positives = INT(0);
   Panel panel;
-  panel.places = scratch, panel.scaled = scratch + e.n;
+  panel.places = scratch, panel.terms = scratch + e.n, panel.scaled = scratch + 2 * e.n;
+  FOR(i, e.n) panel.terms[i].r = REAL(0);
+  for (long at = 0, end = e.start[e.n]; at < end; at++) U[at].r = REAL(0);
+  FOR(b, 3) {
+    const int32_t *place = e.places + e.block_start[b];
+    for (long at = 0, end = e.block_start[b + 1] - e.block_start[b]; at < end; at++) U[place[at]].r = blocks[b][at].r;
+  }
+
+  lanes_int finite = INT(-1), positives = INT(0);
   FOR(p, e.panels) {
     long first = e.first[p], width = e.first[p + 1] - first, height = e.start[first + 1] - e.start[first];
-    const int32_t *rows = e.rows + e.list[first];
-    FOR(i, height) PLACE(&panel, rows[i]) = i, U[e.start[first] + i].r = REAL(0);
-    for (long at = e.start[first + 1], end = e.start[first + width]; at < end; at++) U[at].r = REAL(0);
+    const int32_t *rows = e.rows + e.list[first], listed = e.target_start[p];
+    if (listed < 0 || e.update_start[p] < e.update_start[p + 1]) begin_panel(&e, &panel, U, p);
     FOR(j, width) {
-      slot *column = panel.column[j] = U + e.start[first + j] - j;
-      const int32_t *fill = e.fills + 2 * e.fill_start[first + j], *end = e.fills + 2 * e.fill_start[first + j + 1];
-      for (; fill < end; fill += 2) column[PLACE(&panel, fill[0])].r = blocks[fill[1] & 3][fill[1] >> 2].r;
-      panel.terms[j] = ABS(column[j].r += diagonal[rows[j]].r);
-    }
-
-    const Update *update = (const Update *)e.updates + e.update_start[p];
-    for (long depth = 0, left = e.update_start[p + 1] - e.update_start[p]; left--; update++) {
-      long from = update->column, offset = update->offset;
-      long count = e.start[from + 1] - e.start[from] - offset;
-      const int32_t *below = e.rows + e.list[from] + offset;
-      if (!depth && update->width == 1 && !update->joins) {
-        subtract_column(&panel, U + e.start[from] + offset, U[e.start[from]].r, below, count, update->inside);
-        continue;
+      long end = j - j % ACROSS + ACROSS < width ? j - j % ACROSS + ACROSS : width;
+      if (listed < 0 && j && j % ACROSS == 0) {
+        FOR(k, j) inverse[k] = panel.column[k] + k, u[k] = panel.column[k] + j;
+        subtract_product(&panel, u, inverse, j, rows + j, height - j, end - j);
       }
-      FOR(k, update->width) inverse[depth] = U + e.start[from + k], u[depth] = inverse[depth] + offset - k, depth++;
-      if (update->joins && depth + update[1].width <= WIDEST) continue;
-      subtract_product(&panel, u, inverse, depth, below, count, update->inside);
-      depth = 0;
-    }
-
-    for (long j0 = 0; j0 < width; j0 += ACROSS) {
-      long end = j0 + ACROSS < width ? j0 + ACROSS : width;
-      FOR(k, j0) inverse[k] = panel.column[k] + k, u[k] = panel.column[k] + j0;
-      if (j0) subtract_product(&panel, u, inverse, j0, rows + j0, height - j0, end - j0);
-      for (long j = j0; j < end; j++) {
-        slot *column = panel.column[j];
-        lanes_real pivot = column[j].r + (rows[j] < e.positives ? margin->r : -margin->r) * panel.terms[j];
-        column[j].r = REAL(1) / pivot;
-        finite &= MASK(ABS(pivot + column[j].r) < REAL(INF));
-        positives -= MASK(pivot > REAL(0));
-        subtract_column(&panel, column + j + 1, column[j].r, rows + j + 1, height - j - 1, end - j - 1);
-      }
+      slot *column = U + e.start[first + j];
+      long row = rows[j], below = height - j - 1;
+      lanes_real pivot = column->r + diagonal[row].r;
+      pivot += (row < e.positives ? margin->r : -margin->r) * (panel.terms[row].r + ABS(pivot));
+      lanes_real over = column->r = REAL(1) / pivot;
+      finite &= MASK(ABS(pivot + over) < REAL(INF));
+      positives -= MASK(pivot > REAL(0));
+      if (listed < 0) subtract_column(&panel, column + 1, over, rows + j + 1, below, end - j - 1);
+      else eliminate_short(U, panel.terms, column + below, over, rows + height - 1, below, e.targets + listed);
     }
   }
   U->r = IF_real(finite & MASK(positives == INT(e.positives)), REAL(1), REAL(0));

@@ -13,7 +13,7 @@ import numpy as np
 from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
 from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
 from qpx_backends.sparse.symbolic import Tree
-from qpx_backends.sparse.system import System, graph_of
+from qpx_backends.sparse.system import System
 
 MOST_PRODUCTS = 2**26  # that a factorisation may list, at 20 bytes each
 _LEVEL = 4000  # what a level costs in calls, in the units of `Tree.work`
@@ -58,8 +58,7 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
 
     If `rolled`, all steps have one length. ValueError if the result would be too large.
     """
-    triangle, n = system.triangle(), system.n
-    tree, level = _lowest_tree(graph_of(triangle, n))
+    (tree, level), n = _lowest_tree(system.graph()), system.n
     in_front = _heavy(tree, listed)
     columns = by_key(level)
     counts, level, vertex = tree.counts[columns], level[columns], tree.order[columns]
@@ -70,11 +69,10 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
     row = number[tree.rows(columns)]
     keys, signs = column * n + row, np.where(np.arange(n) < system.positives, 1, -1)
 
-    offsets = np.cumsum([0, *(block.entries for block in system.blocks)])
-    i, j = (number[tree.rank[index]] for index in (triangle.rows, triangle.columns))
-    sources = np.full(len(keys), offsets[-1], np.int32)
+    i, j = (number[tree.rank[index]] for index in system.positions())
+    sources = np.full(len(keys), len(i), np.int32)
     given = np.searchsorted(keys, np.minimum(i, j) * n + np.maximum(i, j))
-    sources[given] = offsets[triangle.block] + triangle.entry
+    sources[given] = np.arange(len(i))
 
     # Entries a ≥ b of one column, in rows i and j, update entry (i, j).
     below = np.flatnonzero(depth > 0)

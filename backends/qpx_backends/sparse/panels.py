@@ -1,15 +1,16 @@
 """The analysis for kernels: the table that ldl.h reads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
 from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import Tree
-from qpx_backends.sparse.system import System, graph_of
+from qpx_backends.sparse.symbolic import MOST_ENTRIES, Tree, library
+from qpx_backends.sparse.system import System
 
 _WIDEST = 48  # columns of a panel, as in ldl.h
+_SHORT = 24  # rows below the first of a short panel, as in ldl.h
 _OVERHANG = 16  # the most rows or columns by which a tile can pass the end of a panel
 # The work of a factorisation, for each edge of the graph, at which METIS may repay its own time.
 _WORTH_DISSECTING = 4000
@@ -31,8 +32,7 @@ class Panels(NamedTuple):
 
 def table_of(system: System) -> Panels:
     """ValueError if the factor would be too large."""
-    triangle, n = system.triangle(), system.n
-    tree = _cheapest_tree(graph_of(triangle, n))
+    tree, n = _cheapest_tree(system.graph()), system.n
     first = tree.panels(_WIDEST)
     widths, heights = np.diff(first), tree.counts[first[:-1]]
     rows, panel_of = tree.rows(first[:-1]), np.repeat(np.arange(len(widths)), widths)
@@ -40,18 +40,21 @@ def table_of(system: System) -> Panels:
     lists = (tops - first[:-1])[panel_of] + np.arange(n)
     start = np.cumsum(np.append(1, tree.counts))
 
-    ranks = tree.rank[triangle.rows], tree.rank[triangle.columns]
-    columns = np.minimum(*ranks)
-    fills = np.stack([tree.order[np.maximum(*ranks)], 4 * triangle.entry + triangle.block], axis=1)
+    # S's upper triangle goes where its mirror image does, and holds the same values.
+    i, j = (tree.rank[index] for index in system.positions())
+    i, j, owner = np.maximum(i, j), np.minimum(i, j), np.repeat(np.arange(len(widths)), heights)
+    places = np.searchsorted(owner * n + rows, panel_of[j] * n + i) + (start[:-1] - lists)[j]
+    entries = [0, *(block.entries for block in system.blocks), 0, 0][:4]
+
+    target_start, targets = _targets(first, start, lists, rows)
     parts = [
-        *(start, lists, tree.order[rows], first),
-        *(starts_of(columns, n), fills.take(by_key(columns), axis=0).ravel()),
-        *_updates(first, tops, rows, panel_of),
+        *(start, lists, tree.order[rows], first, np.cumsum(entries), places, target_start, targets),
+        *_updates(first, tops, rows, panel_of, owner, target_start < 0),
     ]
     head = [n, system.positives, len(widths)]
     offsets = np.cumsum([len(head) + len(parts), *map(len, parts[:-1])])
     words = np.concatenate([head, offsets, *parts], dtype=np.int32)
-    scratch = n + _WIDEST * (int(widths.max()) + _OVERHANG)
+    scratch = 2 * n + _WIDEST * (int(widths.max()) + _OVERHANG)
     return Panels(Sizes(int(start[-1]) + _OVERHANG, scratch), words)
 
 
@@ -64,18 +67,34 @@ def _cheapest_tree(graph: Graph) -> Tree:
     return tree
 
 
+def _targets(
+    first: Integers, start: Integers, lists: Integers, rows: Integers
+) -> tuple[Integers, Indices]:
+    """The lists of the short panels. With no compiler for the host, all panels count as tall."""
+    below = np.diff(start)[first[:-1]] - 1
+    short = (below <= _SHORT) & (library() is not None)
+    lengths = below * (below + 1) // 2 * short
+    short &= np.cumsum(lengths) <= MOST_ENTRIES
+    columns, targets = first[:-1][short], np.empty(lengths[short].sum(), np.int32)
+    if len(columns):
+        arrays = columns, start, lists, rows, targets
+        library().list_targets(len(columns), *(array.ctypes.data for array in arrays))
+    return np.where(short, np.cumsum(lengths) - lengths, -1), targets
+
+
 def _updates(
-    first: Integers, tops: Integers, rows: Integers, panel_of: Integers
+    first: Integers, tops: Integers, rows: Integers, panel_of: Integers, owner: Integers, tall: Any
 ) -> tuple[Integers, Integers]:
-    """A panel's rows fall into runs, one in each later panel that it updates."""
-    ends, targets = np.append(tops[1:], len(rows)), panel_of[rows]
-    sources = np.repeat(np.arange(len(tops)), ends - tops)
-    begins = np.flatnonzero(np.diff(targets, prepend=-1) | np.diff(sources, prepend=-1))
-    inside = np.diff(begins, append=len(rows))
-    later = np.flatnonzero(targets[begins] != sources[begins])
-    later = later[by_key(targets[begins[later]])]
-    begins, inside = begins[later], inside[later]
-    source, target = sources[begins], targets[begins]
+    """A tall panel's rows fall into runs, one in each later panel that it updates."""
+    if not tall.any():
+        return np.zeros_like(first), first[:0]
+    ends, kept = np.append(tops[1:], len(rows)), np.flatnonzero(tall[owner])
+    sources, targets = owner[kept], panel_of[rows[kept]]
+    runs = np.flatnonzero(np.diff(targets, prepend=-1) | np.diff(sources, prepend=-1))
+    later = np.flatnonzero(targets[runs] != sources[runs])
+    later = later[by_key(targets[runs[later]])]
+    runs, inside = runs[later], np.diff(runs, append=len(kept))[later]
+    source, target, begins = sources[runs], targets[runs], kept[runs]
 
     # Columns with the same rows left make one product, though they are not one panel. Those
     # that are worth it are brought together by a sum over their rows, and then compared.
@@ -89,8 +108,8 @@ def _updates(
     alike = np.flatnonzero((mark[:-1] == mark[1:]) & (left[:-1] == left[1:]) & (left[1:] > 2))
     joins = np.zeros(len(source), np.int64)
     if len(alike):
-        owner, step = ranges(left[alike])
-        differ = rows[begins[alike][owner] + step] != rows[begins[alike + 1][owner] + step]
-        joins[alike] = np.bincount(owner[differ], minlength=len(alike)) == 0
+        pair, step = ranges(left[alike])
+        differ = rows[begins[alike][pair] + step] != rows[begins[alike + 1][pair] + step]
+        joins[alike] = np.bincount(pair[differ], minlength=len(alike)) == 0
     fields = first[source], np.diff(first)[source], begins - tops[source], inside, joins
     return starts_of(target, len(tops)), np.stack(fields, axis=1).ravel()

@@ -25,7 +25,7 @@ class Tree:
         self.graph, self.order, self.n = graph, order, graph.n
         self.rank, self.parent, self.counts = np.empty((3, graph.n), np.int64)
         self.rank[order] = np.arange(graph.n)
-        self._library = _library() if compiled else None
+        self._library = library() if compiled else None
         if self._library is None:
             self._count_by_sets()
         else:
@@ -93,12 +93,13 @@ class Tree:
 
 
 @cache
-def _library() -> Any:
+def library() -> Any:
     """tree.c, or None if there is no compiler."""
     try:
-        library = compiler.load(Path(__file__).with_name("tree.c").read_text(encoding="utf-8"))
+        loaded = compiler.load(Path(__file__).with_name("tree.c").read_text(encoding="utf-8"))
     except compiler.CompilerError:
         return None
-    library.count_columns.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_int64]
-    library.list_rows.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
-    return library
+    loaded.count_columns.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_int64]
+    loaded.list_rows.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
+    loaded.list_targets.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
+    return loaded

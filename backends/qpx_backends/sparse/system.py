@@ -11,23 +11,14 @@ Matrices"). So one analysis of the pattern serves for all values.
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qpx_backends.program import Table
 from qpx_backends.sparse.memory import Remembers
 from qpx_backends.sparse.ordering import Graph
-from qpx_backends.sparse.pattern import Integers, Pattern, by_key, starts_of
-
-
-class Triangle(NamedTuple):
-    """K's entries on and below the diagonal, and where their values are."""
-
-    rows: Integers
-    columns: Integers
-    block: Integers
-    entry: Integers
+from qpx_backends.sparse.pattern import Integers, Pattern, starts_of
 
 
 class System(Remembers, Table):
@@ -65,26 +56,21 @@ class System(Remembers, Table):
     def entries(self) -> int:  # type: ignore[override]
         return self.sizes.factor
 
-    def triangle(self) -> Triangle:
-        """Block by block."""
-        parts, top = [], 0
-        for number, block in enumerate(self.blocks):
-            entry = np.flatnonzero(block.rows + top >= block.columns)
-            parts.append(
-                (block.rows[entry] + top, block.columns[entry], np.full(len(entry), number), entry)
-            )
-            top += block.size[0]
-        return Triangle(
-            *(np.concatenate(each, dtype=np.int64) for each in zip(*parts, strict=True))
-        )
+    def positions(self) -> tuple[Integers, Integers]:
+        """The row and the column in K of each entry of the blocks, end to end."""
+        tops = np.cumsum([0, *(block.size[0] for block in self.blocks)])
+        rows = [block.rows + top for block, top in zip(self.blocks, tops, strict=False)]
+        columns = [block.columns for block in self.blocks]
+        return np.concatenate(rows, dtype=np.int64), np.concatenate(columns, dtype=np.int64)
+
+    def graph(self) -> Graph:
+        """With each vertex's neighbours in order, which spares AMD a sort."""
+        rows, columns = self.positions()
+        below = rows > columns
+        rows, columns = rows[below], columns[below]
+        edges = np.concatenate([rows << 32 | columns, columns << 32 | rows])
+        edges.sort()
+        return Graph(starts_of(edges >> 32, self.n), edges & (2**32 - 1))
 
     def _table(self) -> Any:
         return self.derived(import_module("qpx_backends.sparse.panels").table_of)
-
-
-def graph_of(triangle: Triangle, n: int) -> Graph:
-    """With each vertex's neighbours in order, which spares AMD a sort."""
-    off = triangle.rows != triangle.columns
-    rows, columns = triangle.rows[off], triangle.columns[off]
-    owners = np.concatenate([rows, columns])
-    return Graph(starts_of(owners, n), np.concatenate([columns, rows])[by_key(owners)])

@@ -64,7 +64,7 @@ def example(kind, count, rng):
     elif kind == "full":  # wider than a panel, and than a front
         masks = [rng.random((rows, 101)) < 0.7 for rows in (101, 7, 30)]
     elif kind == "stages":  # separate columns with the same rows
-        stage = sp.kron(sp.eye(4) + sp.eye(4, k=-1), np.ones((7, 11))).toarray() > 0
+        stage = sp.kron(sp.eye(4) + sp.eye(4, k=-1), np.ones((26, 11))).toarray() > 0
         masks = [np.eye(44, dtype=bool), stage, np.ones((1, 44), bool)]
     else:
         masks = [np.ones((1, 1), bool)] * 3
