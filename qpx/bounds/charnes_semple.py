@@ -13,7 +13,7 @@ from qpx.bounds.interior import interior_point
 from qpx.bounds.polyhedron import equalities, polyhedron
 from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.problem import Problem
-from qpx_backends import Array, Mode, Output, placement
+from qpx_backends import Array, Mode, Output, entry_point, placement
 from qpx_backends.base import Operations
 
 
@@ -35,6 +35,7 @@ class DualBounds(NamedTuple):
     sharper: Array  # (...), from both halves of the gap
 
 
+@entry_point
 def dual_bounds(H: Any, v: Any, A: Any, b: Any, u: Any) -> DualBounds:
     """The bounds as the paper has them, for multipliers u ≥ 0 of x ≥ 0.
 
@@ -64,13 +65,13 @@ def _dual(qp: QP) -> tuple[Array, Array, Array, Array]:
     def inverse(matrix: Array) -> tuple[Array, Array]:
         lower, exists = backend.cholesky(matrix)
         root = backend.invert_triangular(lower)
-        return root.mT @ root, exists
+        return backend.matmul(root.mT, root), exists
 
     H_inverse, definite = inverse(qp.hessian.dense())
-    AH = A @ H_inverse
-    W, independent = inverse(AH @ A.mT)
+    AH = backend.matmul(A, H_inverse)
+    W, independent = inverse(backend.matmul(AH, A.mT))
     Wb = backend.matvec(W, b)
-    P = H_inverse - AH.mT @ W @ AH
+    P = H_inverse - backend.matmul(AH.mT, backend.matmul(W, AH))
     Pv = backend.matvec(P, v)
     k = 0.5 * xp.vecdot(v, Pv) - xp.vecdot(Wb, backend.matvec(AH, v) + 0.5 * b)
     return P, backend.vecmat(Wb, AH) - Pv, k, definite & independent

@@ -22,19 +22,19 @@ def curvature(qp: QP, face: Face) -> Curvature:
     Π = I - inverse' normals leaves the null space as it is however inexact `inverse` is, so
     there K is P.
     """
-    backend, xp, g = qp.backend, qp.xp, gamma(qp)
+    backend, xp, matmul, g = qp.backend, qp.xp, qp.backend.matmul, gamma(qp)
     P = qp.hessian.dense()
     identity = backend.diagonal_matrix(xp.ones_like(face.values))
-    across = face.inverse.mT @ face.normals
+    across = matmul(face.inverse.mT, face.normals)
     along = identity - across
     kappa = frobenius(xp, P)
     kappa = xp.where(kappa > 0, kappa, 1.0)[..., None, None]
-    K = along.mT @ (P @ along) + kappa * (across.mT @ across)
+    K = matmul(along.mT, matmul(P, along)) + kappa * matmul(across.mT, across)
 
     # The errors of forming K and of factoring it, as row sums. With no equality K is P.
-    outer = abs(along) + abs(face.inverse).mT @ abs(face.normals)
-    terms = outer.mT @ (abs(P) @ (abs(along) + g * outer))
-    terms = terms + kappa * (abs(across).mT @ abs(across) + g * (outer.mT @ outer))
+    outer = abs(along) + matmul(abs(face.inverse).mT, abs(face.normals))
+    terms = matmul(outer.mT, matmul(abs(P), abs(along) + g * outer))
+    terms = terms + kappa * (matmul(abs(across).mT, abs(across)) + g * matmul(outer.mT, outer))
     share = xp.where(face.count > 0, 2 * g, qp.each(qp.eps))[..., None]
     forming = share * xp.sum(terms + terms.mT, axis=-1)
     roots = xp.sqrt(abs(xp.linalg.diagonal(K)))
@@ -42,7 +42,7 @@ def curvature(qp: QP, face: Face) -> Curvature:
     lower, definite = backend.shifted_cholesky(K, -(forming + factoring + tiny(qp)))
 
     M = backend.invert_triangular(lower)
-    error = frobenius(xp, abs(M @ lower - identity) + g * (abs(M) @ abs(lower)))
+    error = frobenius(xp, abs(matmul(M, lower) - identity) + g * matmul(abs(M), abs(lower)))
     M = M / (1 - error - g)[..., None, None]
     return Curvature(
         M, xp.where(definite & (error < 0.5), _largest_singular_value(qp, M), math.inf)
@@ -54,7 +54,7 @@ def _largest_singular_value(qp: QP, M: Array) -> Array:
     xp, value = qp.xp, 1 + qp.n * gamma(qp)
     for squarings in range(7):
         if squarings:
-            M = M.mT @ M
+            M = qp.backend.matmul(M.mT, M)
         size = frobenius(xp, M)
         M, value = M / size[..., None, None], value * size ** (0.5**squarings)
     return value

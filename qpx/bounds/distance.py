@@ -52,7 +52,7 @@ def geometry(qp: QP) -> Geometry:
     xp = qp.xp
     euclidean, origin, rows, consistent = equalities(qp, polyhedron(qp))
     curved, error = curvature(qp, euclidean), defect(qp, euclidean)
-    equal = euclidean._replace(root=curved.M @ euclidean.root)
+    equal = euclidean._replace(root=qp.backend.matmul(curved.M, euclidean.root))
     size, unconstrained = extent(qp, rows), largest(xp, _minimise(qp, equal, origin, qp.q))
     scale = xp.where(size > 0, xp.minimum(size, unconstrained), unconstrained)
     exists = consistent & (curved.reach < math.inf) & (error < math.inf)

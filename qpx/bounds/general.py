@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qpx import inputs
 from qpx.algebra.qp import from_data, from_guess
 from qpx.bounds.distance import distance_bound, geometry
@@ -13,8 +11,9 @@ from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
 from qpx.problem import as_problem
-from qpx_backends import Array, Mode, Output, placement, registry
+from qpx_backends import Array, Mode, Output, entry_point, placement, registry
 from qpx_backends.base import Operations
+from qpx_backends.program import broadcast_shapes
 
 _REASONS = {
     "x": "P has that many columns",
@@ -24,6 +23,7 @@ _REASONS = {
 }
 
 
+@entry_point
 def error_bound(
     problem: Any,
     solution: Any,
@@ -93,7 +93,7 @@ def _locate(parts: dict[str, Array], point: dict[str, Array]) -> placement.Place
 def _check_batches(batch: tuple[int, ...], point: dict[str, Array]) -> None:
     for name, array in point.items():
         try:
-            batch = np.broadcast_shapes(batch, tuple(array.shape[:-1]))
+            batch = broadcast_shapes(batch, tuple(array.shape[:-1]))
         except ValueError:
             raise ValueError(
                 f"The batch axes do not broadcast: {name} has {tuple(array.shape[:-1])}, and the "

@@ -33,7 +33,7 @@ def interior_point(qp: QP, rows: Polyhedron, face: Face, origin: Array, scale: A
     counts = limits < math.inf
 
     # The constraints are D'v ≤ limits; one that does not count is t ≤ 1 once more.
-    tilt = (face.root @ rows.C.mT) * (scale / omega)[..., None, :]
+    tilt = backend.matmul(face.root, rows.C.mT) * (scale / omega)[..., None, :]
     tilt = backend.join([tilt, -tilt, xp.zeros_like(tilt[..., :1])])
     tilt = xp.where(counts[..., None, :], tilt, 0.0).mT
     D = backend.join([tilt, xp.ones_like(tilt[..., :1])])

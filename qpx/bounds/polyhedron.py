@@ -175,7 +175,7 @@ def defect(qp: QP, face: Face) -> Array:
     """How far `inverse` is from a right inverse, as a row sum; inf if too far to be of use."""
     backend, xp = qp.backend, qp.xp
     used = xp.astype(backend.arange(qp.n, face.count) < face.count[..., None], face.values.dtype)
-    error = abs(face.normals @ face.inverse.mT - backend.diagonal_matrix(used))
+    error = abs(backend.matmul(face.normals, face.inverse.mT) - backend.diagonal_matrix(used))
     rounding = gamma(qp) * backend.matvec(abs(face.normals), xp.sum(abs(face.inverse), axis=-2))
     worst = xp.max(xp.sum(error, axis=-1) + rounding, axis=-1)
     return xp.where(worst <= 0.5, worst, math.inf)
