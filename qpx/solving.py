@@ -53,6 +53,7 @@ def solve(
         starts, seed: how many seeded starting points "potential-reduction" tries.
         soft: an ℓ1 penalty on the rows of G, a scalar or (..., m); inf keeps a row hard.
         smoothing: above 0, derivatives are those of the central path at that complementarity.
+        derivative_tol: a member's derivatives are NaN if their relative residual is above it.
         x_tol: stop once `error_bound` is below it.
         verbose: print a table of the iterations.
 
@@ -122,7 +123,7 @@ def prepare(
     )
     program = plan(options, data, warm=guess is not None, gauge=_gauge(options), listener=listener)
     mode = Mode(options.fuse, repeated)
-    rule = Rule(where.backend, mode, float(options.smoothing or 0))
+    rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
     execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)
     return execution, Inputs(data, limits_of(options, where.precision), guess)
 

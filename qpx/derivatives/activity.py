@@ -1,16 +1,18 @@
 """Which rows a solution holds at a limit, judged from the point alone, whatever method found it.
 
-Of a multiplier and its slack, one is zero up to the tolerance. The larger of the two is taken
-to be the one that is not, once the problem's stiffness has put both in the units of a force.
+Of a multiplier and its slack, one is zero up to the tolerance. A row is held if its multiplier
+would move it by more than its slack. That depends neither on the units nor on the origin.
 """
 
 import math
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
+from qpx.derivatives.units import at_curvature, balanced, inverse
 from qpx_backends import Array
 
-_ROUNDING = 32  # a slack of this many eps, relative to the terms of its row, is no slack
+_ROUNDING = 8  # a slack of this many eps, relative to the terms of its row, is no slack
+_LEAST_ENERGY = 1e3  # in gaps: a row that carries 3% of a variable's force is never noise
 
 
 class Activity(NamedTuple):
@@ -21,25 +23,62 @@ class Activity(NamedTuple):
     below: Array | None = None
 
 
-def stiffness(qp: QP, x: Array) -> Array:
-    """(..., 1), a typical ratio of force to displacement. It is positive for an LP too."""
-    xp = qp.xp
-    ratio = largest(xp, qp.hessian.diagonal()) + largest(xp, qp.q) / (1 + largest(xp, x))
-    return xp.where(ratio > 0, ratio, 1.0)[..., None]
+def apparent_curvature(qp: QP, point: Point, least_gap: float = 0.0) -> Array:
+    """(..., n), force² / energy: what P would be if it made the forces that the rows carry.
+
+    An LP has no other scale. The energy is the work of such a force across a slack.
+    """
+    xp, (x, w) = qp.xp, point
+    values, magnitudes = qp.rows.times(x), qp.rows.absolute()
+    force = magnitudes.transposed_times(abs(w))
+    slack = abs(xp.minimum(qp.upper - values, values - qp.lower))
+    slack = xp.where(slack < math.inf, slack, 0.0)
+    work = largest(xp, slack * inverse(qp, magnitudes.times(inverse(qp, force))))
+    stored = largest(xp, force * inverse(qp, abs(qp.hessian.diagonal())) * force)
+    energy = xp.maximum(work, qp.eps**0.25 * stored)
+    # A far limit or a trace of curvature must not make the method's noise look like a force.
+    gap = xp.maximum(largest(xp, _free_part(qp, w) * slack), least_gap)
+    within = xp.minimum(xp.maximum(energy, _LEAST_ENERGY * gap), qp.eps**-0.75 * gap)
+    energy = xp.where(gap > 0, within, energy)
+    return force / xp.where(energy > 0, energy, 1.0)[..., None] * force
+
+
+def _free_part(qp: QP, w: Array) -> Array:
+    """A multiplier's distance from 0 or from its penalty, whichever is less; 0 if it has no end."""
+    xp, equal = qp.xp, qp.lower == qp.upper
+    if qp.penalty is None:
+        return xp.where(equal, 0.0, abs(w))
+    to_penalty = qp.penalty - abs(w)
+    free = xp.where(equal, to_penalty, xp.minimum(abs(w), to_penalty))
+    return xp.where(free < math.inf, free, 0.0)
 
 
 def classify(qp: QP, point: Point) -> Activity:
     """Sort the rows. One with neither force nor slack counts as free, unless it is an equality."""
-    xp, (x, w) = qp.xp, point
-    values = qp.rows.times(x)
+    backend, xp, (x, w) = qp.backend, qp.xp, point
+    values, equal = qp.rows.times(x), qp.lower == qp.upper
     over, under = values - qp.upper, qp.lower - values
     slack = xp.where(w > 0, -over, xp.where(w < 0, -under, math.inf))
-    noise = _ROUNDING * qp.eps * qp.row_norms * largest(xp, x)[..., None]
-    rate, squares = stiffness(qp, x), qp.row_norms**2
-    held = (abs(w) * squares > rate * (slack - noise)) | (qp.lower == qp.upper)
+    curvature = abs(qp.hessian.diagonal())
+
+    def weighed() -> tuple[Array, Array]:
+        """The slacks that are more than rounding, and the mobility to compare them with."""
+        own = curvature + apparent_curvature(qp, point)
+        units = balanced(qp, own, xp.where(equal, backend.full(w, 0.0), math.inf), own)
+        noise = _ROUNDING * qp.eps * qp.rows.absolute().times(abs(x))
+        return xp.where(abs(slack) > noise, slack, 0.0), units.mobility
+
+    # Most solutions leave no doubt: each multiplier is 0, or its row is all but at the limit.
+    length = xp.sqrt(xp.vecdot(curvature * x, x))[..., None]
+    terms = xp.sqrt(at_curvature(qp, curvature).mobility) * length  # by Cauchy and Schwarz
+    tight = abs(slack) <= qp.eps**0.75 * terms
+    doubtful = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
+    plain = xp.where(tight, 0.0, slack), backend.full(w, 1.0)
+    slack, mobility = backend.cond(doubtful, weighed, plain)
+    held = ((w != 0) & ((slack <= 0) | (abs(w) * mobility > slack))) | equal
     if qp.penalty is None:
         return Activity(held)
-    spent = (qp.penalty - abs(w)) * squares <= rate * xp.maximum(-slack, 0.0)
+    spent = (qp.penalty - abs(w)) * mobility <= xp.maximum(-slack, 0.0)
     above = spent & ((w > 0) | ((w == 0) & (over > 0)))  # w is 0 if the penalty is
     below = spent & ((w < 0) | ((w == 0) & (under > 0)))
     return Activity(held & ~spent, above, below)

@@ -10,11 +10,10 @@ A hard side has no excess. A hard row whose limits are equal has no sides, and h
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, from_data, largest
-from qpx.derivatives import system
+from qpx.derivatives import attempts
 from qpx.inputs.data import Data
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
@@ -24,6 +23,7 @@ _TO_BOUNDARY = 0.99
 _SHORT = 0.1  # a step that changes no slack or multiplier by this share is near the centre
 
 Pair = tuple[Array, Array]  # (..., rows) for the upper sides, and the same for the lower ones
+Start = tuple[Data, Point, Array, float]
 
 
 class Centre(NamedTuple):
@@ -37,7 +37,8 @@ class Centre(NamedTuple):
 
 class _Model(NamedTuple):
     qp: QP
-    units: system.Units
+    kappa: float  # a `Setting`
+    mobility: Array  # (..., rows), as in `Units`
     equal: Array  # (..., rows)
     present: Array  # (..., 2, rows), the upper sides and then the lower ones
     soft: Array  # (..., 2, rows)
@@ -57,9 +58,8 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Centring:
-    """The `Program` from (data, solution, solved as 1.0 or 0.0) to a `Centre`."""
+    """The `Program` from (data, solution, solved as 1.0 or 0.0, κ) to a `Centre`."""
 
-    smoothing: float
     observed = False
     fusable = True
 
@@ -67,13 +67,15 @@ class Centring:
     def stages(self) -> tuple[Callable[..., Centre]]:
         return (self._centre,)
 
-    def layout(self, inputs: tuple[Data, Point, Array]) -> Centre:
+    def layout(self, inputs: Start) -> tuple[Any, ...]:
         x, w = (Output((part.shape[-1],)) for part in inputs[1])
-        return Centre(x, w, (w, w), (w, w))
+        return Centre._make([x, w, (w, w), (w, w)])
 
-    def _centre(self, backend: Operations, inputs: tuple[Data, Point, Array], _: None) -> Centre:
-        xp, (data, point, solved) = backend.xp, inputs
-        model = _model(from_data(backend, data), point.x)
+    def _centre(self, backend: Operations, inputs: Start, _: None) -> Centre:
+        xp, (data, point, solved, kappa) = backend.xp, inputs
+        model = _model(
+            from_data(backend, data), point, 1.0 * kappa
+        )  # no subclass of float, for NumPy
         start = self._start(model, point, solved > 0)
         end = backend.while_loop(lambda _, state: state.running, self._step, model, start)
         # If the solutions are unbounded there is no centre, and Newton's method has run away.
@@ -89,9 +91,9 @@ class Centring:
 
     def _start(self, model: _Model, point: Point, solved: Array) -> _State:
         """Open each complementary pair to the product κ, as if its row were alone."""
-        qp, xp, kappa = model.qp, model.qp.xp, self.smoothing
+        qp, xp, kappa = model.qp, model.qp.xp, model.kappa
         gap, z = _gaps(qp, point.x), xp.maximum(_signed(qp, point.w), 0.0)
-        mobility = model.units.mobility[..., None, :]
+        mobility = model.mobility[..., None, :]
 
         def opened(mask: Array, distance: Array, force: Array) -> Array:
             lead = distance - mobility * force
@@ -110,12 +112,12 @@ class Centring:
         )
 
     def _step(self, model: _Model, state: _State) -> _State:
-        (qp, units, equal, present, soft), kappa = model, self.smoothing
+        qp, kappa, mobility, equal, present, soft = model
         xp, (x, y, z, slack, room, excess, last_stride, steps, running) = qp.xp, state
 
         # With slack and excess eliminated, dz = weight * (miss + the change in ±Cx). The floor
         # keeps steps finite where the feasible set has no interior.
-        floor = math.sqrt(qp.eps) * units.mobility[..., None, :]
+        floor = qp.eps**0.5 * mobility[..., None, :]
         give = xp.maximum(slack / z + xp.where(soft, excess / room, 0.0), floor)
         weight = xp.where(present, 1 / give, 0.0)
         gaps = _gaps(qp, x)
@@ -123,9 +125,14 @@ class Centring:
         total = xp.sum(weight, axis=-2)
         compliance = xp.where(equal, 0.0, 1 / total)
         mean_miss = xp.where(total > 0, _net(weight * miss) / total, 0.0)
-        dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(_multipliers(model, state)))
-        factored = system.factor(qp, units, compliance, running)
-        dx, dw = kkt.solve(qp, factored, dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
+        here = Point(x, _multipliers(model, state))
+        dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(here.w))
+        side = Point(dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
+        # A rough step will do, unless it could leave equalities that are nearly dependent.
+        rough, exact = qp.each(0.01 * qp.eps**0.5), attempts.ROUNDING * qp.eps
+        goal = xp.where(xp.any(equal, axis=-1), exact, rough)
+        question = attempts.Question(qp, here, compliance, side, goal, kappa)
+        (dx, dw), found, _ = attempts.solve(question, running)
         moved = xp.where(total > 0, dw / total, 0.0) - mean_miss
         dz = weight * (miss + _signed(qp, moved))
         droom = xp.where(soft, -dz, 0.0)
@@ -148,17 +155,19 @@ class Centring:
         running = (stride > qp.eps**0.4) & ~stalled & (steps + 1 < _MOST_STEPS)
         x, y = x + length * dx, y + length * xp.where(equal, dw, 0.0)
         stepped = _State(x, y, z, slack, room, excess, stride, steps + 1, running)
-        sound = factored.exists & xp.isfinite(stride + largest(xp, dx))
+        sound = found & xp.isfinite(stride + largest(xp, dx))
         return qp.backend.select(sound, stepped, state._replace(running=qp.each(False)))
 
 
-def _model(qp: QP, x: Array) -> _Model:
-    units = system.units_at(qp, x)
+def _model(qp: QP, point: Point, kappa: float) -> _Model:
     penalty = qp.backend.full(qp.upper, math.inf) if qp.penalty is None else qp.penalty
-    counts = (units.mobility > 0) & (penalty > 0)
-    equal = counts & (qp.lower == qp.upper) & (penalty == math.inf)
-    present = (abs(_gaps(qp, x)) < math.inf) & (counts & ~equal)[..., None, :]
-    return _Model(qp, units, equal, present, present & (penalty < math.inf)[..., None, :])
+    equal = (qp.lower == qp.upper) & (penalty == math.inf)
+    compliance = qp.xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
+    mobility = attempts.units_at(qp, point, compliance, kappa).mobility
+    counts = (mobility > 0) & (penalty > 0)
+    present = (abs(_gaps(qp, point.x)) < math.inf) & (counts & ~equal)[..., None, :]
+    soft = present & (penalty < math.inf)[..., None, :]
+    return _Model(qp, kappa, mobility, counts & equal, present, soft)
 
 
 def _signed(qp: QP, values: Array) -> Array:

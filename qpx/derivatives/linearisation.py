@@ -14,15 +14,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Matrix, as_matrix
-from qpx.algebra.qp import Point, from_data
+from qpx.algebra.qp import Point
 from qpx.algebra.rows import Rows
-from qpx.derivatives.activity import classify
 from qpx.derivatives.central_path import Centre, Pair
 from qpx.derivatives.system import Conditions, LinearSystem, finite_rows
 from qpx.inputs.data import Data
-from qpx_backends import Array
+from qpx_backends import Array, Setting
 from qpx_backends.base import Operations
-from qpx_backends.tree import tree_map
+from qpx_backends.tree import leaves, tree_map
 
 
 class Exact(NamedTuple):
@@ -78,7 +77,9 @@ class Linearisation:
             self.violation = point.violation
             self.sides, compliance = self._at_solution()
         flag = xp.astype(solved, self.x.dtype)
-        self.conditions = Conditions(data, Point(self.x, self.w), flag, compliance)
+        self.conditions = Conditions(
+            data, Point(self.x, self.w), flag, compliance, Setting(smoothing)
+        )
 
     def _at_solution(self) -> tuple[tuple[Side, Side], Array | None]:
         xp, w = self.xp, self.w
@@ -90,7 +91,7 @@ class Linearisation:
 
         if not self.soft:  # the program finds the held rows while it has G at hand
             return (side(1.0, None), side(-1.0, None)), None
-        held, above, below = classify(from_data(self.backend, self.data), Point(self.x, w))
+        held, above, below = self.system.activity(self.data, Point(self.x, w))
         compliance = xp.where(held, self.backend.full(w, 0.0), math.inf)
         return (side(1.0, above), side(-1.0, below)), compliance
 
@@ -120,7 +121,7 @@ class Linearisation:
         """The response to a change in the data, in which None stands for no change."""
         backend, xp, x, w, n = self.backend, self.xp, self.x, self.w, self.x.shape[-1]
         dq = backend.full(x, 0.0) if d.q is None else d.q
-        dP, dA, dG = (None if M is None else as_matrix(M, backend) for M in (d.P, d.A, d.G))
+        dP, dA, dG = (as_matrix(M, backend) if leaves(M) else None for M in (d.P, d.A, d.G))
         dP_x = 0.0 if dP is None else dP.symmetrised().times(x)
         dC_x = self.stack(*(None if M is None else M.times(x) for M in (dA, dG)), None)
         pairs = zip((dA, dG), self.split(w), strict=False)
@@ -199,7 +200,7 @@ class Linearisation:
             "soft": lambda like: self._sum(like, self.split(gpenalty)[1] if self.soft else like),
         }
         parts = wanted._asdict().items()
-        return wanted._replace(**{k: recipes[k](like) for k, like in parts if like is not None})
+        return wanted._replace(**{k: recipes[k](like) for k, like in parts if leaves(like)})
 
     # Vectors over the rows
 
@@ -247,7 +248,13 @@ class Linearisation:
     def _solve(self, dual: Array, primal: Array) -> Array:
         batch = tuple(self.solved.shape)
         vector = self.backend.spread(self.backend.join([dual, primal]), batch)
-        return self.backend.solve_symmetric(self.system, self.conditions, vector)
+        result = self.backend.solve_symmetric(self.system, self.conditions, vector)
+        self._last_solve = vector, result
+        return result
+
+    def residual(self) -> Array:
+        """(...), the backward error of the system that the last `push` or `pull` solved."""
+        return self.system.residual(self.conditions, *self._last_solve)
 
     # Gradients of shared parts
 

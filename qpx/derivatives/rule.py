@@ -9,7 +9,7 @@ from qpx.derivatives.linearisation import Exact, Linearisation, Response
 from qpx.derivatives.system import LinearSystem
 from qpx.inputs.data import Data
 from qpx.solution import Solution
-from qpx_backends import Array, Backend, Mode
+from qpx_backends import Array, Backend, Mode, Setting
 from qpx_backends.derivative import nothing
 from qpx_backends.tree import tree_map
 
@@ -21,21 +21,33 @@ class Rule:
     backend: Backend
     mode: Mode
     smoothing: float
+    tolerance: float | None = None  # derivatives with a larger residual become NaN
 
     def push(self, data: Data, solution: Solution, tangents: Data) -> Solution:
         """The tangents of x, y, z, z_box, objective and violation; None for the other fields."""
-        linear = self._linearise(data, solution)
+        return self.push_at(self.linearise(data, solution), solution, tangents)
+
+    def pull(self, data: Data, solution: Solution, cotangents: Solution, wanted: Data) -> Data:
+        """The transpose of `push`, for the parts that are not None in `wanted`."""
+        return self.pull_at(self.linearise(data, solution), solution, cotangents, wanted)
+
+    def push_at(self, linear: Linearisation, solution: Solution, tangents: Data) -> Solution:
+        """`push`, given the result of `linearise`."""
         dx, dw, dobjective, _, dexcess = linear.push(tangents)
         dy, dz, dz_box = linear.split(dw)
-        dviolation = linear.split(dexcess[0] + dexcess[1])[1] if dexcess and linear.soft else None
+        dviolation: Any = None
+        if dexcess and linear.soft:
+            dviolation = linear.split(dexcess[0] + dexcess[1])[1]
         return nothing(solution)._replace(
             x=dx, y=dy, z=dz, z_box=dz_box, objective=dobjective, violation=dviolation
         )
 
-    def pull(self, data: Data, solution: Solution, cotangents: Solution, wanted: Data) -> Data:
-        """The transpose of `push`, for the parts that are not None in `wanted`."""
-        linear, g = self._linearise(data, solution), _or_zeros(self.backend, solution, cotangents)
-        gw = self._stack(data, g.y, g.z, g.z_box)
+    def pull_at(
+        self, linear: Linearisation, solution: Solution, cotangents: Solution, wanted: Data
+    ) -> Data:
+        """`pull`, likewise."""
+        g = _or_zeros(self.backend, solution, cotangents)
+        gw = self._stack(linear.data, g.y, g.z, g.z_box)
         gslack = gexcess = None
         if linear.soft or self.smoothing:
             zero = self.backend.full(gw, 0.0)
@@ -48,7 +60,8 @@ class Rule:
             return self.backend.join([y, z, z_box])
         return self.backend.full(y, 0.0, (*y.shape[:-1], data.q.shape[-1]))  # infinite bounds
 
-    def _linearise(self, data: Data, solution: Solution) -> Linearisation:
+    def linearise(self, data: Data, solution: Solution) -> Linearisation:
+        """The rule at a solution, or at the central point that smooths it."""
         backend, xp, solved = self.backend, self.backend.xp, solution.solved
         w = self._stack(data, solution.y, solution.z, solution.z_box)
         point: Exact | Centre
@@ -65,7 +78,7 @@ class Rule:
 
     def at(self, data: Data, point: Exact | Centre, solved: Array) -> Linearisation:
         """The rule at one point."""
-        system = LinearSystem(self.backend, self.mode)
+        system = LinearSystem(self.backend, self.mode, self.tolerance)
         return Linearisation(system, data, point, solved, self.smoothing)
 
 
@@ -77,7 +90,7 @@ class _CentralPoint:
 
     def evaluate(self, inputs: tuple[Data, Point, Array]) -> Centre:
         backend, mode, smoothing = self.rule.backend, self.rule.mode, self.rule.smoothing
-        return backend.run(Centring(smoothing), inputs, inputs[0].rank, mode)
+        return backend.run(Centring(), (*inputs, Setting(smoothing)), inputs[0].rank, mode)
 
     def push(self, inputs: Any, centre: Centre, tangents: Any) -> Centre:
         x, w, _, slack, excess = self.rule.at(inputs[0], centre, inputs[2] > 0).push(tangents[0])

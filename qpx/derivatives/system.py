@@ -1,30 +1,20 @@
-"""The linearised optimality conditions, solved as a program.
-
-    P dx + C' dw = dual
-    C dx - compliance * dw = primal
-
-A row of compliance 0 is held exactly, and one of compliance inf is left out: its dw is 0.
-A regularised system is factored, and refinement removes the regularisation again.
-"""
+"""The linearised optimality conditions as a linear operator, whose solve is a program."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from qpx.algebra import kkt
 from qpx.algebra.matrix import Matrix, as_matrix
-from qpx.algebra.qp import QP, Point, from_data, largest
+from qpx.algebra.qp import Point, from_data
 from qpx.algebra.rows import Rows, rows_of
-from qpx.derivatives.activity import classify, stiffness
+from qpx.derivatives import attempts
+from qpx.derivatives.activity import Activity, classify
+from qpx.derivatives.attempts import Answer, Question
+from qpx.derivatives.refinement import residual
 from qpx.inputs.data import Data
-from qpx_backends import Array, Backend, Mode, Output
+from qpx_backends import Array, Backend, Mode, Output, Setting
 from qpx_backends.base import Operations
-
-_UNSHIFTED_TRIES, _MOST_TRIES = 3, 8
-_MOST_NOISE = 0.02  # the share of a solve that the factor's rounding may spoil
-_MOST_ROUNDS = 40
-_STALLED = 0.9  # a correction this large, relative to the one before, is not converging
 
 
 class Conditions(NamedTuple):
@@ -34,40 +24,25 @@ class Conditions(NamedTuple):
     point: Point
     solved: Array  # (...), 1.0 or 0.0; the result is 0 for a member that is not solved
     compliance: Array | None  # (..., rows); if None, 0 for the rows that `point` holds, else inf
-
-
-class Units(NamedTuple):
-    """Typical sizes, by which regularisation and progress do not depend on the caller's units."""
-
-    curvature: Array  # (..., n), P's diagonal, kept away from 0
-    mobility: Array  # (..., rows), how far a unit multiplier moves its row at that curvature
-
-
-class _Try(NamedTuple):
-    factored: kkt.Factor
-    count: Array
-    strength: Array  # of the next try's held rows, relative to the curvature
-    shift: Array  # of the next try, likewise
-
-
-class _Refinement(NamedTuple):
-    total: Point
-    change: Point  # the last correction
-    rounds: Array
-    running: Array
-    drifting: Array  # whether the last two corrections were the same
+    smoothing: float  # a `Setting`
 
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """The `SymmetricSystem` on vectors [dx; dw], and the `Program` that solves it."""
+    """The `SymmetricSystem` on vectors [dx; dw]."""
 
     backend: Backend
     mode: Mode
+    tolerance: float | None = None  # a result whose residual is above it becomes NaN
 
     def times(self, conditions: Conditions, vector: Array) -> Array:
         # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
-        backend, xp, (data, _, _, compliance) = self.backend, self.backend.xp, conditions
+        backend, xp, data, compliance = (
+            self.backend,
+            self.backend.xp,
+            conditions.data,
+            conditions.compliance,
+        )
         rows, P = finite_rows(backend, data), as_matrix(data.P, backend).finite()
         dx, dw = vector[..., : P.size[0]], vector[..., P.size[0] :]
         dual = P.symmetrised().times(dx) + rows.transposed_times(dw)
@@ -77,20 +52,22 @@ class LinearSystem:
         return backend.join([dual, primal])
 
     def solve(self, conditions: Conditions, vector: Array) -> Array:
-        inputs = (conditions, vector)
-        return self.backend.run(_Solve(), inputs, conditions.data.rank, self.mode)[0]
+        checked = Setting(self.tolerance is not None)
+        inputs, rank = (conditions, vector, checked), conditions.data.rank
+        result = self.backend.run(_Solve(), inputs, rank, self.mode).vector
+        if self.tolerance is None:
+            return result
+        within = self.residual(conditions, vector, result) <= self.tolerance
+        return self.backend.xp.where(within[..., None], result, math.nan)
 
+    def residual(self, conditions: Conditions, vector: Array, result: Array) -> Array:
+        """(...), the backward error of `result`; 0 for a member that is not solved."""
+        inputs = (conditions, vector, result)
+        return self.backend.run(_Measure(), inputs, conditions.data.rank, self.mode)[0]
 
-class _Solve(NamedTuple):
-    observed: bool = False
-    fusable: bool = True
-
-    @property
-    def stages(self) -> tuple[Callable[..., tuple[Array]]]:
-        return (_solve,)
-
-    def layout(self, inputs: tuple[Conditions, Array]) -> tuple[Output]:
-        return (Output((inputs[1].shape[-1],)),)
+    def activity(self, data: Data, point: Point) -> Activity:
+        """Which rows are held, and which soft ones are outside their limits."""
+        return self.backend.run(_Classify(), (data, point), data.rank, self.mode)
 
 
 def finite_rows(backend: Operations, data: Data) -> Rows:
@@ -98,99 +75,88 @@ def finite_rows(backend: Operations, data: Data) -> Rows:
     return rows_of(backend, data).map(Matrix.finite)
 
 
-def units_at(qp: QP, x: Array) -> Units:
-    """Jacobi's scaling, with a floor for the variables that have little or no curvature."""
-    xp = qp.xp
-    curvature = xp.maximum(abs(qp.hessian.diagonal()), qp.eps**0.25 * stiffness(qp, x))
-    inverse = 1 / curvature
-    mobility = qp.rows.by_row(lambda M: M.squared().times(inverse), inverse)
-    return Units(curvature, mobility)
+_Inputs = tuple[Conditions, Array, float]
 
 
-def _solve(backend: Operations, inputs: tuple[Conditions, Array], _: None) -> tuple[Array]:
-    xp, ((data, point, solved, compliance), vector) = backend.xp, inputs
+class _Result(NamedTuple):
+    vector: Array
+    steady: Array
+    pending: Array
+
+
+@dataclass(frozen=True)
+class _Solve:
+    """From (conditions, right-hand side, 1.0 if every member is to take the careful way)."""
+
+    observed = False
+    fusable = True
+
+    @property
+    def stages(self) -> tuple[Callable[..., _Result], ...]:
+        return _first, _second
+
+    def layout(self, inputs: _Inputs) -> tuple[Output, ...]:
+        flag = Output((), "bool")
+        return _Result._make([Output((inputs[1].shape[-1],)), flag, flag])
+
+
+def _first(backend: Operations, inputs: _Inputs, _: None) -> _Result:
+    (conditions, vector, checked), solved = inputs, inputs[0].solved > 0
+    move, steady, pending = attempts.quickly(_question(backend, conditions, vector), solved)
+    return _Result(backend.join(move), steady, pending | (solved & (checked > 0)))
+
+
+def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
+    start = Answer(_split(inputs[0], earlier.vector), earlier.steady, earlier.pending)
+    move, steady, pending = attempts.carefully(_question(backend, *inputs[:2]), start)
+    return _Result(backend.join(move), steady, pending)
+
+
+def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: None) -> tuple[Array]:
+    conditions, vector, result = inputs
+    question = _question(backend, conditions, vector)
+    system = attempts.measured(question)
+    error = residual(system, system.masked(question.side), _split(conditions, result)).error
+    return (backend.xp.where(conditions.solved > 0, error, 0.0),)
+
+
+@dataclass(frozen=True)
+class _Measure:
+    """From (conditions, right-hand side, result)."""
+
+    stages = (_measure,)
+    observed = False
+    fusable = True
+
+    def layout(self, inputs: tuple[Conditions, Array, Array]) -> tuple[Output]:
+        return (Output(),)
+
+
+def _classify(backend: Operations, inputs: tuple[Data, Point], _: None) -> Activity:
+    return classify(from_data(backend, inputs[0]), inputs[1])
+
+
+@dataclass(frozen=True)
+class _Classify:
+    """From (data with soft rows, solution)."""
+
+    stages = (_classify,)
+    observed = False
+    fusable = True
+
+    def layout(self, inputs: tuple[Data, Point]) -> tuple[Output, ...]:
+        return Activity._make([Output((inputs[1].w.shape[-1],), "bool")] * 3)
+
+
+def _question(backend: Operations, conditions: Conditions, vector: Array) -> Question:
+    data, point, _, compliance, smoothing = conditions
     qp = from_data(backend, data)
-    units = units_at(qp, point.x)
     if compliance is None:
-        compliance = xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
-    counts = (compliance < math.inf) & (units.mobility > 0)
-    factored = factor(qp, units, xp.where(counts, compliance, math.inf), solved > 0)
-    usable = (solved > 0) & factored.exists
-    side = Point(vector[..., : qp.n], xp.where(counts, vector[..., qp.n :], 0.0))
-    result = _refine(qp, units, factored, xp.where(counts, compliance, 0.0), side, usable)
-    return (xp.where(usable[..., None], backend.join(result), 0.0),)
+        compliance = qp.xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
+    goal = qp.each(attempts.ROUNDING * qp.eps)
+    return Question(qp, point, compliance, _split(conditions, vector), goal, smoothing)
 
 
-def factor(qp: QP, units: Units, compliance: Array, needed: Array) -> kkt.Factor:
-    """Factor the system with held rows as stiff as rounding allows.
-
-    Stiff rows make refinement fast, but their rounding drowns P's small eigenvalues. So each
-    failed try takes the square root of their stiffness. If that does not help, P is singular
-    where no row holds x, and it gets a shift.
-    """
-    backend, xp, eps = qp.backend, qp.xp, qp.eps
-    singular = _MOST_NOISE if qp.is_double else 2.0  # everyday problems use up all of float32
-    least_shift = max(eps**0.375, 40 * eps**0.5)  # along a null vector the error is eps / shift²
-
-    def fails(constants: tuple[QP, Units, Array, Array], last: _Try) -> Array:
-        return constants[-1] & ~last.factored.exists & (last.count < _MOST_TRIES)
-
-    def retry(constants: tuple[QP, Units, Array, Array], last: _Try) -> _Try:
-        (qp, units, compliance, _), count = constants, last.count + 1
-        weights = 1 / xp.maximum(compliance, units.mobility * (1 / last.strength[..., None]))
-        factored = kkt.factor(qp, last.shift[..., None] * units.curvature, weights)
-        most = xp.where(count == _UNSHIFTED_TRIES, singular, qp.each(_MOST_NOISE))
-        shifts = count >= _UNSHIFTED_TRIES
-        return _Try(
-            factored._replace(exists=factored.exists & (eps * factored.inverse.noise() < most)),
-            count,
-            xp.where(shifts, eps**-0.25, xp.sqrt(last.strength)),
-            xp.where(shifts, xp.maximum(30 * last.shift, least_shift), 0.0),
-        )
-
-    constants, untried = (qp, units, compliance, needed), cast(kkt.Factor, None)
-    first = retry(constants, _Try(untried, qp.each(0), qp.each(eps**-0.5), qp.each(0.0)))
-    return backend.while_loop(fails, retry, constants, first).factored
-
-
-def _refine(
-    qp: QP, units: Units, factored: kkt.Factor, compliance: Array, side: Point, needed: Array
-) -> Point:
-    """Iterative refinement, to a least-squares solution if there is no exact one.
-
-    With dependent rows or a singular P, part of the right-hand side may be out of the system's
-    range. Every round then adds the same null vector, and their sum is taken out at the end.
-    """
-    xp = qp.xp
-
-    def correct(constants: tuple, last: _Refinement) -> _Refinement:
-        qp, scale, factored, compliance, give, dual = constants
-
-        def size(dx: Array, dw: Array) -> Array:
-            return xp.maximum(largest(xp, scale.x * dx), largest(xp, scale.w * dw))
-
-        # The last solve left each row short of its limit by a known amount, and C'dw joins the
-        # product with C' that a solve makes anyway. So the residual needs no product with C.
-        (dx, dw), before = last.total, last.change
-        miss = (compliance - give) * before.w
-        moved, dw_new = kkt.solve(qp, factored, dual - qp.P_times(dx), miss - give * dw)
-        total, change = Point(dx + moved, dw_new), Point(moved, dw_new - dw)
-        rounds, step = last.rounds + 1, size(*change)
-        # The error that is left is about the square of this share.
-        large = step > qp.eps**0.4 * size(*total)
-        shrinks = (rounds < 4) | (step < _STALLED * size(*before))
-        repeats = size(change.x - before.x, change.w - before.w) < (1 - _STALLED) * step
-        running = large & shrinks & (rounds < _MOST_ROUNDS)
-        return _Refinement(total, change, rounds, running, large & repeats)
-
-    scale = Point(xp.sqrt(units.curvature), xp.sqrt(units.mobility))
-    give = xp.where(factored.weights > 0, 1 / factored.weights, 0.0)  # the factor's compliance
-    first = kkt.solve(qp, factored, *side)
-    total, change, rounds, _, drifting = qp.backend.while_loop(
-        lambda _, last: last.running,
-        correct,
-        (qp, scale, factored, compliance, give, side.x),
-        _Refinement(first, first, qp.each(1.0), needed, qp.each(False)),
-    )
-    drift = xp.where(drifting, rounds, 0.0)[..., None]
-    return Point(total.x - drift * change.x, total.w - drift * change.w)
+def _split(conditions: Conditions, vector: Array) -> Point:
+    n = conditions.point.x.shape[-1]
+    return Point(vector[..., :n], vector[..., n:])

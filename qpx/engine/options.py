@@ -39,6 +39,7 @@ class Options:
     seed: int = 0
     soft: Any = None
     smoothing: float = 0.0
+    derivative_tol: float | None = None
     x_tol: float | None = None
     verbose: bool = False
     time_limit: float | None = None
@@ -53,7 +54,7 @@ class Options:
         for name, choice in [("fuse", self.fuse), ("sparse", self.sparse)]:
             if choice not in (None, True, False):
                 raise TypeError(f"{name} must be True, False or None, got {choice!r}.")
-        for name in ("eps_abs", "eps_rel", "smoothing", "x_tol", "time_limit"):
+        for name in ("eps_abs", "eps_rel", "smoothing", "derivative_tol", "x_tol", "time_limit"):
             _check_number(name, getattr(self, name), Real, 0)
         for name, least in [("max_iter", 0), ("starts", 1), ("seed", 0)]:
             _check_number(name, getattr(self, name), Integral, least)
