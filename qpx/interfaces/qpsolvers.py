@@ -1,7 +1,9 @@
 """qpx as a solver of qpsolvers: call `register()`, then pass `solver="qpx"`."""
 
-import time
+from time import perf_counter
 from typing import Any
+
+import numpy as np
 
 from qpx.files.model import on_host
 from qpx.solution import Status
@@ -14,6 +16,8 @@ except ImportError as error:
 
 __all__ = ["register"]
 
+_STATUSES = {status.value: status for status in Status}
+
 
 def register() -> None:
     """Make `solver="qpx"` work in qpsolvers. Its extra keywords are the options of `qpx.solve`.
@@ -24,19 +28,25 @@ def register() -> None:
     array([1.])
     """
     qpsolvers.solvers.solve_function["qpx"] = _solve_problem
-    for names in (qpsolvers.available_solvers, qpsolvers.dense_solvers):
+    for names in (qpsolvers.available_solvers, qpsolvers.dense_solvers, qpsolvers.sparse_solvers):
         if "qpx" not in names:
             names.append("qpx")
 
 
-def _solve_problem(problem: Any, initvals: Any = None, **options: Any) -> Any:
-    start = time.perf_counter()
-    found = solve(problem, **{"warm_start": initvals, **options})
-    solution = qpsolvers.Solution(problem)
-    solution.x, solution.y, solution.z, solution.z_box = (
-        on_host(array) for array in (found.x, found.y, found.z, found.z_box)
-    )
-    solution.solve_time = time.perf_counter() - start
-    solution.found, solution.obj = bool(found.solved), float(found.objective)
-    solution.extras = {"status": Status(int(found.status)), "iterations": int(found.iterations)}
+def _solve_problem(
+    problem: Any, initvals: Any = None, verbose: bool = False, **options: Any
+) -> Any:
+    """A small solve takes microseconds, so every line here counts."""
+    start = perf_counter()
+    if initvals is not None:
+        options.setdefault("warm_start", initvals)
+    if verbose:
+        options["verbose"] = verbose
+    p = problem
+    found = solve(p.P, p.q, p.G, p.h, p.A, p.b, p.lb, p.ub, **options)
+    arrays = found[:4] if type(found.x) is np.ndarray else map(on_host, found[:4])
+    extras = {"status": _STATUSES[int(found.status)], "iterations": int(found.iterations)}
+    solution = qpsolvers.Solution(problem, extras, bool(found.solved), float(found.objective))
+    solution.x, solution.y, solution.z, solution.z_box = arrays
+    solution.solve_time = perf_counter() - start
     return solution

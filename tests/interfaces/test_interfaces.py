@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -16,13 +17,9 @@ from qpx.interfaces.cvxpy import QPX
 from tests.problems import planted
 
 STANDARD = [
-    *(getattr(standard.StandardTestLPs, f"test_lp_{i}") for i in range(7)),
-    standard.StandardTestLPs.test_lp_bound_attr,
-    standard.StandardTestQPs.test_qp_0,
-    standard.StandardTestQPs.test_qp_bound_attr,
-    standard.StandardTestQPs.test_qp_parameter_update,
-    standard.StandardTestInfeasibleProblems.test_lp_ineq_constraints,
-    standard.StandardTestInfeasibleProblems.test_lp_eq_constraints,
+    *(f"LPs.test_lp_{name}" for name in [*range(7), "bound_attr"]),
+    *(f"QPs.test_qp_{name}" for name in ["0", "bound_attr", "parameter_update"]),
+    *(f"InfeasibleProblems.test_lp_{kind}_constraints" for kind in ["ineq", "eq"]),
 ]
 # Those that CVXPY runs on each of its own QP solvers.
 MODELS = """quad_over_lin power power_matrix square_affine quad_form affine_problem maximize_problem
@@ -31,9 +28,12 @@ MODELS = """quad_over_lin power power_matrix square_affine quad_form affine_prob
     equivalent_forms_3"""
 
 
-@pytest.mark.parametrize("test", STANDARD, ids=lambda test: test.__name__)
-def test_cvxpy_standard_tests(test):
-    test(solver=QPX())
+@pytest.mark.parametrize("name", STANDARD)
+def test_cvxpy_standard_tests(name):
+    group, test = f"StandardTest{name}".split(".")
+    if not hasattr(getattr(standard, group, None), test):
+        pytest.skip(f"CVXPY {cp.__version__} does not have this test")
+    getattr(getattr(standard, group), test)(solver=QPX())
 
 
 @pytest.mark.parametrize("name", MODELS.split())
@@ -87,11 +87,47 @@ def test_cvxpy_failures_say_why():
         cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=QPX())
 
 
+def test_cvxpy_time_limit():
+    problem = _portfolio()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=QPX(method="interior-point"), time_limit=1e-9)
+    assert problem.status == cp.USER_LIMIT
+    assert problem.solver_stats.extra_stats.status == qpx.Status.TIME_LIMIT
+
+
+def test_cvxpy_takes_the_registered_name(monkeypatch):
+    imported_earlier = SimpleNamespace(INSTALLED_SOLVERS=cp.installed_solvers())
+    monkeypatch.setitem(sys.modules, "skfolio.optimization.convex._base", imported_earlier)
+    qpx.interfaces.cvxpy.register(max_iter=1)
+    qpx.interfaces.cvxpy.register()
+    assert (
+        cp.installed_solvers().count("QPX") == imported_earlier.INSTALLED_SOLVERS.count("QPX") == 1
+    )
+    ours, theirs = _portfolio(), _portfolio()
+    assert ours.solve(solver="QPX") == pytest.approx(theirs.solve(), abs=1e-4)
+    assert ours.solver_stats.solver_name == "QPX" != theirs.solver_stats.solver_name
+    with pytest.raises(TypeError, match="max_iter"):
+        qpx.interfaces.cvxpy.register(max_iters=1)
+
+
+@pytest.mark.slow
+def test_sparse_problems_too_large_to_be_dense(registered):
+    """Isotonic regression of a falling sequence gives its mean."""
+    n = 20_000
+    x, falling = cp.Variable(n), np.linspace(1, 0, n)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - falling)), [cp.diff(x) >= 0]).solve(solver=QPX())
+    np.testing.assert_allclose(x.value, 0.5, atol=1e-5)
+    P = scipy.sparse.identity(n, format="csc")
+    found = qpsolvers.solve_qp(P, -falling, P[:-1] - P[1:], np.zeros(n - 1), solver="qpx")
+    np.testing.assert_allclose(found, 0.5, atol=1e-5)
+
+
 @pytest.fixture
 def registered():
     qpx.interfaces.qpsolvers.register()
     qpx.interfaces.qpsolvers.register()
-    assert qpsolvers.available_solvers.count("qpx") == qpsolvers.dense_solvers.count("qpx") == 1
+    for names in (qpsolvers.available_solvers, qpsolvers.dense_solvers, qpsolvers.sparse_solvers):
+        assert names.count("qpx") == 1
 
 
 @pytest.mark.parametrize("matrix", [np.asarray, scipy.sparse.csc_matrix])
@@ -113,6 +149,10 @@ def test_qpsolvers_failures_options_and_least_squares(registered):
     P, q, one = np.eye(2), np.array([1.0, -3]), np.ones(2)
     assert qpsolvers.solve_qp(P, q, one, np.array([-1.0]), lb=0 * one, solver="qpx") is None
     assert qpsolvers.solve_qp(P, q, lb=0 * one, ub=one, solver="qpx", max_iter=0) is None
+    late = qpsolvers.solve_problem(
+        qpsolvers.Problem(P, q, ub=one), "qpx", method="interior-point", time_limit=1e-9
+    )
+    assert not late.found and late.extras["status"] is qpx.Status.TIME_LIMIT
     x = qpsolvers.solve_qp(P, q, ub=one, solver="qpx", initvals=one, method="interior-point")
     np.testing.assert_allclose(x, [-1, 1], atol=1e-8)
     np.testing.assert_allclose(
