@@ -16,7 +16,7 @@ from qpx.inputs.data import parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
-from qpx_backends import Mode, entry_point, placement, registry
+from qpx_backends import Mode, entry_point, lending, placement, registry
 from qpx_backends.placement import Placement
 
 _shortcuts = Shortcuts()
@@ -86,8 +86,11 @@ def solve(
     except TypeError:  # an option that cannot be hashed
         form = None
 
-    given = parse({**options, "soft": soft, "warm_start": start})
+    options |= {"soft": soft, "warm_start": start}
     named = dict(zip(NAMES, parts, strict=False))
+    if form is None and (solution := lending.call_on_loan(solve, named | options)):
+        return solution
+    given = parse(options)
     problem = as_problem(P) if is_problem(P) else Problem(**with_scipy_kept(named))
     execution, inputs = prepare(problem, given, locate(problem, given))
     if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):

@@ -250,6 +250,14 @@ class Backend(Operations):
     def to_numpy(self, array: Array) -> Any:
         """Copy to the host. Called only where the user asked to see or to move values."""
 
+    def can_lend(self, arrays: Sequence[Array]) -> bool:
+        """Whether NumPy may work on these in their place: on a CPU, with no derivative wanted."""
+        return False
+
+    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+        """What NumPy made of the `lent` arrays, as arrays like them."""
+        raise NotImplementedError(f"{type(self).__name__} lends no arrays")
+
     def computing(self, like: Array) -> AbstractContextManager[Any]:
         """The settings for our own array code, whatever the caller's are.
 

@@ -1,6 +1,6 @@
 """JAX: structured control flow, full-precision products, and placement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from qpx_backends.base import Array, Backend, Constants, State
 from qpx_backends.derivative import Differentiable, SymmetricSystem
-from qpx_backends.jax import derivative, lapack, primitive
+from qpx_backends.jax import derivative, host, lapack, primitive
 from qpx_backends.jax.settings import own_settings
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
@@ -144,6 +144,12 @@ class JaxBackend(Backend):
         jax.debug.callback(
             lambda *arrays: listener(rebuild(empty, map(np.asarray, arrays))), *leaves(values)
         )
+
+    def can_lend(self, arrays: Sequence[Array]) -> bool:
+        return host.can_lend(arrays)
+
+    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+        return host.take_back(results, lent)
 
     def computing(self, like: Array) -> AbstractContextManager[Any]:
         return own_settings()

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from qpx_backends import lending
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.jax import host
+from qpx_backends.jax.eager_rule import LinearMap
 from qpx_backends.jax.settings import own_settings
 from qpx_backends.tree import leaves, rebuild, skeleton
 
@@ -26,7 +29,14 @@ def _call(function: Differentiable, empty: Any, *arrays: Array) -> Any:
 def _call_jvp(function: Differentiable, empty: Any, arrays: Any, tangents: Any) -> tuple[Any, Any]:
     outputs = _call(function, empty, *arrays)
     given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents]
-    pairs = zip(leaves(outputs), _push(function, empty, arrays, outputs, given), strict=True)
+    push = partial(_push, function, empty, arrays, outputs)
+    if host.can_lend((*arrays, *leaves(outputs))) and (twin := lending.on_numpy(function)):
+        moving = [tangent is not None for tangent in given]
+        linear = LinearMap(twin, push, rebuild(empty, arrays), outputs, moving)
+        pushed = linear([tangent for tangent in given if tangent is not None])
+    else:
+        pushed = push(given)
+    pairs = zip(leaves(outputs), pushed, strict=True)
     moves = [
         zero_from_primal(old, symbolic_zeros=True) if new is None else new for old, new in pairs
     ]

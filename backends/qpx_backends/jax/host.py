@@ -1,4 +1,4 @@
-"""Outside `jit` on a CPU, NumPy does the work on the same memory, so that nothing is compiled."""
+"""How JAX lends its arrays to NumPy."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -14,18 +14,21 @@ from qpx_backends.base import Array
 CALLS_BEFORE_COMPILING = 32
 
 
-def sole_cpu(arrays: Sequence[Array]) -> Any:
-    """The one CPU device that holds all of the JAX arrays among these, or None."""
-    devices = {
-        device for array in arrays if isinstance(array, jax.Array) for device in array.devices()
-    }
+def on_one_cpu(arrays: Sequence[Array]) -> bool:
+    """Whether one CPU device holds them all. NumPy's arrays among them go where they are needed."""
+    devices = {d for array in arrays if isinstance(array, jax.Array) for d in array.devices()}
     device, *others = devices or jax.device_put(0.0).devices()
-    return device if device.platform == "cpu" and not others else None
+    return device.platform == "cpu" and not others
 
 
-def beside(results: list[Any], arrays: Sequence[Array]) -> list[Array]:
-    """NumPy's results as JAX arrays, committed to a device only if one of `arrays` is."""
-    device = next((array.device for array in arrays if getattr(array, "committed", False)), None)
+def can_lend(arrays: Sequence[Array]) -> bool:
+    """`Backend.can_lend`."""
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays) and on_one_cpu(arrays)
+
+
+def take_back(results: list[Any], lent: Sequence[Array]) -> list[Array]:
+    """`Backend.take_back`. They are committed to a device only if one of `lent` is."""
+    device = next((array.device for array in lent if getattr(array, "committed", False)), None)
     return _carrier(device, *[(result.shape, result.dtype) for result in results])(results)
 
 

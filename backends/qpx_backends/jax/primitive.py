@@ -48,11 +48,11 @@ def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[.
 
 def _evaluate(*arrays: Array, call: Call) -> list[Array]:
     """Outside `jit`."""
-    on_host = host.sole_cpu(arrays) is not None
+    on_host = host.on_one_cpu(arrays)
     if on_host and call.mode.fuse is not False:
         inputs = rebuild(call.inputs, map(np.asarray, arrays))
         results = registry.get("numpy").run(call.program, inputs, call.rank, call.mode)
-        return host.beside(leaves(results), arrays)
+        return host.take_back(leaves(results), arrays)
     with jax.disable_jit(False):
         if on_host:
             return _disposable(call, tuple(array.shape for array in arrays), arrays[0].dtype)(

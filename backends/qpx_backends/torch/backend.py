@@ -1,6 +1,6 @@
 """torch: its batched factorisations on any device, NumPy's kernels on the CPU, and autograd."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
@@ -10,7 +10,7 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from qpx_backends import registry
+from qpx_backends import lending, registry
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
@@ -107,7 +107,10 @@ class TorchBackend(EagerBackend):
         if self.owns(value):
             return (value if value.layout == torch.strided else value.to_dense()).to(device, dtype)
         # A copy, since torch has no read-only tensors and no negative strides.
-        return torch.as_tensor(np.array(value, precision_name(dtype), order="C"), device=device)
+        copy = np.array(value, precision_name(dtype), order="C")
+        if device is not None and device.type == "cuda":  # `as_tensor` would wait for the stream
+            return torch.as_tensor(copy, device="cpu").to(device, non_blocking=True)
+        return torch.as_tensor(copy, device=device)
 
     def constant(self, host: Any, like: Array) -> Array:
         # Autograd refuses to save a tensor that was made in inference mode.
@@ -150,6 +153,12 @@ class TorchBackend(EagerBackend):
         identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
         return _solve_triangular(lower, identity, upper=False)
 
+    def can_lend(self, arrays: Sequence[Array]) -> bool:
+        return tracing.can_lend(arrays)
+
+    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+        return list(map(torch.from_numpy, results))
+
     def computing(self, like: Array) -> AbstractContextManager[Any]:
         return derivative.without_autocast(like)
 
@@ -169,9 +178,8 @@ class TorchBackend(EagerBackend):
         if mode.fuse and cuda.takes(arrays[0]):
             return cuda.run(self, program, inputs, rank)
         if arrays[0].is_cpu and mode.fuse is not False:
-            shared = tree_map(self.to_numpy, inputs)  # the same memory
-            results = registry.get("numpy").run(program, shared, rank, mode)
-            return tree_map(torch.from_numpy, results)
+            run = partial(registry.get("numpy").run, program, rank=rank, mode=mode)
+            return lending.run_on_loan(self, run, inputs)
         return super().run(program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:

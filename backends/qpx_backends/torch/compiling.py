@@ -73,11 +73,14 @@ def _take_apart(value: Any, found: list[Array]) -> Outline:
     if isinstance(value, dict):
         return "dict", *[(key, _take_apart(item, found)) for key, item in value.items()]
     if isinstance(value, (tuple, list)):
-        return "sequence", _keep(type(value)), *[_take_apart(item, found) for item in value]
+        items = [_take_apart(item, found) for item in value]
+        if hasattr(type(value), "_fields"):
+            return "record", _keep(type(value)), *items
+        return "list" if isinstance(value, list) else "tuple", *items
     if hasattr(type(value), "__dataclass_fields__"):
         fields = {name: getattr(value, name) for name in type(value).__dataclass_fields__}
         return "dataclass", _keep(type(value)), _take_apart(fields, found)
-    return "object", _keep(value)
+    return "object", _keep(value), ("plain", id(value))  # `id` makes the compiler watch for another
 
 
 def _put_together(outline: Outline, found: Iterator[Array]) -> Any:
@@ -89,9 +92,12 @@ def _put_together(outline: Outline, found: Iterator[Array]) -> Any:
         return parts[0]
     if kind == "dict":
         return {key: _put_together(item, found) for key, item in parts}
+    if kind in ("list", "tuple"):
+        items = [_put_together(item, found) for item in parts]
+        return items if kind == "list" else tuple(items)
     kept, items = _recall(parts[0]), [_put_together(item, found) for item in parts[1:]]
-    if kind == "sequence":
-        return kept(items) if kept in (list, tuple) else tuple.__new__(kept, tuple(items))
+    if kind == "record":
+        return tuple.__new__(kept, tuple(items))
     return kept(**items[0]) if kind == "dataclass" else kept
 
 

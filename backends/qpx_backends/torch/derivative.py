@@ -1,6 +1,7 @@
 """The derivative hook in torch: one autograd function, for both modes and for `torch.func`."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +9,10 @@ from typing import Any
 
 import torch
 
+from qpx_backends import lending, registry
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
-from qpx_backends.torch.tracing import through_old_vmap
+from qpx_backends.torch.tracing import are_plain, can_lend, through_old_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 
@@ -25,9 +27,23 @@ class _Call:
 
 def differentiable(function: "Differentiable | _Constant", inputs: Any) -> Any:
     """`Backend.differentiable`."""
+    arrays = leaves(inputs)
+    if are_plain(arrays):
+        return _evaluate(function, inputs, arrays)
     call = _Call(function, skeleton(inputs))
-    results = _Function.apply(call, *leaves(inputs))
+    results = _Function.apply(call, *arrays)
     return rebuild(call.outputs, results)
+
+
+def _evaluate(function: Any, inputs: Any, arrays: Sequence[Array]) -> Any:
+    if twin := _on_numpy(function, arrays):
+        return lending.run_on_loan(registry.get("torch"), twin.evaluate, inputs)
+    with without_autocast(arrays[0]):
+        return function.evaluate(inputs)
+
+
+def _on_numpy(function: Any, arrays: Sequence[Array]) -> Any:
+    return hasattr(function, "mode") and can_lend(arrays) and lending.on_numpy(function)
 
 
 def mappable(run: Callable[[Any, int], Any], inputs: Any, rank: int) -> Any:
@@ -45,8 +61,7 @@ def without_autocast(like: Array) -> AbstractContextManager[Any]:
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *arrays: Array) -> tuple[Array, ...]:
-        with without_autocast(arrays[0]):
-            outputs = call.function.evaluate(rebuild(call.inputs, arrays))
+        outputs = _evaluate(call.function, rebuild(call.inputs, arrays), arrays)
         call.outputs = skeleton(outputs)
         # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
         return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
@@ -66,7 +81,11 @@ class _Function(torch.autograd.Function):
         wanted = rebuild(inputs, [array if needed else None for array, needed in needs])
 
         def pull(given: Any) -> list[Array | None]:
-            gradients = call.function.pull(inputs, outputs, rebuild(outputs, given), wanted)
+            records = inputs, outputs, rebuild(outputs, given), wanted
+            if twin := _on_numpy(call.function, leaves(records)):
+                gradients = lending.run_on_loan(registry.get("torch"), twin.pull, *records, copy=True)
+            else:
+                gradients = call.function.pull(*records)
             return aligned(inputs, gradients)
 
         with without_autocast(leaves(inputs)[0]):
@@ -93,6 +112,10 @@ class _Function(torch.autograd.Function):
         fronted = [array[None] if axis is None else array.movedim(axis, 0) for array, axis in pairs]
         results = _Function.apply(call, *fronted)
         return results, (0,) * len(results)
+
+
+# `apply` asks for it at every call, and to work it out takes as long as a small solve.
+_Function.forward.__signature__ = inspect.signature(_Function.forward)  # type: ignore[attr-defined]
 
 
 def _saved(context: Any) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from itertools import count
 import torch
 from torch._C._functorch import is_functorch_wrapped_tensor, is_legacy_batchedtensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 from qpx_backends.base import Array
 
@@ -20,6 +21,26 @@ def is_transformed(tensor: Array) -> bool:
 def is_compiled(tensor: Array) -> bool:
     """Whether it has no values, since `torch.compile` is recording what is done with it."""
     return type(tensor) is not torch.Tensor and is_fake(tensor)
+
+
+def are_plain(tensors: Sequence[Array]) -> bool:
+    """Whether they have values, and nothing follows what is done with them."""
+    records = torch.is_grad_enabled()
+    return forward_ad._current_level < 0 and not (
+        torch._C._are_functorch_transforms_active()
+        or any(
+            (records and tensor.requires_grad)
+            or is_compiled(tensor)
+            or is_transformed(tensor)
+            or is_legacy_batchedtensor(tensor)
+            for tensor in tensors
+        )
+    )
+
+
+def can_lend(tensors: Sequence[Array]) -> bool:
+    """`Backend.can_lend`."""
+    return all(t.is_cpu and t.layout == torch.strided for t in tensors) and are_plain(tensors)
 
 
 def through_old_vmap(

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qpx
+from qpx_backends import entry_point
 
 torch = pytest.importorskip("torch")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")]
@@ -80,3 +81,16 @@ def test_a_wrong_shape_is_named():
     function = torch.compile(lambda q: qpx.solve(P, q).x, fullgraph=True, backend="aot_eager")
     with pytest.raises(Exception, match=r"q must have shape \(\.\.\., 3\)"):
         function(torch.ones(2, dtype=torch.float64))
+
+
+def test_another_object_is_not_taken_for_the_first():
+    class Scale:
+        def __init__(self, factor):
+            self.factor = factor
+
+        @entry_point
+        def __call__(self, x):
+            return self.factor * x, [x + 1]
+
+    function = torch.compile(lambda scale, x: scale(x)[0], fullgraph=True, backend="aot_eager")
+    assert [function(Scale(factor), ZERO + 1)[0] for factor in (2, 3)] == [2, 3]
