@@ -44,7 +44,9 @@ def call_on_loan(function: Callable[..., Any], keywords: dict[str, Any]) -> Any:
     return rebuild(results, backend.take_back(leaves(results), foreign))
 
 
-def run_on_loan(backend: Backend, run: Callable[..., Any], *records: Any, copy: bool = False) -> Any:
+def run_on_loan(
+    backend: Backend, run: Callable[..., Any], *records: Any, copy: bool = False
+) -> Any:
     """`run(*records)` on NumPy's views of their arrays, with the results taken back.
 
     `copy` is for results that may be views of the arguments.

@@ -55,7 +55,9 @@ class LinearMap:
             wanted = rebuild(inputs, _placed(_chosen(leaves(inputs), self.moving), self.moving))
             pulled = run(self.function.pull, inputs, outputs, cotangents, wanted)
             return self._filled(_chosen(aligned(inputs, pulled), self.moving))
-        pushed = run(self.function.push, inputs, outputs, rebuild(inputs, _placed(arrays, self.moving)))
+        pushed = run(
+            self.function.push, inputs, outputs, rebuild(inputs, _placed(arrays, self.moving))
+        )
         return self._filled(_chosen(aligned(outputs, pushed), self._real()))
 
     def in_jax(self, *arrays: Array) -> list[Array]:

@@ -83,7 +83,9 @@ class _Function(torch.autograd.Function):
         def pull(given: Any) -> list[Array | None]:
             records = inputs, outputs, rebuild(outputs, given), wanted
             if twin := _on_numpy(call.function, leaves(records)):
-                gradients = lending.run_on_loan(registry.get("torch"), twin.pull, *records, copy=True)
+                gradients = lending.run_on_loan(
+                    registry.get("torch"), twin.pull, *records, copy=True
+                )
             else:
                 gradients = call.function.pull(*records)
             return aligned(inputs, gradients)
