@@ -42,7 +42,7 @@ def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Re
     if solution.solved.any():
         fuse = None if solution.solved.size >= _WORTH_A_KERNEL else False
         with suppress(ValueError):  # the bound may pass a limit on size that the solve did not
-            found_bound = qpx.error_bound(model.problem, solution, fuse=fuse)
+            found_bound: Any = qpx.error_bound(model.problem, solution, fuse=fuse)
             bound = np.where(solution.solved, found_bound, np.inf)
     if model.maximise:
         limit = None if solution.lower_bound is None else 0 - solution.lower_bound
