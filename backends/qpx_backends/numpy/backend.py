@@ -22,7 +22,8 @@ from qpx_backends.fused.signature import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, rebuild, tree_map
 
-_SMALL = 12  # up to here one batched LU beats a Python loop over triangular solves
+_SMALL = 12  # up to here one batched LU inverts a triangle faster than halving it does
+_WITHOUT_SCIPY = 40  # up to here a solve by LU costs microseconds, and importing SciPy 0.3 s
 _LARGE = 128  # past here SciPy's factorisations, which work in place, beat NumPy's
 _THREADED = 2**18  # entries of a matrix, below those at which BLAS uses threads for Mv
 _COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
@@ -137,7 +138,7 @@ class NumpyBackend(EagerBackend):
         return lower, exists
 
     def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
-        if lower.shape[-1] > _SMALL:
+        if lower.shape[-1] > _WITHOUT_SCIPY:
             return _scipy().solve_triangular(lower, vector, transpose)
         if transpose:
             return _umath_linalg.solve1(lower.mT, vector)
