@@ -1,0 +1,68 @@
+site_name: qpx
+site_description: Batched, differentiable quadratic programming
+site_dir: build/site
+use_directory_urls: false  # so that the pages also open from a folder
+strict: true
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+exclude_docs: "*.py\n__pycache__/"
+hooks: [docs/build_site.py]
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., backends]
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            heading_level: 3
+            filters: ["!^_"]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+
+nav:
+  - index.md
+  - Using qpx:
+      - api.md
+      - questions.md
+      - statuses.md
+      - methods.md
+      - derivatives.md
+      - sparse.md
+      - layers.md
+      - interfaces.md
+      - files.md
+      - migrating.md
+  - Where it runs:
+      - devices.md
+      - kernels.md
+      - gpu.md
+  - Measurements:
+      - performance.md
+      - reliability.md
+  - The five papers:
+      - papers/barrier.md
+      - papers/fixed-point.md
+      - papers/ellipsoid.md
+      - papers/potential-reduction.md
+      - papers/error-bound.md
+  - Notebooks: []  # filled by docs/build_site.py
+  - The project:
+      - reference.md
+      - changes.md
+      - architecture.md
+      - contributing.md
