@@ -46,6 +46,7 @@ nav:
       - layers.md
       - interfaces.md
       - files.md
+      - command-line.md
       - migrating.md
   - Where it runs:
       - devices.md
