@@ -77,6 +77,8 @@ def on_page_markdown(markdown, page, **_):
 
 def on_page_content(content, **_):
     def rendered(formula):
-        return convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+        return convert(
+            html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline"
+        )
 
     return re.sub(r'<(span|div) class="arithmatex">\\.(.*?)\\.</\1>', rendered, content, flags=re.S)
