@@ -15,6 +15,7 @@ from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 _MOST_ROUNDS = 10  # of refinement
+_STALLED = 0.8  # a correction that is this share of the last one is noise, or gains too little
 
 
 class Factor(NamedTuple):
@@ -58,24 +59,35 @@ def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -
     return Point(guess.x + change.x, guess.w + change.w)
 
 
-def solve_exactly(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
-    """Refine from 0 until the corrections are negligible."""
-    xp = qp.xp
+class _Refinement(NamedTuple):
+    total: Point
+    sizes: Array  # (..., 2), of the last correction to x and to w
+    rounds: Array  # (...)
 
-    def running(_: Any, carry: tuple[Point, Array]) -> Array:
-        return carry[1] < _MOST_ROUNDS
 
-    def step(fixed: Any, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        qp, (old, count) = fixed[0], carry
-        new = refine(qp, fixed[1], fixed[2], fixed[3], old)
-        x_settled, w_settled = (
-            largest(xp, now - before) <= math.sqrt(qp.eps) * largest(xp, now)
-            for now, before in zip(new, old, strict=True)
-        )
-        return new, xp.where(x_settled & w_settled, _MOST_ROUNDS, count + 1)
+def solve_exactly(
+    qp: QP, factored: Factor, dual: Array, primal: Array, around: Point | None = None
+) -> Point:
+    """Refine until what is left is lost in the sum with `around`, or corrections stop shrinking."""
+    backend, xp = qp.backend, qp.xp
 
-    fixed = qp, factored, dual, primal
-    return qp.backend.while_loop(running, step, fixed, (qp.origin(), qp.each(0)))[0]
+    def sizes_of(point: Point) -> Array:
+        return backend.join([largest(xp, part)[..., None] for part in point])
+
+    def step(fixed: Any, last: _Refinement) -> _Refinement:
+        (qp, factored, dual, primal, scale), (old, before, rounds) = fixed, last
+        new = refine(qp, factored, dual, primal, old)
+        sizes = sizes_of(Point(new.x - old.x, new.w - old.w))
+        # Corrections shrink by a steady factor, which foretells the next one.
+        lost = sizes * (sizes / before) <= qp.eps * (scale + sizes_of(new))
+        stalled = (sizes >= _STALLED * before) & (rounds > 1)[..., None]
+        done = xp.all(lost | stalled | (sizes == 0), axis=-1)
+        return _Refinement(new, sizes, xp.where(done, _MOST_ROUNDS, rounds + 1))
+
+    first = solve(qp, factored, dual, primal)
+    fixed = qp, factored, dual, primal, sizes_of(first if around is None else around)
+    start = _Refinement(first, sizes_of(first), qp.each(1))
+    return backend.while_loop(lambda _, last: last.rounds < _MOST_ROUNDS, step, fixed, start).total
 
 
 class _Search(NamedTuple):

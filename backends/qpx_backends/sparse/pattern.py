@@ -47,6 +47,8 @@ class Pattern(Remembers, Table):
     ) -> tuple["Pattern", Indices]:
         """The pattern of positions in any order, with repeats; and the entry that each falls on."""
         places = _places(np.asarray(rows), np.asarray(columns), size)
+        if (places[1:] > places[:-1]).all():
+            return cls(rows, columns, size), np.arange(len(places), dtype=np.int32)
         distinct, entry = np.unique(places, return_inverse=True)
         return cls(*np.divmod(distinct, max(size[1], 1)), size), entry.astype(np.int32)
 
