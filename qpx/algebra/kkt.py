@@ -7,7 +7,6 @@ A row of weight 0 is left out (its dw is 0), and a large weight holds a row near
 Eliminating dw leaves an n by n matrix that is positive definite for any positive shift.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Inverse

@@ -41,8 +41,12 @@ typedef real pack __attribute__((vector_size(32), aligned(sizeof(real))));
 #define NO_PACK ((pack){0})
 #else
 #define PACK 1
+#if defined(__AVX512VL__)  // it has 32 registers at every width
+#define PACKS 4
+#else
 #define PACKS TILE
-#define ACROSS TILE
+#endif
+#define ACROSS PACKS
 typedef lanes_real pack;
 #define PACK_AT(place) (place)->r
 #define OF_PACK(rows, p) (rows)
@@ -72,23 +76,26 @@ INLINE void subtract_column(Panel *panel, const slot *u, lanes_real inverse, con
 }
 
 // A tile of `subtract_product`, in registers. It reads past a column's end, but uses none of that.
-INLINE void subtract_tile(Panel *panel, const slot *const *u, long depth, const int32_t *rows, long count,
-                          long inside, long i0, long j0, const int across) {
-  const slot *scaled = panel->scaled + j0 * depth;
+// `at` has the places of its rows, and -1 past the end.
+INLINE void subtract_tile(slot *const *target, const slot *const *u, const slot *scaled, long depth,
+                          const long *at, long i0, long j0, long inside, const int across) {
   pack sum[ACROSS][PACKS];
   UNROLLED FOR(j, across) UNROLLED FOR(i, PACKS) sum[j][i] = NO_PACK;
-  FOR(k, depth) UNROLLED FOR(i, PACKS) {
-    pack entries = PACK_AT(u[k] + i0 + i * PACK);
-    UNROLLED FOR(j, across) sum[j][i] += entries * scaled[j * depth + k].r;
+  FOR(k, depth) {
+    pack entries[PACKS];
+    UNROLLED FOR(i, PACKS) entries[i] = PACK_AT(u[k] + i0 + i * PACK);
+    UNROLLED FOR(j, across) {
+      lanes_real factor = scaled[k * ACROSS + j].r;
+      UNROLLED FOR(i, PACKS) sum[j][i] += entries[i] * factor;
+    }
   }
-  long top = PLACE(panel, rows[i0]);
-  int unbroken = i0 + DOWN <= count && PLACE(panel, rows[i0 + DOWN - 1]) == top + DOWN - 1;
+  int whole_packs = PACK == 1 ? at[DOWN - 1] >= 0 : at[DOWN - 1] == at[0] + DOWN - 1;
   UNROLLED FOR(j, across) if (j0 + j < inside) {
-    slot *target = panel->column[PLACE(panel, rows[j0 + j])];
-    if (unbroken && i0 >= j0 + j) {
-      UNROLLED FOR(i, PACKS) PACK_AT(target + top + i * PACK) -= sum[j][i];
-    } else UNROLLED FOR(i, DOWN) if (i0 + i >= j0 + j && i0 + i < count) {
-      target[PLACE(panel, rows[i0 + i])].r -= OF_PACK(sum[j][i / PACK], i % PACK);
+    slot *column = target[j0 + j];
+    if (whole_packs && i0 >= j0 + j) {
+      UNROLLED FOR(i, PACKS) PACK_AT(column + at[i * PACK]) -= sum[j][i];
+    } else UNROLLED FOR(i, DOWN) if (i0 + i >= j0 + j && at[i] >= 0) {
+      column[at[i]].r -= OF_PACK(sum[j][i / PACK], i % PACK);
     }
   }
 }
@@ -96,17 +103,30 @@ INLINE void subtract_tile(Panel *panel, const slot *const *u, long depth, const 
 // `subtract_column` for `depth` columns that have the same rows left.
 ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *const *inverse, long depth,
                               const int32_t *rows, long count, long inside) {
-  FOR(j, inside) {
-    lanes_real terms = REAL(0);
-    slot *scaled = panel->scaled + j * depth;
-    FOR(k, depth) terms += ABS((scaled[k].r = u[k][j].r * inverse[k]->r) * u[k][j].r);
-    panel->terms[rows[j]].r += terms;
-  }
-  for (long i0 = 0; i0 < count; i0 += DOWN)
-    for (long j0 = 0; j0 < inside && j0 < i0 + DOWN; j0 += ACROSS) {
-      if (j0 + 1 == inside) subtract_tile(panel, u, depth, rows, count, inside, i0, j0, 1);
-      else subtract_tile(panel, u, depth, rows, count, inside, i0, j0, ACROSS);
+  slot *target[WIDEST];
+  for (long j0 = 0; j0 < inside; j0 += ACROSS) {
+    slot *scaled = panel->scaled + j0 * depth;
+    lanes_real terms[ACROSS];
+    UNROLLED FOR(j, ACROSS) terms[j] = REAL(0);
+    FOR(k, depth) {
+      const slot *entries = u[k] + j0;
+      lanes_real over = inverse[k]->r;
+      UNROLLED FOR(j, ACROSS) terms[j] += ABS((scaled[k * ACROSS + j].r = entries[j].r * over) * entries[j].r);
     }
+    UNROLLED FOR(j, ACROSS) if (j0 + j < inside) {
+      panel->terms[rows[j0 + j]].r += terms[j];
+      target[j0 + j] = panel->column[PLACE(panel, rows[j0 + j])];
+    }
+  }
+  for (long i0 = 0; i0 < count; i0 += DOWN) {
+    long at[DOWN];
+    UNROLLED FOR(i, DOWN) at[i] = i0 + i < count ? PLACE(panel, rows[i0 + i]) : -1;
+    for (long j0 = 0; j0 < inside && j0 < i0 + DOWN; j0 += ACROSS) {
+      const slot *scaled = panel->scaled + j0 * depth;
+      if (j0 + 1 == inside) subtract_tile(target, u, scaled, depth, at, i0, j0, inside, 1);
+      else subtract_tile(target, u, scaled, depth, at, i0, j0, inside, ACROSS);
+    }
+  }
 }
 
 // Subtracts u u' / d, for the `count` entries below a pivot, which stay in registers. The targets
@@ -177,29 +197,71 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
       lanes_real over = column->r = REAL(1) / pivot;
       finite &= MASK(ABS(pivot + over) < REAL(INF));
       positives -= MASK(pivot > REAL(0));
-      if (listed < 0) subtract_column(&panel, column + 1, over, rows + j + 1, below, end - j - 1);
-      else eliminate_short(U, panel.terms, column + below, over, rows + height - 1, below, e.targets + listed);
+      if (listed >= 0) eliminate_short(U, panel.terms, column + below, over, rows + height - 1, below, e.targets + listed);
+      else for (long next = 1; j + next < end; next++) {
+        slot *target = panel.column[j + next] + j;
+        lanes_real scaled = column[next].r * over;
+        panel.terms[rows[j + next]].r += ABS(scaled * column[next].r);
+        long i = next;
+        for (; i + PACK <= below + 1; i += PACK) PACK_AT(target + i) -= PACK_AT(column + i) * scaled;
+        for (; i <= below; i++) target[i].r -= column[i].r * scaled;
+      }
     }
   }
   U->r = IF_real(finite & MASK(positives == INT(e.positives)), REAL(1), REAL(0));
 }
 
+// Four columns of a panel share their rows, and so the trips to x.
 ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const slot *b) {
   const Elimination e = elimination_of(table);
   FOR(i, e.n) x[i].r = b[i].r;
-  FOR(k, e.n) {
-    const slot *column = U + e.start[k];
+  FOR(p, e.panels) {
+    long k = e.first[p], end = e.first[p + 1], count = e.start[k + 1] - e.start[k];
     const int32_t *rows = e.rows + e.list[k];
-    lanes_real known = x[rows[0]].r * column->r;
-    for (long i = 1, count = e.start[k + 1] - e.start[k]; i < count; i++) x[rows[i]].r -= column[i].r * known;
+    const slot *u = U + e.start[k];
+    for (; k + 4 <= end; k += 4, u += 4 * count - 6, rows += 4, count -= 4) {
+      const slot *column[4] = {u, u + count - 1, u + 2 * count - 3, u + 3 * count - 6};
+      lanes_real known[4];
+      UNROLLED FOR(j, 4) {
+        lanes_real rest = x[rows[j]].r;
+        UNROLLED FOR(l, j) rest -= column[l][j].r * known[l];
+        known[j] = (x[rows[j]].r = rest) * column[j][j].r;
+      }
+      for (long i = 4; i < count; i++) {
+        lanes_real rest = x[rows[i]].r;
+        UNROLLED FOR(j, 4) rest -= column[j][i].r * known[j];
+        x[rows[i]].r = rest;
+      }
+    }
+    for (; k < end; k++, u += count--, rows++) {
+      lanes_real known = x[rows[0]].r * u->r;
+      for (long i = 1; i < count; i++) x[rows[i]].r -= u[i].r * known;
+    }
   }
-  for (long k = e.n - 1; k >= 0; k--) {
-    const slot *column = U + e.start[k];
+  // Rows are taken from the last up, so that those found most recently are needed last.
+  for (long p = e.panels - 1; p >= 0; p--) {
+    long k = e.first[p + 1] - 1, first = e.first[p], count = e.start[k + 1] - e.start[k];
     const int32_t *rows = e.rows + e.list[k];
-    lanes_real even = x[rows[0]].r, odd = REAL(0);
-    long i = e.start[k + 1] - e.start[k] - 1;  // upwards, so that the rows found last are needed last
-    for (; i > 1; i -= 2) odd -= column[i].r * x[rows[i]].r, even -= column[i - 1].r * x[rows[i - 1]].r;
-    if (i) odd -= column[1].r * x[rows[1]].r;
-    x[rows[0]].r = (even + odd) * column->r;
+    const slot *u = U + e.start[k];
+    for (; k - 3 >= first; k -= 4, rows -= 4, u -= 4 * count + 10, count += 4) {
+      const slot *column[4] = {u, u - count, u - 2 * count - 1, u - 3 * count - 3};
+      lanes_real rest[4];
+      UNROLLED FOR(j, 4) rest[j] = x[rows[-j]].r;
+      for (long i = count - 1; i > 0; i--) {
+        lanes_real known = x[rows[i]].r;
+        UNROLLED FOR(j, 4) rest[j] -= column[j][i].r * known;
+      }
+      UNROLLED FOR(j, 4) {
+        lanes_real known = x[rows[-j]].r = rest[j] * column[j][-j].r;
+        UNROLLED FOR(l, 4) if (l > j) rest[l] -= column[l][-j].r * known;
+      }
+    }
+    for (; k >= first; k--, rows--, u -= ++count) {
+      lanes_real even = x[rows[0]].r, odd = REAL(0);
+      long i = count - 1;
+      for (; i > 1; i -= 2) odd -= u[i].r * x[rows[i]].r, even -= u[i - 1].r * x[rows[i - 1]].r;
+      if (i) odd -= u[1].r * x[rows[1]].r;
+      x[rows[0]].r = (even + odd) * u->r;
+    }
   }
 }
