@@ -15,6 +15,9 @@
 #ifndef ELAPSED
 #define ELAPSED(job) 0
 #endif
+#ifndef LOOKS_AHEAD
+#define look_ahead(tile)
+#endif
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 
 // The offsets of `count` cells of one size.

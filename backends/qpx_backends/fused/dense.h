@@ -35,11 +35,15 @@ INLINE void block_update(long n, long i0, long j0, slot *out, const slot *from, 
 }
 
 // A failed factor has a diagonal entry that is NaN or not positive.
-ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
+ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
   for (long j0 = 0; j0 < n; j0 += TILE) {
-    for (long i0 = j0; i0 < n; i0 += TILE) block_update(n, i0, j0, L, matrix, j0, L, n, 1, L, n, 1);
+    for (long i0 = j0; i0 < n; i0 += TILE) {
+      look_ahead(tile);
+      block_update(n, i0, j0, L, matrix, j0, L, n, 1, L, n, 1);
+    }
     for (long j = j0; j < j0 + TILE && j < n; j++) {
       lanes_real scale = REAL(1);
+      look_ahead(tile);
       for (long i = j; i < n; i++) {
         lanes_real entry = L[i * n + j].r;
         for (long k = j0; k < j; k++) entry -= L[i * n + k].r * L[j * n + k].r;
@@ -51,12 +55,13 @@ ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
   FOR(i, n) for (long j = i + 1; j < n; j++) L[i * n + j].r = REAL(0);
 }
 
-ROUTINE void invert_lower(long n, slot *W, const slot *L) {
+ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
   FOR(i, n) FOR(j, n) W[i * n + j].r = REAL(i == j);
   for (long i0 = 0; i0 < n; i0 += TILE) {
     for (long j0 = 0; j0 < i0; j0 += TILE)
       block_update(n, i0, j0, W, W, i0 - j0, L + j0, n, 1, W + j0 * n, 1, n);
     for (long i = i0; i < i0 + TILE && i < n; i++) {
+      look_ahead(tile);
       lanes_real scale = REAL(1) / L[i * n + i].r;
       FOR(j, i + 1) {
         lanes_real entry = W[i * n + j].r;

@@ -6,10 +6,10 @@ learns that the arrays do not overlap.
 
 import re
 
-from qpx_backends.fused.arena import PLACE, Line
+from qpx_backends.fused.arena import PLACE, Copy, Line
 from qpx_backends.fused.sizes import MARK
 
-_HAS_LOOP = re.compile(r"\b(LOOP|VECTORS|ALONG|ALONG_ROWS|DOWN_COLUMNS|WHERE_BEST)\(").search
+_HAS_LOOP = re.compile(r"\b(LOOP|VECTORS|STEPS|ALONG_ROWS|DOWN_COLUMNS|WHERE_BEST)\(").search
 
 
 def outline(lines: list[Line]) -> tuple[list[str], list[Line]]:
@@ -20,12 +20,25 @@ def outline(lines: list[Line]) -> tuple[list[str], list[Line]]:
         places = list(dict.fromkeys(PLACE.findall(line)))
         body = re.sub(r"a\[@(\d+)@", lambda found: f"p{places.index(found[1])}[0", line)
         body = re.sub(r"a \+ @(\d+)@", lambda found: f"p{places.index(found[1])}", body)
-        sizes = list(dict.fromkeys(MARK.findall(body)))
-        body = MARK.sub(lambda found: f"m{sizes.index(found[1])}", body)
+        # A loop's count is a parameter apart from the strides, so square matrices are no new case.
+        sizes: list[str] = []
+
+        def parameter(found: re.Match[str]) -> str:
+            is_stride = found.string[found.start() - 1] == "*"
+            if not (is_stride and found[1] in sizes):
+                sizes.append(found[1] if is_stride else f"({found[1]})")
+            return f"m{sizes.index(found[1]) if is_stride else len(sizes) - 1}"
+
+        body = MARK.sub(parameter, body)
         parameters = [f"slot *__restrict__ p{k}" for k in range(len(places))]
         parameters += [f"long m{k}" for k in range(len(sizes))]
         name = names.setdefault(f"({', '.join(parameters)}) {{ {body} }}", f"loop{len(names)}")
         return f"{name}({', '.join([f'a + @{place}@' for place in places] + sizes)});"
 
-    calls = [call(line) if isinstance(line, str) and _HAS_LOOP(line) else line for line in lines]
+    def outlined(line: Line) -> Line:
+        if not _HAS_LOOP(str(line)):
+            return line
+        return line._replace(text=call(line.text)) if isinstance(line, Copy) else call(line)
+
+    calls = list(map(outlined, lines))
     return [f"ROUTINE void {name}{text}" for text, name in names.items()], calls

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from qpx_backends.fused import schedule
-from qpx_backends.fused.arena import CLOSE, OPEN, Cell, Copy, Line
+from qpx_backends.fused.arena import CLOSE, OPEN, Cell
+from qpx_backends.fused.fusion import Statement
 from qpx_backends.fused.graph import Block, Node
 from qpx_backends.fused.signature import TableSymbol
 from qpx_backends.fused.sizes import Length, Size, estimate, same
@@ -69,7 +70,8 @@ class Printer:
         self.cells: list[Cell] = []  # of each place
         self.places: dict[Node, int] = {}
         self.narrow: dict[Node, int] = {}
-        self.lines: list[Line] = []
+        self.depth = 0  # of the loops around the line that is being printed
+        self.lines: list[Statement | str] = []
         self.before_tiles = self.lines
         self.print_nodes([node for node in top.nodes if node in self.uniform])
         self.lines = [f"while (next_tile(job, &tile)) {OPEN}"]
@@ -164,20 +166,22 @@ class Printer:
                 self.lines += self.statements(node, place)
                 self.places[node] = place
 
-    def statements(self, node: Node, place: int) -> list[Line]:
+    def statements(self, node: Node, place: int) -> list[Statement]:
         if node.op == "input":
             self.places[node] = place
-            return [f"load_{node.dtype}({self.transfer(node, node.detail)});"]
+            return [Statement(f"load_{node.dtype}({self.transfer(node, node.detail)});", place)]
         if node.op == "call":
-            return [self.call(node, place)]
+            return [Statement(self.call(node, place), place, is_scalar=not node.shape)]
+        if node.op == "reduce" and not node.shape:
+            return [self.total(node, place)]
         if node.op == "reduce":
-            return [self.reduction(node, place)]
+            return [Statement(self.reduction(node, place), place)]
         if node.op == "concat":
             lines, start = [], 0
             for part in node.args:
                 lines.append(self.fill(place, node, part, (node.detail, start)))
                 start += part.shape[node.detail]
-            return [*lines]
+            return lines
         return [self.fill(place, node, node)]
 
     def call(self, node: Node, place: int) -> str:
@@ -192,19 +196,34 @@ class Printer:
 
     def fill(
         self, place: int, whole: Node, part: Node, start: tuple[int, Length] | None = None
-    ) -> str:
+    ) -> Statement:
         """Write `part` to the place of `whole`, from an offset along one axis if it is given."""
         index = index_over(part.shape)
         at = [shifted(i, start[1]) if start and k == start[0] else i for k, i in enumerate(index)]
         body = f"{self.entry(place, whole, at)} = {self.read(part, index)};"
+        text = loops(part.shape, body)
         if part.ndim == 2:
-            return f"LOOP(i0, {part.shape[0]}) BY_FOUR FOR(i1, {part.shape[1]}) {body}"
-        return loops(part.shape, body)
+            text = f"LOOP(i0, {part.shape[0]}) BY_FOUR FOR(i1, {part.shape[1]}) {body}"
+        elif index == ["i0"] and not start:
+            return Statement(body, place, f"LOOP(i0, {part.shape[0]})")
+        return Statement(text, place, is_scalar=text == body)
+
+    def total(self, node: Node, place: int) -> Statement:
+        """The reduction of a vector."""
+        operand, (first, take_in) = node.args[0], REDUCTIONS[node.detail]
+        before, result = f"lanes_{operand.dtype} s# = {literal(first, operand.dtype)};", "s#"
+        if node.detail.startswith("arg"):
+            before, result = f"{before} lanes_int s#_at = INT(0);", "s#_at"
+        step = take_in.format(
+            s="s#", v=self.read(operand, ["i0"]), dtype=operand.dtype, k="INT(i0)"
+        )
+        after = f"{self.entry(place, node, [])} = {result};"
+        return Statement(step, place, f"LOOP(i0, {operand.shape[0]})", before, after)
 
     def reduction(self, node: Node, place: int) -> str:
         """Several results at once: they share loads, and hide each other's latency."""
         operand, (first, take_in) = node.args[0], REDUCTIONS[node.detail]
-        index, length = index_over(node.shape), node.shape[-1] if node.shape else 1
+        index, length = index_over(node.shape), node.shape[-1]
         if isinstance(length, Size):
             head, rows = f"STEPS(j, {length}, 4)", [f"WITHIN(j+{k}, {length})" for k in range(4)]
         else:
@@ -214,7 +233,7 @@ class Printer:
             head, rows = f"BLOCKS(j, {length}, {width})", [f"(j+{k})" for k in range(width)]
         declared, steps, results = "", "", ""
         for number, row in enumerate(rows):
-            name, at = f"s{number}", [*index[:-1], row] if index else []
+            name, at = f"s{number}", [*index[:-1], row]
             declared += f"lanes_{operand.dtype} {name} = {literal(first, operand.dtype)}; "
             value = self.read(operand, [*at, "k"])
             steps += take_in.format(s=name, v=value, dtype=operand.dtype, k="INT(k)") + " "
@@ -223,12 +242,7 @@ class Printer:
                 declared += f"lanes_int {name} = INT(0); "
             results += f"{self.entry(place, node, at)} = {name}; "
         body = f"{{ {declared}LOOP(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
-        return loops(node.shape[:-1], f"ROLLED {head} {body}") if index else body
-
-    def assignment(self, place: int, node: Node) -> Line:
-        text = self.fill(place, node, node)
-        is_copy = node in self.places and f"@{self.places[node]}@" in text
-        return Copy(text, self.places[node], place) if is_copy else text
+        return loops(node.shape[:-1], f"ROLLED {head} {body}")
 
     def print_block(self, node: Node) -> None:
         block: Block = node.detail
@@ -237,41 +251,46 @@ class Printer:
         for first, carry, update in zip(node.args, block.carries, block.updates, strict=True):
             if carry in self.needed:
                 place = self.new_place(carry.shape, carry.dtype)
-                self.lines.append(self.assignment(place, first))
+                copy = self.fill(place, first, first)._replace(source=self.places.get(first))
+                self.lines.append(
+                    copy if copy.source in copy.places else copy._replace(source=None)
+                )
                 self.places[carry], updates[place] = place, update
         self.lines.append(f"for (;;) {OPEN}" if block.repeats else "do {")
+        self.depth += block.repeats
         self.print_nodes(block.nodes[: block.guard])
         self.lines.append(f"if (!{self.is_live(block.live)}) break;")
         self.print_nodes(block.nodes[block.guard :])
         self.update_in_place(updates)
+        self.depth -= block.repeats
         self.lines.append(CLOSE if block.repeats else "} while (0);")
 
     def update_in_place(self, updates: dict[int, Node]) -> None:
         """Overwrite each carry once nothing else reads it. Break a cycle with a small copy."""
-        texts = {
+        writes = {
             place: self.fill(place, node, node)
             for place, node in updates.items()
             if self.places.get(node) != place
         }
-        unsaved = sorted(texts, key=lambda place: estimate(self.cells[place].slots))
+        unsaved = sorted(writes, key=lambda place: estimate(self.cells[place].slots))
 
         def is_safe(place: int) -> bool:
-            own_entries = set(re.findall(rf"@{place}@[^\]]*", texts[place]))
-            others = (text for other, text in texts.items() if other != place)
+            own_entries = set(re.findall(rf"@{place}@[^\]]*", writes[place].text))
+            others = (write.text for other, write in writes.items() if other != place)
             return len(own_entries) == 1 and not any(f"@{place}@" in text for text in others)
 
         def reads_a_carry(place: int) -> bool:
-            return any(texts[place].count(f"@{at}@") > (at == place) for at in texts)
+            return any(writes[place].text.count(f"@{at}@") > (at == place) for at in writes)
 
-        while texts:
-            ready = next(filter(is_safe, texts), None)
+        while writes:
+            ready = next(filter(is_safe, writes), None)
             if ready is not None:
-                self.lines.append(texts.pop(ready))
+                self.lines.append(writes.pop(ready))
                 continue
-            place = next(place for place in unsaved if place in texts and reads_a_carry(place))
+            place = next(place for place in unsaved if place in writes and reads_a_carry(place))
             unsaved.remove(place)
             node = updates[place]
             saved = replace(node, op="carry")
             self.places[saved] = self.new_place(node.shape, node.dtype)
             self.lines.append(self.fill(self.places[saved], node, node))
-            texts[place] = self.fill(place, saved, saved)
+            writes[place] = self.fill(place, saved, saved)

@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from qpx_backends.fused import arena, sizes
+from qpx_backends.fused.fusion import fuse
 from qpx_backends.fused.graph import Block, Node
 from qpx_backends.fused.headers import defines, header
 from qpx_backends.fused.outline import outline
@@ -113,7 +114,7 @@ def print_stage(
     else:
         top, inputs, earlier, outputs = _record(recipe, stage, symbols := Symbols())
     printed = printer(top, outputs, set(recipe.shared) if hoist_shared else set())
-    functions, calls = outline(printed.lines)
+    functions, calls = outline(fuse(printed.lines))
     lines, slots = arena.allocate(calls, printed.cells)
     slots += printed.overhang()
 

@@ -155,7 +155,8 @@ class Tracer(Operations):
         return self.call("gram", m, n, matrix, weights.broadcast_to((m,)), shape=(n, n))
 
     def cholesky(self, matrix: Node) -> tuple[Node, Node]:
-        lower = self.call("cholesky", self._common(*matrix.shape), matrix, shape=matrix.shape)
+        n = self._common(*matrix.shape)
+        lower = self.call("cholesky", "&tile", n, matrix, shape=(n, n))
         diagonal = self.xp.diagonal(lower)
         return lower, self.xp.all((diagonal > 0) & (diagonal < math.inf), axis=-1)
 
@@ -165,7 +166,8 @@ class Tracer(Operations):
         return self.call(routine, n, lower, vector, shape=(n,))
 
     def invert_triangular(self, lower: Node) -> Node:
-        return self.call("invert_lower", self._common(*lower.shape), lower, shape=lower.shape)
+        n = self._common(*lower.shape)
+        return self.call("invert_lower", "&tile", n, lower, shape=(n, n))
 
     def overdue(self, seconds: Any) -> Node:
         return self.graph.add("clock", [self.graph.lift(seconds, "real")], (), "bool")

@@ -15,35 +15,42 @@ ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *i
 // a time, which stay in registers.
 #define FOUR(r) UNROLLED FOR(r, 4)
 
+typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
+
 typedef struct {
   long count;
   const slot *row[BAND];
-  real factor[BAND][4];
+  long reach[BAND];  // a row is 0 from this column on; it never falls from one row to the next
+  four factor[BAND];
 } Band;
 
 // Take in a row whose factors are scale * x[0], scale * x[step], ..., unless all four are 0.
-INLINE void include(Band *band, long *count, const slot *row, real scale, const slot *x, long step) {
-  whole bits = 0;
-  FOUR(r) band->factor[*count][r] = scale * x[r * step].r, bits |= x[r * step].i;
-  band->row[*count] = row;
-  *count += bits * 2 != 0;  // but for the sign
+INLINE void include(Band *band, long *count, const slot *row, long reach, real scale, const slot *x, long step) {
+  band->factor[*count] = scale * (step == 1 ? *(four *)x : (four){x[0].r, x[step].r, x[2 * step].r, x[3 * step].r});
+  band->row[*count] = row, band->reach[*count] = reach;
+  *count += (x[0].i | x[step].i | x[2 * step].i | x[3 * step].i) * 2 != 0;  // but for the sign
 }
 
-INLINE void add_block(const Band *band, slot *out, long stride, long v, int width) {
+INLINE void add_block(const Band *band, long first, slot *out, long stride, long v, int width) {
   lanes_real sum[4][3];
 #define BLOCK(r, b) FOUR(r) UNROLLED FOR(b, 3) if (b < width)
   BLOCK(r, b) sum[r][b] = WIDE(out[r * stride + v + b * LANES]).r;
-  FOR(k, band->count) BLOCK(r, b) sum[r][b] += REAL(band->factor[k][r]) * WIDE(band->row[k][v + b * LANES]).r;
+  for (long k = first; k < band->count; k++)
+    BLOCK(r, b) sum[r][b] += REAL(((real *)band->factor)[4 * k + r]) * WIDE(band->row[k][v + b * LANES]).r;
   BLOCK(r, b) WIDE(out[r * stride + v + b * LANES]).r = sum[r][b];
 #undef BLOCK
 }
 
 // out[r, j] += Σ factor[k][r] row[k][j], for the vectors that hold the columns `v` to `end`.
 ROUTINE void add_band(const Band *band, slot *out, long stride, long v, long end) {
-  if (!band->count) return;
-  for (v &= -LANES; v + 2 * LANES < end; v += 3 * LANES) add_block(band, out, stride, v, 3);
-  if (v + LANES < end) add_block(band, out, stride, v, 2);
-  else if (v < end) add_block(band, out, stride, v, 1);
+  v &= -LANES;
+  for (long first = 0; v < end; v += 3 * LANES) {
+    while (first < band->count && band->reach[first] <= v) first++;
+    if (first == band->count) return;
+    if (v + 2 * LANES < end) add_block(band, first, out, stride, v, 3);
+    else if (v + LANES < end) add_block(band, first, out, stride, v, 2);
+    else add_block(band, first, out, stride, v, 1);
+  }
 }
 
 // The lower triangle of M' diag(w) M.
@@ -56,16 +63,11 @@ ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
     STEPS(i, n, 4) {
       Band band;
       long count = 0;
-      FOR(k, weighted) include(&band, &count, M + rows[k] * stride, w[rows[k]].r, M + rows[k] * stride + i, 1);
+      FOR(k, weighted) include(&band, &count, M + rows[k] * stride, n, w[rows[k]].r, M + rows[k] * stride + i, 1);
       band.count = count;
       add_band(&band, out + i * stride, stride, 0, i + 4);
     }
   }
-}
-
-INLINE void load_transposed(lanes_real *square, const slot *from, long stride) {
-  ALL_LANES(l) square[l] = WIDE(from[l * stride]).r;
-  transpose(square);
 }
 
 // Four rows from their remainders: row r loses less[r][k] times each row k < r, then is scaled.
@@ -80,7 +82,7 @@ INLINE void finish_rows(slot *rows, long stride, long v, long end, real less[4][
 
 // It works on L', whose rows are contiguous. A failed factor has a diagonal entry that is NaN or
 // not positive.
-ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
+ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
   long stride = PADDED(n);
   lanes_real square[LANES];
   VECTORS(i, n) VECTORS(j, i + 1) {
@@ -90,9 +92,10 @@ ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
   STEPS(first, n, BAND) for (long i = first; i < n; i += 4) {
     Band band;
     long count = 0;
-    for (long k = first; k < i && k < first + BAND; k++) include(&band, &count, L + k * stride, -1, L + k * stride + i, 1);
+    for (long k = first; k < i && k < first + BAND; k++) include(&band, &count, L + k * stride, n, -1, L + k * stride + i, 1);
     band.count = count;
     slot *rows = L + i * stride;
+    look_ahead(tile);
     add_band(&band, rows, stride, i, n);
     if (i >= first + BAND) continue;
     real corner[4][4], less[4][4], root[4], scale[4];
@@ -104,6 +107,7 @@ ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
         FOUR(c) if (c >= r) corner[r][c] -= less[r][k] * corner[k][c];
       }
     }
+    look_ahead(tile);
     finish_rows(rows, stride, i, n, less, scale);
     FOUR(r) rows[r * stride + i + r].r = root[r];
   }
@@ -114,7 +118,7 @@ ROUTINE void cholesky(long n, slot *L, const slot *matrix) {
   }
 }
 
-ROUTINE void invert_lower(long n, slot *W, const slot *L) {
+ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
   long stride = PADDED(n);
   memset(W, 0, stride * stride * sizeof(slot));
   FOR(i, n) W[i * stride + i].r = 1;
@@ -122,8 +126,9 @@ ROUTINE void invert_lower(long n, slot *W, const slot *L) {
     Band band;
     long count = 0, known = i < first + BAND ? i : first + BAND;
     const slot *own = L + i * stride;
-    for (long k = first; k < known; k++) include(&band, &count, W + k * stride, -1, own + k, stride);
+    for (long k = first; k < known; k++) include(&band, &count, W + k * stride, k + 1, -1, own + k, stride);
     band.count = count;
+    look_ahead(tile);
     add_band(&band, W + i * stride, stride, 0, known);
     if (i >= first + BAND) continue;
     real less[4][4], scale[4];
@@ -131,6 +136,7 @@ ROUTINE void invert_lower(long n, slot *W, const slot *L) {
       scale[k] = 1 / own[k * stride + i + k].r;
       FOUR(r) if (r > k) less[r][k] = own[r * stride + i + k].r * scale[k];
     }
+    look_ahead(tile);
     finish_rows(W + i * stride, stride, 0, i + 4, less, scale);
   }
 }

@@ -21,4 +21,5 @@ static inline double now(void) {
   return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
+#define LOOKS_AHEAD
 #define ELAPSED(job) (now() - (job)->began)

@@ -37,39 +37,39 @@ typedef union { real r; whole i; } slot;
 #define SMALLER(a, b) X86("vmin", "%2, %1, %0", "v"(a), "v"(b))
 #endif
 
+// `lane_bits` has one bit for each lane of a mask.
 #if defined(__AVX512DQ__) && VECTOR_BYTES == 64
-INLINE int any_lane(lanes_int mask) {
+INLINE int lane_bits(lanes_int mask) {
   unsigned short bits;
-  __asm__("vpmovd2m %1, %0" : "=k"(bits) : "v"(mask));
+  if (LANES == 8) __asm__("vpmovq2m %1, %0" : "=k"(bits) : "v"(mask));
+  else __asm__("vpmovd2m %1, %0" : "=k"(bits) : "v"(mask));
   return bits;
 }
 #elif defined(__AVX__) && VECTOR_BYTES <= 32
 #define PASTE(name, suffix) __builtin_ia32_##name##suffix
 #define WITH_SUFFIX(name, suffix) PASTE(name, suffix)
 #define CHOOSE(mask, a, b) WITH_SUFFIX(blendv, AVX_SUFFIX)(b, a, FROM_BITS(mask))
-INLINE int any_lane(lanes_int mask) { return WITH_SUFFIX(movmsk, AVX_SUFFIX)(FROM_BITS(mask)); }
+INLINE int lane_bits(lanes_int mask) { return WITH_SUFFIX(movmsk, AVX_SUFFIX)(FROM_BITS(mask)); }
 #else
-INLINE int any_lane(lanes_int mask) {
-  whole any = 0;
-  UNROLLED for (int l = 0; l < LANES; l++) any |= mask[l];
-  return any != 0;
+INLINE int lane_bits(lanes_int mask) {
+  int bits = 0;
+  UNROLLED for (int l = 0; l < LANES; l++) bits |= mask[l] & 1 << l;
+  return bits;
 }
 #endif
+#define any_lane lane_bits
 
 #if defined(__clang__)
-#define ZIP(x, y, ...) __builtin_shufflevector(x, y, __VA_ARGS__)
+#define SHUFFLE(x, y, ...) __builtin_shufflevector(x, y, __VA_ARGS__)
 #else
-#define ZIP(x, y, ...) __builtin_shuffle(x, y, (lanes_int){__VA_ARGS__})
+#define SHUFFLE(x, y, ...) __builtin_shuffle(x, y, (lanes_int){__VA_ARGS__})
 #endif
+// Cut x and y into pairs of runs of h lanes: these are the first runs of both, and the second.
+// ROUNDS(F, ...) is F(h, ...) for h = 1, 2, 4 and so on, below LANES.
+#define LOWER(h, x, y) SHUFFLE(x, y, LOWER_##h)
+#define UPPER(h, x, y) SHUFFLE(x, y, UPPER_##h)
 
-// Interleaving the two halves log2(LANES) times transposes a square of LANES vectors.
-INLINE void transpose(lanes_real *square) {
-  UNROLLED for (int round = 0; round < __builtin_ctz(LANES); round++) {
-    lanes_real mixed[LANES];
-    UNROLLED for (int l = 0; l < LANES / 2; l++) {
-      mixed[2 * l] = ZIP(square[l], square[l + LANES / 2], ZIP_LOW);
-      mixed[2 * l + 1] = ZIP(square[l], square[l + LANES / 2], ZIP_HIGH);
-    }
-    UNROLLED for (int l = 0; l < LANES; l++) square[l] = mixed[l];
-  }
-}
+#define EXCHANGE(h, square) UNROLLED for (int l = 0; l < LANES; l++) if (!(l & h)) { \
+  lanes_real x = square[l], y = square[l + h]; \
+  square[l] = LOWER(h, x, y), square[l + h] = UPPER(h, x, y); }
+INLINE void transpose(lanes_real *square) { ROUNDS(EXCHANGE, square) }

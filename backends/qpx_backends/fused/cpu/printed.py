@@ -9,11 +9,9 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from qpx_backends.fused.cpu import compiler
@@ -66,12 +64,4 @@ def remembered(key: Any, make: Callable[[], str]) -> str:
         identity = repr((_describe(key), _fingerprint()))
     except (_Unknown, OSError):
         return make()
-    name = hashlib.sha256(identity.encode()).hexdigest()[:32]
-    entry = Path(compiler.cache_directory(), f"{name}.c")
-    with suppress(OSError):
-        if compiler._is_sound(entry):
-            return entry.read_bytes()[: -compiler._DIGEST_BYTES].decode()
-    text = make()
-    with suppress(OSError):  # a cache that cannot be written only costs time
-        compiler._save(text.encode(), entry)
-    return text
+    return compiler.cached(identity, lambda: make().encode()).decode()

@@ -19,15 +19,13 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = Fal
     printer = partial(WithinPrinter, lanes=lanes) if recipe.within else Printer
     body = print_stage(recipe, stage, printer=printer)
     packed = "pd" if real == "double" else "ps"
-    zipped = [str(lane // 2 + lane % 2 * lanes) for lane in range(2 * lanes)]
     definitions = {
         **body.definitions,
         "LANES": lanes,
         "MEMBERS": 1 if recipe.within else lanes,
         "PAD": padding(lanes),
         "LANE_NUMBERS": f"((lanes_int){{{', '.join(map(str, range(lanes)))}}})",
-        "ZIP_LOW": ", ".join(zipped[:lanes]),
-        "ZIP_HIGH": ", ".join(zipped[lanes:]),
+        **_shuffles(lanes),
         "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
         "BAND": 64 if recipe.within else 32,
         "VECTOR_BYTES": vector_bytes,
@@ -49,11 +47,23 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = Fal
             "int qpx_shapes(const Call *job, int64_t *lengths) {",
             *body.shapes,
             "}",
-            "static void kernel(slot *a, Job *job) {\nTile tile = {{0}, 0, 0};",
+            "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
             *body.lines,
             "}\n",
         ]
     )
+
+
+def _shuffles(lanes: int) -> dict[str, str]:
+    """The orders of lanes that lanes.h needs. Those of a second vector count from `lanes` on."""
+    runs = [2**k for k in range(lanes.bit_length() - 1)]
+    found = {"ROUNDS(F, ...)": " ".join(f"F({h}, __VA_ARGS__)" for h in runs)}
+    for h in runs:
+        lower = [k + lanes - h if k & h else k for k in range(lanes)]
+        swapped = [k ^ h for k in range(lanes)]
+        orders = {"LOWER": lower, "UPPER": [k + h for k in lower], "SWAPPED": swapped}
+        found |= {f"{name}_{h}": str(order)[1:-1] for name, order in orders.items()}
+    return found
 
 
 def _on_scalars(headers: list[str]) -> str:

@@ -15,6 +15,8 @@ typedef struct {
 typedef struct {
   int64_t member[MEMBERS];  // spare lanes repeat the last member
   int64_t next, end;        // what is left of this thread's share
+  struct { const char *from, *to; } ahead[INPUTS];  // the next tile's inputs, if they follow on
+  int expected;                                     // how many of those are still to be fetched
 } Tile;
 
 static void kernel(slot *a, Job *job);
@@ -34,8 +36,25 @@ ROUTINE int next_tile(Job *job, Tile *tile) {
     int64_t k = WITHIN(tile->next + l, job->count);
     tile->member[l] = job->members ? job->members[k] : job->first + k;
   }
-  tile->next += MEMBERS;
+  tile->next += MEMBERS, tile->expected = 0;
   return 1;
+}
+
+INLINE void expect(const Job *job, Tile *tile, const real *from, long count) {
+  enum { MOST_BYTES = 1 << 17 };  // more would push this tile's work out of the cache
+  if (count * sizeof(real) > MOST_BYTES || tile->next >= job->count || job->members) return;
+  tile->ahead[tile->expected].from = (char *)from;
+  tile->ahead[tile->expected++].to = (char *)(from + count);
+}
+
+// Ask for a little of the next tile. A long batch comes from main memory, while this one computes.
+ROUTINE void look_ahead(Tile *tile) {
+  enum { LINES = 16 };  // about what a core can have under way
+  if (!tile->expected) return;
+  const char *from = tile->ahead[tile->expected - 1].from, *to = tile->ahead[tile->expected - 1].to;
+  for (int line = 0; line < LINES && from < to; line++, from += 64) __builtin_prefetch(from, 0, 2);
+  tile->ahead[tile->expected - 1].from = from;
+  tile->expected -= from >= to;
 }
 
 INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {

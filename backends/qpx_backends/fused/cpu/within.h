@@ -16,39 +16,44 @@ INLINE wide strided(const slot *first, long stride) {
   return (wide){found};
 }
 
+INLINE void load_transposed(lanes_real *square, const slot *from, long stride) {
+  ALL_LANES(l) square[l] = WIDE(from[l * stride]).r;
+  transpose(square);
+}
+
+// A statement for a block of rows from i on. `turned` is from the transpose of the block at `corner`.
+#define FOUR_ROWS(row, statement) UNROLLED FOR(r, 4) { long row = i + r; statement }
+#define TRANSPOSED(row, corner, stride, statement) { \
+  lanes_real square[LANES]; \
+  load_transposed(square, &corner, stride); \
+  ALL_LANES(l) { long row = i + l; lanes_real turned = square[l]; statement } }
+
 // Reductions. `first` is their neutral value, `join` takes in one more, and `value` is an
 // expression of the indices that each macro names.
 
 #define PLUS(a, b) ((a) + (b))
 #define EITHER(a, b) ((a) | (b))
 #define BOTH(a, b) ((a) & (b))
-#define ZIPPED(join, x, y) join(ZIP(x, y, ZIP_LOW), ZIP(x, y, ZIP_HIGH))
-// Every lane of s becomes the result of all.
-#define FOLD(join, s) UNROLLED FOR(round, __builtin_ctz(LANES)) s = ZIPPED(join, s, s);
-// Lane l of s[0] becomes the result of s[l].
-#define FOLD_EACH(join, s) UNROLLED FOR(round, __builtin_ctz(LANES)) \
-  UNROLLED FOR(l, LANES / 2) if (l < LANES / 2 >> round) s[l] = ZIPPED(join, s[l], s[l + (LANES / 2 >> round)]);
 #define UP_TO(kind, n, value, first) IF_##kind(MASK(NUMBERS(v) < INT(n)), value, first)
+#define FOLDED(h, join, x, y) join(LOWER(h, x, y), UPPER(h, x, y))
+// Every lane of s becomes the result of all.
+#define FOLD_ROUND(h, join, s) s = join(s, SHUFFLE(s, s, SWAPPED_##h));
+#define FOLD(join, s) ROUNDS(FOLD_ROUND, join, s)
+// Lane l of s[0] becomes the result of s[l].
+#define FOLD_EACH_ROUND(h, join, s) UNROLLED STEPS(l, LANES, 2 * h) s[l] = FOLDED(h, join, s[l], s[l + h]);
+#define FOLD_EACH(join, s) ROUNDS(FOLD_EACH_ROUND, join, s)
 
-// Over v < n.
-#define ALONG(kind, join, first, out, n, value) { \
-  lanes_##kind s = first; \
-  VECTORS(v, LAST(n)) s = join(s, value); \
-  long v = LAST(n); \
-  s = join(s, UP_TO(kind, n, value, first)); \
-  FOLD(join, s) \
-  out = s[0]; }
-
-// The first v < n at which `value` beats all others.
-#define WHERE_BEST(kind, join, beats, first, out, n, value) { \
-  lanes_##kind s = first; \
-  lanes_int at = INT(0); \
-  VECTORS(v, n) BEST_##kind(beats, s, at, UP_TO(kind, n, value, first), NUMBERS(v)); \
-  lanes_##kind best = s; \
+// The first v < n at which `value` is the best of all.
+#define WHERE_BEST(kind, join, first, out, n, value) { \
+  lanes_##kind best = first; \
+  VECTORS(v, n) best = join(value, best); \
   FOLD(join, best) \
-  at = IF_int(MASK(s == best), at, INT(n)); \
-  FOLD(MIN_int, at) \
-  out = at[0]; }
+  long at = 0; \
+  for (long v = LAST(n); v >= 0; v -= LANES) { \
+    int bits = lane_bits(MASK(value == best)), lane = __builtin_ctz(bits | 1 << LANES); \
+    at = CHOSEN(bits != 0, v + lane, at); } \
+  out = at < (n) ? at : 0; }
+#define CHOSEN(test, a, b) ((b) ^ (((a) ^ (b)) & -(long)(test)))  // with no branch to mispredict
 
 // Over v < n, for each row j + l < m. `out` is the vector of results at j.
 #define ALONG_ROWS(kind, join, first, out, m, n, value) VECTORS(j, m) { \
@@ -76,8 +81,9 @@ INLINE wide strided(const slot *first, long stride) {
 
 // Moving a member's arrays in and out. Integers and truth values are only ever outputs.
 
-ROUTINE void load_real(const Job *job, const Tile *tile, int array, long m, long n, slot *to) {
+ROUTINE void load_real(const Job *job, Tile *tile, int array, long m, long n, slot *to) {
   const real *from = (real *)address(job, array, tile->member[0], m * n * sizeof(real));
+  expect(job, tile, from + m * n, m * n);
   if (m * n == 1) to->r = *from;  // a scalar has no padding
   else FOR(i, m) {
     slot *row = to + i * PADDED(n);

@@ -7,6 +7,7 @@ vector of neighbouring entries, and an entry without it is repeated in every lan
 import math
 import re
 
+from qpx_backends.fused.fusion import Statement
 from qpx_backends.fused.graph import Block, Node
 from qpx_backends.fused.printer import (
     FIELD,
@@ -22,6 +23,10 @@ from qpx_backends.fused.sizes import Length, Size, same
 from qpx_backends.program import Shape
 
 _IS_VECTOR = re.compile(r"\bv\b").search
+_TRANSPOSED = re.compile(r"strided\(&(a\[@\d+@\+v\*[^][]*?)\+i0\], 1\*([^,]*?)\)\.r")
+_PLAIN_PRODUCT = re.compile(
+    r"\(WIDE\([^][]*\[[^][]*\]\)\.r \* WIDE\([^][]*\[[^][]*\]\)\.r\)"
+).fullmatch
 _JOINS = {"sum": "PLUS", "any": "EITHER", "all": "BOTH", "max": "MAX_{}", "min": "MIN_{}"}
 _MOST_SIDE_BY_SIDE = 4  # sums that hide each other's latency
 
@@ -29,6 +34,12 @@ _MOST_SIDE_BY_SIDE = 4  # sums that hide each other's latency
 def padding(lanes: int) -> int:
     """What rows are a multiple of: whole vectors, and the four rows of blocked.h."""
     return max(lanes, 4)
+
+
+def _joining(node: Node) -> tuple[str, str]:
+    """How a reduction takes in one more value, and the value that changes nothing."""
+    kind, dtype = node.detail.removeprefix("arg"), node.args[0].dtype
+    return _JOINS[kind].format(dtype), literal(REDUCTIONS[kind][0], dtype)
 
 
 class WithinPrinter(Printer):
@@ -66,7 +77,8 @@ class WithinPrinter(Printer):
         if not moving:
             return f"{slot}.{field}"
         stride = sum(math.prod(self.room(node.shape)[axis + 1 :]) for axis in moving)
-        return f"WIDE({slot}).{field}" if same(stride, 1) else f"strided(&{slot}, {stride}).{field}"
+        vector = f"WIDE({slot})" if same(stride, 1) else f"strided(&{slot}, 1*{stride})"
+        return f"{vector}.{field}"
 
     def load(self, node: Node, index: Index) -> str:
         entry = self.entry(self.places[node], node, index)
@@ -82,38 +94,73 @@ class WithinPrinter(Printer):
 
     def fill(
         self, place: int, whole: Node, part: Node, start: tuple[int, Length] | None = None
-    ) -> str:
+    ) -> Statement:
         index, (axis, by) = index_over(part.shape), start or (None, 0)
         overhangs_a_row = part.ndim > 1 and axis == part.ndim - 1
         in_vectors = index and index[-1] != "0" and not overhangs_a_row
         index = [*index[:-1], "v"] if in_vectors else index
         at = [shifted(own, by) if k == axis else own for k, own in enumerate(index)]
         target, value = self.entry(place, whole, at), self.read(part, index)
-        if in_vectors:
-            return loops(part.shape[:-1], f"VECTORS(v, {part.shape[-1]}) {target} = {value};")
-        return loops(part.shape, f"{target} = LANE({value}, 0);")
+        if not in_vectors:
+            text = loops(part.shape, f"{target} = LANE({value}, 0);")
+            return Statement(text, place, is_scalar=set(index) <= {"0"})
+        head, body = f"VECTORS(v, {part.shape[-1]})", f"{target} = {value};"
+        if part.ndim == 1 and not start:
+            return Statement(body, place, head)
+        if index == ["i0", "v"] and not start:  # the rows are padded, so they can go in blocks
+            if turned := _TRANSPOSED.search(body):
+                corner, stride = turned[1] + "+i]", f"1*{turned[2]}"
+                block = f"TRANSPOSED(i0, {corner}, {stride}, {body.replace(turned[0], 'turned')})"
+                return Statement(f"VECTORS(i, {part.shape[0]}) {head} {block}", place)
+            if self.depth:
+                return Statement(
+                    f"STEPS(i, {part.shape[0]}, 4) {head} FOUR_ROWS(i0, {body})", place
+                )
+        return Statement(loops(part.shape[:-1], f"{head} {body}"), place)
+
+    def along(self, node: Node, place: int, index: Index) -> Statement:
+        """One result of a reduction."""
+        operand, (join, first) = node.args[0], _joining(node)
+        dtype, length = operand.dtype, operand.shape[-1]
+        out, value = self.entry(place, node, index), self.read(operand, [*index, "v"])
+        if isinstance(length, Size) or length % self.lanes:
+            value = f"UP_TO({dtype}, {length}, {value}, {first})"
+        if node.detail.startswith("arg"):
+            join = {"MAX_real": "LARGER", "MIN_real": "SMALLER"}.get(join, join)  # NaN never wins
+            return Statement(
+                f"WHERE_BEST({dtype}, {join}, {first}, {out}, {length}, {value})", place
+            )
+        truth = {"any": "-!!any_lane(s#)", "all": "-!any_lane(~s#)"}.get(node.detail)
+        return Statement(
+            f"s# = {join}(s#, {value});",
+            place,
+            f"VECTORS(v, {length})",
+            f"lanes_{dtype} s# = {first};",
+            f"{out} = {truth};" if truth else f"FOLD({join}, s#) {out} = s#[0];",
+        )
+
+    def total(self, node: Node, place: int) -> Statement:
+        return self.along(node, place, [])
 
     def reduction(self, node: Node, place: int) -> str:
-        operand, kind, index = node.args[0], node.detail.removeprefix("arg"), index_over(node.shape)
-        dtype, length = operand.dtype, operand.shape[-1]
-        join, first = _JOINS[kind].format(dtype), literal(REDUCTIONS[kind][0], dtype)
-        if kind != node.detail or not index or index[-1] == "0":
-            macro = f"ALONG({dtype}, {join}"
-            if kind != node.detail:
-                macro = f"WHERE_BEST({dtype}, {join}, {'>' if kind == 'max' else '<'}"
-            out, value = self.entry(place, node, index), self.read(operand, [*index, "v"])
-            return loops(node.shape, f"{macro}, {first}, {out}, {length}, {value})")
-
-        outer, results, common = index[:-1], node.shape[-1], f"{dtype}, {join}, {first}"
+        operand, index = node.args[0], index_over(node.shape)
+        outer, results, length = index[:-1], node.shape[-1], operand.shape[-1]
         along, down = (self.read(operand, [*outer, *at]) for at in (["(j+l)", "v"], ["v", "k"]))
-        out = self.entry(place, node, [*outer, "v"])
-        if along.count("strided(") <= down.count("strided("):
+        out, in_blocks = self.entry(place, node, [*outer, "v"]), index[-1] != "0"
+        in_blocks = in_blocks and not node.detail.startswith("arg")
+        if in_blocks and down.count("strided(") < along.count("strided("):
+            matters = self.matters(operand, [*outer, "v", "k"]) if node.detail == "sum" else "1"
+            macro, parts = (
+                "DOWN_COLUMNS",
+                [out, length, results, down, self.width(results), matters],
+            )
+        elif in_blocks and _PLAIN_PRODUCT(along):  # the rest are not worth the time to compile
             macro, parts = "ALONG_ROWS", [out.replace("+v]", "+j]"), results, length, along]
         else:
-            matters = self.matters(operand, [*outer, "v", "k"]) if kind == "sum" else "1"
-            parts = [out, length, results, down, self.width(results), matters]
-            macro = "DOWN_COLUMNS"
-        return loops(node.shape[:-1], f"{macro}({common}, {', '.join(map(str, parts))})")
+            one = self.along(node, place, index)
+            return loops(node.shape, f"{{ {one.before} {one.head} {one.text} {one.after} }}")
+        words = ", ".join(map(str, [operand.dtype, *_joining(node), *parts]))
+        return loops(node.shape[:-1], f"{macro}({words})")
 
     def width(self, length: Length) -> int:
         """How many vectors to sum side by side."""
