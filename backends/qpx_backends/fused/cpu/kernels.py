@@ -19,7 +19,7 @@ from qpx_backends.program import Mode
 
 # Of one member's inputs. Past the first, members side by side would leave the cache. Past the
 # second, a solve takes seconds, in which BLAS can use every core and Python can see Ctrl-C.
-MOST_ENTRIES_ACROSS = int(os.environ.get("K_ACROSS", 2**11))
+MOST_ENTRIES_ACROSS = 2500
 MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. Below this a compiler's seconds cannot pay.
 SMALLEST_BATCH = 64
@@ -99,6 +99,12 @@ def _explained() -> Iterator[None]:
         timer.cancel()
 
 
+def vector_bytes(recipe: Recipe) -> int:
+    """Within one member the widest vectors are best, since they add nothing to its memory."""
+    widest = recipe.within and "AVX512_SKX" in compiler.cpu_features()
+    return 64 if widest else compiler.vector_bytes()
+
+
 def _source(*arguments: Any, xla: bool) -> str:
     from qpx_backends.fused.cpu.source import cpu_source  # a warm cache needs no generator
 
@@ -109,7 +115,7 @@ def _source(*arguments: Any, xla: bool) -> str:
 def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL:
     with _explained():
         pool, xla = runtime().pool, xla_headers is not None
-        arguments = recipe, stage, int(os.environ.get("K_BYTES", compiler.vector_bytes()))
+        arguments = recipe, stage, vector_bytes(recipe)
         source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
         loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
     loaded.qpx_run.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]

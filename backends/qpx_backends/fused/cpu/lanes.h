@@ -27,6 +27,12 @@ typedef union { real r; whole i; } slot;
 #define BITS(x) ((lanes_int)(x))
 #define FROM_BITS(x) ((lanes_real)(x))
 
+#if defined(__x86_64__) && !defined(__AVX512VL__)
+#define TILE 3  // its square of sums must fit in 16 registers, where others have 32
+#else
+#define TILE 4
+#endif
+
 // x86 has single instructions for these, which compilers do not find from the portable forms.
 // They are written as assembly because immintrin.h would double the time to compile.
 #if defined(__AVX512DQ__) || (defined(__AVX__) && VECTOR_BYTES <= 32)

@@ -26,7 +26,6 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = Fal
         "PAD": padding(lanes),
         "LANE_NUMBERS": f"((lanes_int){{{', '.join(map(str, range(lanes)))}}})",
         **_shuffles(lanes),
-        "TILE": 3 if vector_bytes == 32 else 4,  # AVX2 has 16 registers, AVX-512 and NEON 32
         "BAND": 64 if recipe.within else 32,
         "VECTOR_BYTES": vector_bytes,
         "X86_SUFFIX": f'"{packed}"',
