@@ -41,6 +41,7 @@ def cusolverGetProperty(kind: int, out):
 
 cusolverDnCreate, cusolverDnSetStream = cublasCreate, cublasSetStream
 cublasGetPointerMode = cublasGetMathMode
+cusolverDnCreateSyevjInfo = cusolverDnDestroySyevjInfo = cublasDestroy
 cusolverDnDestroy = cublasSetMathMode = cublasSetPointerMode = cublasDestroy
 
 
@@ -92,6 +93,19 @@ def cublasGemmEx(
     )  # fmt: skip
 
 
+def _gemm_batched(
+    real, handle, turn_a: int, turn_b: int, m: int, n: int, k: int, alpha,
+    a, lda: int, b, ldb: int, beta, c, ldc: int, count: int,
+):  # fmt: skip
+    _launch("gemm", handle, a, b, c)
+    assert _view(real, beta) == 0
+    for left, right, out in zip(*(_pointers(each, count) for each in (a, b, c)), strict=True):
+        product = _matrices(real, left, m, k, lda, turn_a) @ _matrices(
+            real, right, k, n, ldb, turn_b
+        )
+        _matrices(real, out, m, n, ldc)[:] = _view(real, alpha) * product
+
+
 def _trsm(
     real, batched, handle, right: int, fill: int, turn: int, unit: int, m: int, n: int, alpha,
     a, lda: int, b, ldb: int, count: int,
@@ -117,7 +131,23 @@ def _potrf(real, handle, fill: int, n: int, a, lead: int, info, count: int):
         put_int(info + 4 * k, failure)
 
 
+def cusolverDnDsyevjBatched_bufferSize(handle, job: int, fill: int, n: int, a, lead: int, w, out):
+    put_int(out, 1)
+
+
+def cusolverDnDsyevjBatched(
+    handle, job: int, fill: int, n: int, a, lead: int, w, work, room: int, info, how, count: int
+):
+    _launch("syevj", handle, a, w)
+    assert job == 0, "only eigenvalues"
+    matrices = _matrices(np.float64, a, n, n, lead, False, n * lead, count)
+    values = np.linalg.eigvalsh(matrices, "L" if fill == LOWER else "U")
+    _view(np.float64, w, (count, n), (n, 1))[:] = values
+    ctypes.memset(info, 0, 4 * count)
+
+
 for _letter, _real in (("S", np.float32), ("D", np.float64)):
+    globals()[f"cublas{_letter}gemmBatched"] = partial(_gemm_batched, _real)
     globals()[f"cublas{_letter}trsm"] = partial(_trsm, _real, False)
     globals()[f"cublas{_letter}trsmBatched"] = partial(_trsm, _real, True)
     globals()[f"cusolverDn{_letter}potrfBatched"] = partial(_potrf, _real)

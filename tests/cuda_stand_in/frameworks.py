@@ -13,11 +13,11 @@ from tests.cuda_stand_in.machine import DEVICES, machine
 
 @contextmanager
 def jax_on_it():
-    """Under `jit`, CPU device k is lowered for as CUDA device k. Yields each device's stream."""
+    """CPU device k is lowered for as CUDA device k. Yields each device's stream."""
     import jax
     from jax._src.interpreters.mlir import _platform_specific_lowerings as rules
 
-    from qpx_backends.jax import cuda, ffi, primitive
+    from qpx_backends.jax import cuda, ffi, host, primitive
 
     streams = [machine.new_stream(device) for device in range(DEVICES)]
     own = primitive._primitive
@@ -25,6 +25,7 @@ def jax_on_it():
         stack.enter_context(patch.dict(rules["cpu"], {own: rules["cuda"][own]}))
         stack.enter_context(patch.object(cuda, "PLATFORM", "cpu"))
         stack.enter_context(patch.object(ffi.Frame, "stream", lambda at: streams[at.device()]))
+        stack.enter_context(patch.object(host, "can_lend", lambda arrays: False))
         jax.clear_caches()
         stack.callback(jax.clear_caches)
         yield streams
@@ -32,14 +33,12 @@ def jax_on_it():
 
 @contextmanager
 def torch_on_it(device=0):
-    """With `fuse=True`, CPU tensors count as those of `device`. Yields its current stream."""
+    """CPU tensors say that they are on `device`. Yields its current stream."""
     import torch
-
-    from qpx_backends.torch import cuda
 
     stream = SimpleNamespace(device_index=device, cuda_stream=machine.new_stream(device))
     with (
-        patch.object(cuda, "takes", lambda tensor: True),
+        patch.multiple(torch.Tensor, is_cpu=False, is_cuda=True),
         patch.object(torch.cuda, "current_stream", lambda device=None: stream),
     ):
         yield stream.cuda_stream

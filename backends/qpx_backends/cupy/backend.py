@@ -18,7 +18,22 @@ from qpx_backends.fused.cuda import launch
 from qpx_backends.program import Mode, Program, Setting, batch_shape
 from qpx_backends.tree import leaves, tree_map
 
-_dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "qpx_dot")
+_dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
+_is_factor = cupy.ReductionKernel(
+    "T pivot, T squares, T diagonal, T slack",
+    "bool exists",
+    "pivot > 0 && isfinite(squares) && abs(squares - diagonal) <= slack * diagonal",
+    "a && b",
+    "exists = a",
+    "true",
+    "is_factor",
+)
+_or_identity = cupy.ElementwiseKernel(
+    "bool exists, T lower, int64 n",
+    "T out",
+    "out = exists ? lower : i / n % n == i % n",
+    "or_identity",
+)
 
 
 def _namespace() -> Any:
@@ -107,12 +122,11 @@ class CupyBackend(EagerBackend):
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         # A failure is silent and leaves unspecified numbers, so the factor has to earn its flag.
-        xp = self.xp
-        lower = cupy.linalg.cholesky(matrix)
-        diagonal = xp.linalg.diagonal(matrix)
-        slack = 8 * matrix.shape[-1] * float(xp.finfo(matrix.dtype).eps) * diagonal
-        matches = xp.all(abs(xp.vecdot(lower, lower) - diagonal) <= slack, axis=-1)
-        return self.flag_factor(xp.where(matches[..., None, None], lower, 0.0))
+        lower, n = cupy.linalg.cholesky(matrix), matrix.shape[-1]
+        pivots, diagonal = (each.diagonal(0, -2, -1) for each in (lower, matrix))
+        slack = 8 * n * float(cupy.finfo(matrix.dtype).eps)
+        exists = _is_factor(pivots, _dot(lower, lower, axis=-1), diagonal, slack, axis=-1)
+        return _or_identity(exists[..., None, None], lower, n), exists
 
     def _solve(self, lower: Array, sides: Array, trans: str) -> Array:
         from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
