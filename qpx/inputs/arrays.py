@@ -1,6 +1,7 @@
 """From one value that people pass to an array, and the limit on dense storage."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,12 @@ def _refuse_foreign_sparse(name: str, value: Any) -> None:
         raise TypeError(
             f"{name} is a sparse matrix of {library}. Convert it with: {_CONVERSIONS[library]}."
         )
+
+
+def computing(array: Native) -> AbstractContextManager[Any]:
+    """`Backend.computing` of an array's library, which makes the array's device the current one."""
+    backend = registry.owner(array)
+    return nullcontext() if backend is None else backend.computing(array)
 
 
 def namespace(array: Native) -> Any:

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from qpx.inputs.arrays import as_array, check_size, namespace
+from qpx.inputs.arrays import as_array, check_size, computing, namespace
 from qpx_backends import Native, entry_point, registry
 from qpx_backends.sparse import Pattern
 
@@ -36,26 +36,26 @@ class Summation:
         last[places] = source
         self._pads = bool(self._rounds) or len(source) < length
         self._rounds.append((last,))
+        self._rounds = [tuple(index.astype(np.int32) for index in each) for each in self._rounds]
 
     def __call__(self, values: Native) -> Native:
         for indices in self._rounds:
-            if self._pads:
-                xp = namespace(values)
-                values = xp.concat(
-                    [values, xp.sum(values[..., :0], axis=-1, keepdims=True)], axis=-1
-                )
-            first, *second = (take(values, index) for index in indices)
-            values = first + second[0] if second else first
+            with computing(values):
+                if self._pads:
+                    xp = namespace(values)
+                    zero = xp.sum(values[..., :0], axis=-1, keepdims=True)
+                    values = xp.concat([values, zero], axis=-1)
+                first, *second = (take(values, index) for index in indices)
+                values = first + second[0] if second else first
         return values
 
 
 def take(values: Native, index: Native) -> Native:
-    """values[..., index], for indices on the host."""
+    """values[..., index], for int32 indices on the host. A device keeps its copy of them."""
     backend = registry.owner(values)
     if backend is None or backend.name == "numpy":
         return values.take(index, axis=-1)
-    placed = backend.xp.asarray(index.astype(np.int64), device=backend.device_of(values))
-    return backend.xp.take(values, placed, axis=-1)
+    return backend.xp.take(values, backend.constant(index, values), axis=-1)
 
 
 class Positions:
@@ -82,13 +82,13 @@ class Positions:
             both = np.r_[pattern.rows, rows], np.r_[pattern.columns, columns]
             pattern, moved = Pattern.of_positions(*both, pattern.size)
             entry = moved[entry]
-        return pattern, entry, Summation(entry, pattern.entries)
+        return pattern, entry.astype(np.int32, copy=False), Summation(entry, pattern.entries)
 
     @cached_property
     def places(self) -> Native:
         """Each position in the flattened dense matrix."""
         rows, columns = self.pattern.rows.astype(np.int64), self.pattern.columns
-        return (rows * self.pattern.size[1] + columns)[self.entry]
+        return (rows * self.pattern.size[1] + columns)[self.entry].astype(np.int32)
 
     @cached_property
     def to_dense(self) -> Summation:
@@ -207,8 +207,9 @@ class Sparse(_Fields):
         positions, (m, n) = self.static.positions, self.shape[-2:]
         check_size(n, m, square=False)
         dense = positions.to_dense(self.values)
-        dense = dense * 1 if dense is self.values else dense  # never a view of the caller's array
-        return namespace(dense).reshape(dense, self.shape)
+        with computing(dense):
+            dense = dense * 1 if dense is self.values else dense  # never a view of the caller's
+            return namespace(dense).reshape(dense, self.shape)
 
     @property
     def rows(self) -> Native:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qpx.inputs.arrays import MOST_ENTRIES, check_size, namespace
+from qpx.inputs.arrays import MOST_ENTRIES, check_size, computing, namespace
 from qpx.inputs.sparse import Sparse, is_scipy, take
 from qpx_backends import Native
 from qpx_backends.sparse import Compressed, Pattern, System
@@ -94,7 +94,8 @@ def as_sparse(matrix: Any, *, every_entry: bool = False) -> Sparse:
     if isinstance(matrix, np.ndarray) and not every_entry:
         rows, columns = np.nonzero(_used(matrix))
         return Sparse.on(Pattern(rows, columns, (m, n)), matrix[..., rows, columns])
-    return _full(m, n).with_values(namespace(matrix).reshape(matrix, (*batch, m * n)))
+    with computing(matrix):
+        return _full(m, n).with_values(namespace(matrix).reshape(matrix, (*batch, m * n)))
 
 
 @lru_cache(maxsize=8)

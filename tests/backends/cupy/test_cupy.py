@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qpx
+from benchmarks.gpu import chain
 from qpx_backends import registry
 from qpx_backends.tree import leaves, tree_map
 from tests import processes
@@ -60,6 +61,7 @@ def test_what_is_built_on_a_solution_keeps_to_its_device(cupy, watch):
             qpx.vjp(problem, solution, {"x": 1.0}, fuse=False)["G"],
             qpx.jvp(problem, solution, {"q": 1.0}, fuse=False)["x"],
             qpx.error_bound(problem, solution, fuse=False),
+            qpx.bounds.dual_bounds(problem.P, problem.q, problem.A, problem.b, np.ones(5)).lambda_m,
             solver.solve(q=PROBLEM.q + 1).x,
             qpx.solve(problem, soft=5.0, warm_start=solution, fuse=False).x,
         )
@@ -69,6 +71,29 @@ def test_what_is_built_on_a_solution_keeps_to_its_device(cupy, watch):
     ):
         assert found.device.id == 1
         np.testing.assert_allclose(found.get(), expected, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [True, False])
+def test_sparse_matrices_keep_to_their_device_and_send_their_pattern_once(cupy, watch, sparse):
+    problem = chain(24, 5)
+    G = problem.G  # stated again, backwards and with each entry in two halves
+    rows, columns, values = (np.repeat(each[::-1], 2) for each in (G.rows, G.columns, G.values))
+    problem = problem.replace(G=qpx.Sparse(values / 2, rows, columns, G.shape))
+
+    def both(problem, **options):
+        solution = qpx.solve(problem, fuse=False, **options)
+        gradients = qpx.vjp(problem, solution, {"x": 1.0}, fuse=False, **options)
+        return solution.x, gradients["G"].values, problem.G.to_dense()
+
+    given = on_second_device(cupy, problem)
+    results = both(given, sparse=sparse)
+    for found, expected in zip(results, both(problem, sparse=False), strict=True):
+        assert found.device.id == 1
+        np.testing.assert_allclose(found.get(), expected, atol=1e-6)
+    with watch() as log:
+        qpx.solve(given, sparse=sparse)
+    assert log.copies_to_device == 0
 
 
 @pytest.mark.slow
@@ -101,6 +126,17 @@ def test_the_host_waits_at_most_once_an_iteration(cupy, watch, method):
         return log.waits
 
     assert 0 < waits(7) - waits(3) <= (1 if method == "active-set" else 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_matrix_with_no_factor_is_flagged_and_gets_the_identity(cupy, dtype):
+    good = np.array([[4, 2], [2, 5]])
+    matrices = np.array([-good, good, [[1, 2], [2, 1]], good * np.nan, good * np.inf], dtype)
+    lower, exists = registry.get("cupy").cholesky(cupy.asarray(matrices))
+    assert exists.tolist() == [False, True, False, False, False]
+    expected = [np.eye(2), [[2, 0], [1, 2]], *[np.eye(2)] * 3]
+    np.testing.assert_array_equal(lower.get(), np.array(expected, dtype), strict=True)
 
 
 def test_sign_and_clip_do_not_wait(cupy, watch):
