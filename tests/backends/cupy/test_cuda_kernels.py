@@ -11,6 +11,7 @@ import pytest
 
 import qpx
 from benchmarks import datasets
+from benchmarks.gpu import chain
 from qpx_backends import registry
 from qpx_backends.fused.cuda import driver, launch
 from qpx_backends.jax import ffi
@@ -19,11 +20,11 @@ from tests import processes
 from tests.cuda_stand_in.frameworks import jax_on_it, torch_on_it
 from tests.cuda_stand_in.machine import Launch
 from tests.paths import to_numpy
-from tests.problems import member, needs_data, planted
+from tests.problems import member, needs_data, peer_solution, planted
 
 PROBLEM, EXPECTED = planted(0, (11,))
 WEIGHTS = np.linspace(-1, 2, 5)
-SOLVE, DERIVATIVE = ["qpx_start_clock", "qpx_kernel", "qpx_kernel"], "qpx_kernel"
+SOLVE, DERIVATIVE = ["qpx_start_clock", "qpx_kernel", "qpx_kernel"], ["qpx_kernel"] * 2
 solve = partial(qpx.solve, fuse=True)
 
 
@@ -68,7 +69,7 @@ def test_a_solve_is_one_launch_a_stage_on_the_inputs_device_and_stream(cupy, wat
         assert log.copies_to_device == 0
         with without_waiting(watch) as log:
             found = qpx.vjp(problem, solution, {"x": weights}, fuse=True)["q"]
-        assert log.launches.count(Launch("qpx_kernel", 1, stream.ptr)) == 1
+        assert log.launches.count(Launch("qpx_kernel", 1, stream.ptr)) == len(DERIVATIVE)
     finally:
         with cupy.cuda.Device(1):
             cupy.cuda.Stream.null.use()
@@ -144,7 +145,7 @@ def test_each_stream_gets_its_own_copy_of_the_parameters(cupy, watch):
 
 def test_a_problem_too_large_for_a_thread_is_refused(cupy):
     with pytest.raises(ValueError, match=r"fuse=True.*limit is 262144"):
-        solve(np.eye(512), np.ones(512), backend="cupy")
+        solve(np.eye(512), np.ones(512), backend="cupy", sparse=False)
 
 
 # torch
@@ -159,7 +160,7 @@ def test_torch_solves_and_differentiates_on_its_current_stream(watch, gradient):
     with torch_on_it(device=1) as stream, without_waiting(watch) as log:
         (found,) = torch.autograd.grad(loss(problem, q), q)
         mapped = torch.vmap(lambda q: solve(problem.replace(q=q)).x)(torch.stack([q, q]).detach())
-    assert log.launches == on(1, stream, *SOLVE, DERIVATIVE, *SOLVE)
+    assert log.launches == on(1, stream, *SOLVE, *DERIVATIVE, *SOLVE)
     np.testing.assert_allclose(found, gradient, atol=1e-6)
     np.testing.assert_allclose(mapped[1], EXPECTED["x"], atol=1e-7)
 
@@ -172,7 +173,7 @@ def test_jax_solves_and_differentiates_under_jit_and_vmap(watch, gradient):
     with jax_on_it() as streams, without_waiting(watch) as log:
         x = np.asarray(jax.jit(jax.vmap(solve))(PROBLEM).x)
         found = np.asarray(jax.jit(jax.vmap(jax.grad(loss, 1)))(PROBLEM, PROBLEM.q))
-    assert log.launches == on(0, streams[0], *SOLVE, *SOLVE, DERIVATIVE)
+    assert log.launches == on(0, streams[0], *SOLVE, *SOLVE, *DERIVATIVE)
     np.testing.assert_allclose(x, EXPECTED["x"], atol=1e-7)
     np.testing.assert_allclose(found, gradient, atol=1e-6)
 
@@ -222,6 +223,25 @@ def test_a_handler_reaches_xlas_stream_and_its_errors_reach_the_caller():
         call(jax.device_put(np.ones(1), jax.devices("cpu")[0])).block_until_ready()
 
 
+# Sparse problems
+
+
+@pytest.mark.slow
+def test_one_sparse_kernel_serves_every_pattern(cupy, watch):
+    compiled = []
+    for n in (24, 37):
+        problem = chain(n, 5)
+        with without_waiting(watch) as log:
+            solution = solve(problem, backend="cupy", sparse=True)
+        assert {each.name for each in log.launches} >= {"qpx_kernel"}
+        assert not {"gemm", "potrf"} & {each.name for each in log.launches}
+        dense = problem.replace(P=problem.P.to_dense(), G=problem.G.to_dense())
+        expected = [peer_solution(member(dense, k)) for k in range(5)]
+        np.testing.assert_allclose(solution.x.get(), expected, atol=1e-6)
+        compiled.append(driver.binary.cache_info().misses)
+    assert compiled[0] == compiled[1]
+
+
 # The compiler
 
 
@@ -244,6 +264,7 @@ def test_nvidias_own_compiler_takes_the_kernels():
     """In a process of its own, since the stand-in has taken NVRTC's name in this one."""
     script = """
         import jax, numpy as np, pytest, qpx
+        from benchmarks.gpu import chain
         from qpx_backends.fused.cuda import driver
         from qpx_backends.jax import cuda
         from qpx_backends.tree import tree_map
@@ -263,11 +284,12 @@ def test_nvidias_own_compiler_takes_the_kernels():
                 assert len(image) > 10_000
 
         dense = planted(0, (3,))[0]
-        build(dense, 80, method="active-set")
-        build(tree_map(np.float32, dense), 999, method="interior-point")
+        build(tree_map(np.float32, dense), 999, method="active-set")
+        build(chain(24, 3), 80, sparse=True)
+        build(dense, 90, method="active-set")
         with pytest.raises(RuntimeError, match="undefined"):
             driver.binary("__global__ void f() { g(); }", 80)
         with pytest.raises(RuntimeError, match="dropped devices of compute capability 2.0"):
             driver.binary("", 20)
     """
-    assert processes.run(script).split() == ["ELF", "ELF", "PTX", "PTX"]
+    assert processes.run(script).split() == ["PTX"] * 2 + ["ELF"] * 4
