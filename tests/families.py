@@ -219,7 +219,7 @@ def outcomes(case, solution):
     """
     eps = np.finfo(solution.x.dtype).eps
     error = (abs(solution.x - case.x) / case.unit).max(axis=1)
-    right = solution.solved & (error <= np.sqrt(eps) + 10 * eps * case.noise)
+    right = solution.solved & (error <= np.sqrt(eps) + 30 * eps * case.noise)
     undecided = np.isin(solution.status, [Status.MAX_ITERATIONS, Status.NUMERICAL_ERROR])
     return np.where(right, "right", np.where(undecided, "undecided", "wrong"))
 

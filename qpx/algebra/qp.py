@@ -37,7 +37,7 @@ class QP(NamedTuple):
     upper: Array  # (..., rows), inf where there is none
     penalty: Array | None  # (..., rows), inf on hard rows; None if all are hard
     row_norms: Array  # (..., rows), the 2-norm of each row of C
-    P_norms: Array  # (..., n), the 2-norm of each row of P
+    P_norms: Array  # (..., n), the 1-norm of each row of P, whose squares could overflow
     eps: float  # the spacing of floating-point numbers at 1
 
     @property
@@ -86,7 +86,7 @@ def assemble(
 
     ones = backend.full(q, 1.0, (*[1] * (q.ndim - 1), q.shape[-1]))
     eps = float(xp.finfo(q.dtype).eps)
-    norms = rows.by_row(lambda block: block.row_norms(), ones), P.row_norms()
+    norms = rows.by_row(lambda block: block.row_norms(), ones), P.absolute().row_sums()
     return QP(backend, P, q, rows, lower, upper, penalty, *norms, eps)
 
 

@@ -10,6 +10,7 @@ from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality import certificates
 from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
+from qpx.reformulations.face import onto_bounds
 from qpx.solution import Status
 from qpx_backends import Array
 
@@ -37,10 +38,11 @@ class Judge(NamedTuple):
 
     qp: QP
     limits: Limits
+    doubt: Array  # (..., n), of P's diagonal
     convex: Array | None  # (...); None if only convex members run
     gauge: Gauge | None
     geometry: Any  # what the gauge has prepared
-    forgiving: bool  # whether to allow for rounding, which costs three more products
+    forgiving: bool  # whether a caller's tolerance allows for rounding, at three more products
 
 
 class Verdict(NamedTuple):
@@ -81,7 +83,8 @@ class Driver(NamedTuple):
         once = method.steps_between_checks is None
         geometry = None if self.gauge is None else self.gauge.prepare(qp)
         known = convex if method.curvature == "any" else None
-        course = Course(Judge(qp, self.limits, known, self.gauge, geometry, not once), model, limit)
+        judge = Judge(qp, self.limits, task.doubt, known, self.gauge, geometry, not once)
+        course = Course(judge, model, limit)
         self._report(course, state, qp.each(0), limit >= 0)
         progress = Progress(state, qp.each(0), blank(qp, qp.each(UNDECIDED)))
         if once:  # a loop would copy the state for nothing
@@ -108,6 +111,8 @@ class Driver(NamedTuple):
         for offer in method.offers(model, state):
             verdict = _consider(judge, verdict, offer, limit >= 0)
         if method.wants_check(model, state) is None:
+            if method.steps_between_checks is not None:
+                verdict = _with_zeros(judge, verdict)
             state = state._replace(halted=state.halted | (current.residuals.error == math.inf))
         return Progress(self._halted_if_late(judge.qp, state), iterations, verdict)
 
@@ -188,6 +193,28 @@ def _consider(judge: Judge, verdict: Verdict, offer: Point | Fallback, runs: Arr
     return judge.qp.backend.cond(needed, attempt, verdict)
 
 
+def _with_zeros(judge: Judge, verdict: Verdict) -> Verdict:
+    """Try the point that the iterates seem to tend to, with 0 in place of their small entries.
+
+    The default rule is relative, so an iterate that only tends to 0 would never pass.
+    """
+    qp, xp, tolerance = judge.qp, judge.qp.xp, judge.limits.tolerance
+    _, primal, dual, gap, error = verdict.residuals
+    near = (xp.maximum(xp.maximum(primal, dual), gap) <= tolerance.absolute) & (error > 0)
+
+    proved = (verdict.status > int(Status.LOCAL_SOLUTION)) & (verdict.status < UNDECIDED)
+
+    def attempt() -> Verdict:
+        parts = (xp.where(abs(part) > 10 * tolerance.absolute, part, 0.0) for part in verdict.point)
+        tidy = _assess(judge, onto_bounds(qp, Point(*parts)))
+        return qp.backend.select(tidy.status < UNDECIDED, tidy, verdict)
+
+    def by_default() -> Verdict:
+        return qp.backend.cond(near & ~proved, attempt, verdict)
+
+    return qp.backend.when(tolerance.given <= 0, by_default, verdict)
+
+
 def _try_rays(judge: Judge, verdict: Verdict, rays: Rays) -> Verdict:
     """Award an infeasible status if one of the directions proves it."""
     qp, ((x, w), residuals, _) = judge.qp, verdict
@@ -206,7 +233,8 @@ def _assess(judge: Judge, point: Point) -> Verdict:
     """Check one candidate."""
     qp, xp = judge.qp, judge.qp.xp
     point = Point(point.x, admissible(qp, point.w))
-    residuals = measure(qp, point, judge.limits.tolerance, forgiving=judge.forgiving)
+    tolerance = judge.limits.tolerance
+    point, residuals = measure(qp, point, tolerance, judge.doubt, forgiving=judge.forgiving)
     if judge.gauge is not None and judge.limits.x_tol is not None:
         ratio = judge.gauge.bound(qp, judge.geometry, point) / judge.limits.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))
@@ -215,7 +243,7 @@ def _assess(judge: Judge, point: Point) -> Verdict:
     if judge.convex is not None:
         local = qp.backend.cond(
             passed & ~judge.convex,
-            lambda: is_local_minimiser(qp, point, judge.limits.tolerance),
+            lambda: is_local_minimiser(qp, point, tolerance),
             qp.each(False),
         )
         nonconvex = xp.where(local, int(Status.LOCAL_SOLUTION), qp.each(UNDECIDED))

@@ -124,7 +124,8 @@ def plan(
     if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
         chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
     listener = listener or (print_row if options.verbose else None)
-    return SolveProgram(tuple(Stage(method, gauge, listener) for method in chosen))
+    earlier = (Stage(method, gauge, listener, followed=True) for method in chosen[:-1])
+    return SolveProgram((*earlier, Stage(chosen[-1], gauge, listener)))
 
 
 def limits_of(options: Options, precision: str) -> Limits:
@@ -133,9 +134,10 @@ def limits_of(options: Options, precision: str) -> Limits:
     def given(value: float | None, default: float) -> Setting:
         return Setting(default if value is None else value)
 
-    absolute, relative = DEFAULT_TOLERANCE[precision]
+    absolute, relative, _ = DEFAULT_TOLERANCE[precision]
+    chosen = Setting(options.eps_abs is not None or options.eps_rel is not None)
     return Limits(
-        Tolerance(given(options.eps_abs, absolute), given(options.eps_rel, relative)),
+        Tolerance(given(options.eps_abs, absolute), given(options.eps_rel, relative), chosen),
         Setting(-1 if options.max_iter is None else min(options.max_iter, _MOST_ITERATIONS)),
         given(options.time_limit, math.inf),
         None if options.x_tol is None else Setting(options.x_tol),

@@ -14,8 +14,8 @@ from qpx.engine.log import Entry
 from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, screening
-from qpx.optimality.curvature import InverseRoot
-from qpx.optimality.residuals import violations
+from qpx.optimality.curvature import Convexity, InverseRoot
+from qpx.optimality.residuals import least_conflicts, row_tolerances, violations
 from qpx.optimality.statuses import Cause
 from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
@@ -50,19 +50,23 @@ class Stage:
     method: Method
     gauge: Gauge | None = None
     listener: Callable[[Entry], None] | None = None
+    followed: bool = False  # by another stage
 
     def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
         xp, method, data, limits = backend.xp, self.method, inputs.data, inputs.limits
         qp = from_data(backend, data)
-        # An earlier stage has found its pending members valid and convex.
-        screened = earlier is not None and method.curvature == "convex"
-        root, convex = (None, qp.each(True)) if screened else self._curvature(qp, inputs.root)
-        guess = inputs.guess if earlier is None else None
-        task = Task(qp, limits.tolerance, None if guess is None else from_guess(qp, guess), root)
-        model, state = method.init(task)
-        faults = self._refusals(task, model) + (
-            [] if screened else self._faults(task, data, convex)
+        root = None
+        if method.curvature == "definite":
+            root = inputs.root or curvature.inverse_root(qp.hessian)
+        convex, doubt = self._convexity(qp, root)
+        guess = (
+            None if earlier is not None or inputs.guess is None else from_guess(qp, inputs.guess)
         )
+        task = Task(qp, limits.tolerance, guess, root, doubt)
+        model, state = method.init(task)
+        faults = self._refusals(model, convex)
+        if earlier is None:  # later stages get only valid members
+            faults += _faults(task, data)
         barred, cause = _gravest(qp, faults)
         runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
 
@@ -70,6 +74,9 @@ class Stage:
         if earlier is not None:
             runs, spent = runs & earlier.pending, spent + earlier.solution.iterations
         capped = limits.max_iter >= 0
+        if root is not None and self.followed:
+            # A singular P takes many pivots, which would use up the caller's limit.
+            runs = backend.when(capped, lambda: runs & (root.definite > 0), runs)
         limit = backend.when(
             capped,
             lambda: xp.astype(qp.each(0.0) + limits.max_iter, spent.dtype) - spent,
@@ -81,6 +88,11 @@ class Stage:
         )
 
         status = xp.where(runs, verdict.status, barred)
+        if not self.followed:  # limits that cross by very little were given their chance
+            crossed = screening.limits_cross(qp, least_conflicts(qp, limits.tolerance, qp.upper))
+            crossed = crossed & runs & (status == UNDECIDED)
+            status = xp.where(crossed, int(Status.PRIMAL_INFEASIBLE), status)
+            cause, runs = xp.where(crossed, int(Cause.CROSSED_LIMITS), cause), runs & ~crossed
         exhausted = runs & (status == UNDECIDED) & (iterations >= limit)
         late = runs & (status == UNDECIDED) & driver.late(qp, qp.each(False))
         pending = (status == UNDECIDED) & ~late
@@ -89,6 +101,8 @@ class Stage:
         status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
         if self.gauge is not None:
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
+        elif not self.followed and method.name != "interior-point" and method.curvature != "any":
+            cause = xp.where(runs & (status == UNDECIDED), int(Cause.METHOD_STALLED), cause)
         usable = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
             usable | (runs & (status < int(Status.NONCONVEX))), verdict, blank(qp, status)
@@ -101,35 +115,40 @@ class Stage:
         attempt = Attempt(solution, verdict.residuals.error, pending)
         return attempt if earlier is None else _keep_closer(backend, earlier, attempt)
 
-    def _curvature(self, qp: QP, root: InverseRoot | None) -> tuple[InverseRoot | None, Array]:
-        """P's factor, if the method needs one, and whether each member is convex."""
-        if self.method.curvature != "definite":
-            return None, curvature.is_convex(qp, as_rounded=self.method.curvature == "convex")
-        root = root or curvature.inverse_root(qp.hessian)
-        definite = root.definite > 0
-        return root, qp.backend.cond(~definite, lambda: curvature.is_convex(qp), definite)
+    def _convexity(self, qp: QP, root: InverseRoot | None) -> Convexity:
+        """A stage that is followed leaves the longer search to the last one."""
 
-    def _refusals(self, task: Task, model: Any) -> list[Finding]:
-        """What puts a member outside this method's class."""
+        def test() -> Convexity:
+            if self.followed or self.method.curvature == "any":
+                return curvature.certain(qp, curvature.is_semidefinite(qp))
+            return curvature.convexity(qp)
+
+        if root is None:
+            return test()
+        definite = root.definite > 0
+        return qp.backend.cond(~definite, test, curvature.certain(qp, definite))
+
+    def _refusals(self, model: Any, convex: Array) -> list[Finding]:
+        """What puts a member outside this method's class, the gravest last."""
         findings = []
         if (refusal := self.method.refusal(model)) is not None:
             findings.append(Finding(refusal != int(Cause.NONE), Status.NUMERICAL_ERROR, refusal))
-        if task.root is not None:
-            singular = task.root.definite == 0
-            findings.append(Finding(singular, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE)))
-        return findings
-
-    def _faults(self, task: Task, data: Data, convex: Array) -> list[Finding]:
-        """What the data alone shows, the gravest last."""
-        crossed = screening.limits_cross(task.qp, task.tolerance)
-        invalid = screening.invalid_part(task.qp, data)
-        findings = [
-            Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
-            Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),
-        ]
         if self.method.curvature == "any":
             return findings
-        return [Finding(~convex, Status.NONCONVEX, int(Cause.NONE)), *findings]
+        if self.followed:
+            return [*findings, Finding(~convex, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE))]
+        return [*findings, Finding(~convex, Status.NONCONVEX, int(Cause.NONE))]
+
+
+def _faults(task: Task, data: Data) -> list[Finding]:
+    """What the data alone shows, the gravest last."""
+    qp = task.qp
+    crossed = screening.limits_cross(qp, row_tolerances(qp, task.tolerance, qp.upper))
+    invalid = screening.invalid_part(qp, data)
+    return [
+        Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
+        Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),
+    ]
 
 
 def _gravest(qp: QP, findings: list[Finding]) -> tuple[Array, Array]:

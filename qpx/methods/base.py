@@ -20,6 +20,7 @@ class Task(NamedTuple):
     tolerance: Tolerance
     start: Point | None  # a warm start: finite, but perhaps wrong, and with w = 0 for a bare x
     root: InverseRoot | None  # given to methods that need a definite P
+    doubt: Array  # (..., n), what P's diagonal needs to be convex; see `Convexity`
 
 
 class Rays(NamedTuple):

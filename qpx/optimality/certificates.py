@@ -7,8 +7,13 @@ or the cost can turn a direction that proves nothing into one that passes.
 import math
 
 from qpx.algebra.qp import QP, largest
-from qpx.optimality.residuals import Tolerance, admissible, pressed_limits, row_tolerances
+from qpx.optimality.backward_error import ROUNDINGS
+from qpx.optimality.residuals import Tolerance, admissible, least_conflicts, pressed_limits
 from qpx_backends import Array
+
+_MARGIN = 10.0  # times the limits: how large the terms of Cx are taken to be at a feasible x
+_FLAT = 0.85  # as a power of eps, of P's terms: a smoothing weight of 1e12 still leaves curvature
+_SLOPE = 0.75  # the same for q'x, whose terms grow with the distance to the origin
 
 
 def _slack(qp: QP) -> float:
@@ -27,19 +32,25 @@ def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array,
     if qp.penalty is not None:
         w = xp.where(qp.penalty < math.inf, 0.0, w)
     w = _unit(qp, admissible(qp._replace(penalty=None), w))
+    if qp.rows.bounds and qp.rows.blocks:  # a bound's multiplier can cancel its column exactly
+        own, blocks = w[..., : qp.rows.count - qp.n], qp.rows._replace(bounds=0)
+        pull, sizes = blocks.transposed_times(own), blocks.absolute().transposed_times(abs(own))
+        pull = xp.where(abs(pull) > ROUNDINGS * qp.eps * sizes, pull, 0.0)
+        w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -pull])))
     limits = pressed_limits(qp, w)
     terms = qp.rows.absolute().transposed_times(abs(w))
-    cancels = xp.all(abs(qp.rows.transposed_times(w)) <= _slack(qp) * terms, axis=-1)
-    # The limits must conflict by more than a solution would be allowed to violate them.
-    allowed = row_tolerances(qp, tolerance, limits) + _slack(qp) * abs(limits)
-    return cancels & (xp.vecdot(w, limits) < -xp.vecdot(abs(w), allowed)), w
+    left = xp.max(xp.where(terms > 0, abs(qp.rows.transposed_times(w)) / terms, 0.0), axis=-1)
+    # The limits must conflict by more than a solution would be allowed to violate them, and by
+    # more than what is left of C'w could explain.
+    allowed = least_conflicts(qp, tolerance, limits) + _MARGIN * left[..., None] * abs(limits)
+    return (left <= _slack(qp)) & (xp.vecdot(w, limits) < -xp.vecdot(abs(w), allowed)), w
 
 
 def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
     """Whether Px = 0, q'x < 0 and x runs into no limit; and x with max-norm 1."""
     xp = qp.xp
     x = _unit(qp, x)
-    flat = abs(qp.P_times(x)) <= _slack(qp) * qp.hessian.absolute().times(abs(x))
+    flat = abs(qp.P_times(x)) <= qp.eps**_FLAT * qp.hessian.absolute().times(abs(x))
     values = qp.rows.times(x)
     blocked = xp.where(values > 0, qp.upper < math.inf, qp.lower > -math.inf)
     outside, slope = xp.where(blocked, abs(values), 0.0), xp.vecdot(qp.q, x)
@@ -48,5 +59,5 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
         slope = slope + xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
         outside = xp.where(soft, 0.0, outside)
     free = outside <= _slack(qp) * qp.rows.absolute().times(abs(x))
-    falls = slope < -math.sqrt(qp.eps) * xp.vecdot(abs(qp.q), abs(x))
+    falls = slope < -(qp.eps**_SLOPE) * xp.vecdot(abs(qp.q), abs(x))
     return xp.all(flat, axis=-1) & xp.all(free, axis=-1) & falls, x

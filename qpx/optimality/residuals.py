@@ -7,14 +7,19 @@ from typing import NamedTuple
 
 from qpx.algebra import precise
 from qpx.algebra.qp import QP, Point, largest
+from qpx.optimality.backward_error import ROUNDINGS, Products, backward_error
 from qpx_backends import Array
 
 
 class Tolerance(NamedTuple):
-    """A residual passes if it is at most `absolute + relative * (the size of its terms)`."""
+    """A residual passes if it is at most `absolute + relative * (the size of its terms)`.
+
+    That is so if the caller gave either number. Otherwise `backward_error` decides.
+    """
 
     absolute: float
     relative: float
+    given: float = 1.0  # or 0.0
 
     def is_strict(self, eps: float) -> bool:
         """Whether the rounding of a large problem's residuals can exceed it."""
@@ -58,6 +63,15 @@ def row_tolerances(qp: QP, tolerance: Tolerance, values: Array) -> Array:
     return tolerance.absolute * unit + tolerance.relative * abs(values)
 
 
+def least_conflicts(qp: QP, tolerance: Tolerance, limits: Array) -> Array:
+    """By how much each row must conflict, at those limits, before it is called infeasible."""
+    rounding = qp.xp.where(
+        qp.row_norms > 0, ROUNDINGS * qp.eps * abs(limits), 1.0 * tolerance.absolute
+    )
+    given = partial(row_tolerances, qp, tolerance, limits)
+    return qp.backend.when(tolerance.given > 0, given, rounding)
+
+
 class _Sums(NamedTuple):
     """Three residuals, or the amounts that they are compared with."""
 
@@ -66,53 +80,73 @@ class _Sums(NamedTuple):
     gap: Array  # (...)
 
 
-def measure(qp: QP, point: Point, tolerance: Tolerance, *, forgiving: bool = False) -> Residuals:
-    """The residuals of a point whose multipliers are admissible.
+def measure(
+    qp: QP, point: Point, tolerance: Tolerance, doubt: Array, *, forgiving: bool = False
+) -> tuple[Point, Residuals]:
+    """The residuals of a point whose multipliers are admissible, and the point as it was judged.
 
-    If `forgiving`, a residual may also be as large as the rounding of its own terms.
+    `doubt` is that of `Convexity`. If `forgiving`, a caller's tolerance allows for rounding too.
     """
-    xp, (x, w) = qp.xp, point
+    backend, xp, (x, w) = qp.backend, qp.xp, point
+    absolute, relative = 1.0 * tolerance.absolute, 1.0 * tolerance.relative  # plain floats
     Px, values, pull = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
-    limits = pressed_limits(qp, w)
-    outside, penalties = _split_violations(qp, violations(qp, values))
+    gradient, limits = Px + qp.q, pressed_limits(qp, w)
+    at = Products(gradient, values, limits, violations(qp, values), abs(gradient + pull))
+    outside, penalties = _split_violations(qp, at.outside)
     linear = linear if penalties is None else linear + penalties
     support = xp.vecdot(w, limits)
-    found = _Sums(outside, abs(Px + qp.q + pull), abs(quadratic + linear + support))
+    found = _Sums(outside, at.dual, abs(quadratic + linear + support))
+    primal, dual = xp.max(outside, axis=-1), xp.max(at.dual, axis=-1)
 
-    # A cost in small units does not loosen the absolute tolerance either.
-    cost = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, qp.q))
-    absolute = tolerance.absolute * xp.where((cost > 0) & (cost < 1), cost, 1.0)
-    dual_size = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
-    gap_size = xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
-    allowed = _Sums(
-        row_tolerances(qp, tolerance, values),
-        (absolute + tolerance.relative * dual_size)[..., None],
-        absolute + tolerance.relative * gap_size,
-    )
-    rounded = allowed
-    if forgiving:
-        lenient = partial(_with_rounding, qp, point, limits, tolerance, allowed)
-        rounded = qp.backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
+    def sizes() -> tuple[Array, Array]:
+        """Of the dual residual's terms, and of the gap's."""
+        of_dual = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
+        return of_dual, xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
 
-    def strictly() -> tuple[Array, Array]:
-        supports = _supports(qp, w, limits)
-        gap = abs(reduce(add, supports, quadratic + linear))
-        # A caller's own sum may multiply by P from the other side, and it cannot confirm a gap
-        # that lies far below the spacing of its terms.
-        mirrored = abs(reduce(add, supports, xp.vecdot(x, qp.hessian.transposed_times(x)) + linear))
-        seen = xp.maximum(mirrored, qp.eps * gap_size / 16)
-        error = _worst_ratio(qp, found._replace(gap=gap), allowed)
-        error = xp.maximum(error, seen / (allowed.gap + qp.eps**4))
-        return gap, _confirmed(qp, point, allowed, error)
+    def as_given() -> tuple[Array, Array]:
+        # A cost in small units does not loosen the absolute tolerance either.
+        cost = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, qp.q))
+        least = absolute * xp.where((cost > 0) & (cost < 1), cost, 1.0)
+        dual_size, gap_size = sizes()
+        rounded = allowed = _Sums(
+            row_tolerances(qp, tolerance, values),
+            (least + relative * dual_size)[..., None],
+            least + relative * gap_size,
+        )
+        if forgiving:
+            lenient = partial(_with_rounding, qp, point, limits, tolerance, allowed)
+            rounded = backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
 
-    plainly = found.gap, _worst_ratio(qp, found, rounded)
-    gap, error = qp.backend.when(tolerance.is_strict(qp.eps), strictly, plainly)
+        def strictly() -> tuple[Array, Array]:
+            supports = _supports(qp, w, limits)
+            gap = abs(reduce(add, supports, quadratic + linear))
+            # A caller's own sum may multiply by P from the other side, and it cannot confirm a
+            # gap that lies far below the spacing of its terms.
+            mirrored = xp.vecdot(x, qp.hessian.transposed_times(x)) + linear
+            seen = xp.maximum(abs(reduce(add, supports, mirrored)), qp.eps * gap_size / 16)
+            error = _worst_ratio(qp, found._replace(gap=gap), allowed)
+            error = xp.maximum(error, seen / (allowed.gap + qp.eps**4))
+            return gap, _confirmed(qp, point, allowed, error)
+
+        plainly = found.gap, _worst_ratio(qp, found, rounded)
+        return backend.when(tolerance.is_strict(qp.eps), strictly, plainly)
+
+    def distance() -> Array:
+        """Ranks the points that fail, whose backward errors all look alike."""
+        pairs = zip((primal, dual, found.gap), (largest(xp, values), *sizes()), strict=True)
+        return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
+
+    def by_default() -> tuple[Array, Array]:
+        error, counted = backward_error(qp, point, at, absolute, relative, doubt)
+        return backend.cond(~(error <= 1), distance, error), counted
+
+    gap, error = backend.when(tolerance.given > 0, as_given, (found.gap, found.gap))
+    error, counted = backend.when(tolerance.given <= 0, by_default, (error, w))
     objective = 0.5 * quadratic + linear
-    primal, dual = xp.max(outside, axis=-1), xp.max(found.dual, axis=-1)
     finite = xp.isfinite(objective + primal + dual + gap)
     error = xp.where(finite, xp.minimum(error, float(xp.finfo(x.dtype).max)), math.inf)
-    return Residuals(objective, primal, dual, gap, error)
+    return Point(x, counted), Residuals(objective, primal, dual, gap, error)
 
 
 def _split_violations(qp: QP, outside: Array) -> tuple[Array, Array | None]:

@@ -4,7 +4,6 @@ import math
 
 from qpx.algebra.qp import QP
 from qpx.inputs.data import Data
-from qpx.optimality.residuals import Tolerance, row_tolerances
 from qpx.optimality.statuses import Cause
 from qpx_backends import Array
 
@@ -38,8 +37,7 @@ def invalid_part(qp: QP, data: Data) -> Array:
     return cause
 
 
-def limits_cross(qp: QP, tolerance: Tolerance) -> Array:
-    """Whether some row's own two limits leave it no value. They are their own certificate."""
-    xp = qp.xp
-    apart = qp.lower - qp.upper > row_tolerances(qp, tolerance, qp.upper)
-    return xp.any(apart | (qp.lower == math.inf) | (qp.upper == -math.inf), axis=-1)
+def limits_cross(qp: QP, by: Array) -> Array:
+    """Whether some row's own two limits cross by more than that. They are their own certificate."""
+    apart = qp.lower - qp.upper > by
+    return qp.xp.any(apart | (qp.lower == math.inf) | (qp.upper == -math.inf), axis=-1)

@@ -52,10 +52,11 @@ class Cause(IntEnum):
     NOT_DEFINITE = 13
     OPEN_BOX = 14
     X_TOL = 15
+    METHOD_STALLED = 16
 
 
 _EXPLANATIONS = {
-    Cause.INVALID_P: "P holds NaN or inf, or entries whose squares overflow.",
+    Cause.INVALID_P: "P holds NaN or inf.",
     Cause.INVALID_Q: "q holds NaN or inf.",
     Cause.INVALID_G: "G holds NaN or inf, or entries whose squares overflow.",
     Cause.INVALID_A: "A holds NaN or inf, or entries whose squares overflow.",
@@ -71,8 +72,8 @@ _EXPLANATIONS = {
         "Check lb against ub, and h_lower against h."
     ),
     Cause.NOT_DEFINITE: (
-        "The active-set method needs a positive definite P, and this one is singular. "
-        "Use method='auto' or 'interior-point'."
+        "The active-set method needs a positive semidefinite P, and this one is convex only where "
+        "the equalities hold. Use method='auto' or 'interior-point'."
     ),
     Cause.OPEN_BOX: (
         "The potential-reduction method needs finite lb and ub for every variable. Give them, "
@@ -105,8 +106,7 @@ _MEANINGS = {
     ),
     Status.NUMERICAL_ERROR: (
         "Progress stopped short of the tolerance, which {precision} cannot reach on this problem "
-        "with this method; x is the best iterate. Loosen eps_abs and eps_rel, rescale the data, "
-        "or use method='auto' in float64."
+        "with this method; x is the best iterate. Pass a looser eps_abs and eps_rel{or_else}."
     ),
     Status.INVALID_DATA: "The data holds NaN or inf.",
     Status.TIME_LIMIT: "The time limit came first; x is the best iterate. Raise time_limit.",
@@ -115,4 +115,8 @@ _MEANINGS = {
 
 def explain(status: int, cause: int, precision: str) -> str:
     """Why a member has its status, and what to try. Empty for SOLVED."""
-    return _EXPLANATIONS.get(Cause(cause)) or _MEANINGS[Status(status)].format(precision=precision)
+    ways = ["method='auto'"] * (cause == Cause.METHOD_STALLED)
+    ways += ["dtype='float64'"] * (precision != "float64")
+    or_else = f", or use {' or '.join(ways)}" if ways else ""
+    meaning = _MEANINGS[Status(status)].format(precision=precision, or_else=or_else)
+    return _EXPLANATIONS.get(Cause(cause), meaning)

@@ -11,6 +11,7 @@ from qpx.algebra.rows import Rows
 from qpx_backends import Array
 
 _SWEEPS = 4  # more would let the factors of a sparse matrix drift apart
+_MOST_SWEEPS, _LAGGING = 10, 0.01  # so there are more only while a column is as small as this
 
 
 class Scaling(NamedTuple):
@@ -31,6 +32,7 @@ class Scaling(NamedTuple):
 
 class _Sweep(NamedTuple):
     scaling: Scaling
+    sizes: Array  # (..., n), of the columns before it
     sweeps: Array  # (...)
 
 
@@ -41,46 +43,68 @@ def _power_of_two(size: Array, eps: float) -> Array:
 
 
 def equilibrate(qp: QP) -> tuple[QP, Scaling]:
-    """The scaled problem. Only matrices decide the scaling, so shared ones stay shared."""
+    """The scaled problem. Only matrices decide how they are scaled, so shared ones stay shared."""
     backend, xp = qp.backend, qp.xp
 
     def inverse(size: Array) -> Array:
         return 1 / xp.where(size > 0, size, 1.0)
 
-    def sweep(matrices: tuple[Matrix, Rows], last: _Sweep) -> _Sweep:
-        (P, C), (columns, rows, cost), count = matrices, last.scaling, last.sweeps
+    def sweep(matrices: tuple[Matrix, Rows, Array], last: _Sweep) -> _Sweep:
+        (P, C, couples), (columns, rows, cost) = matrices, last.scaling
         curvature = columns * P.times(columns)
         cost = inverse(xp.max(curvature, axis=-1))[..., None]
         sizes = cost * curvature
         if C.count:
             rows = inverse(C.times(columns))
-            sizes = sizes + columns * C.transposed_times(rows)
-        return _Sweep(Scaling(columns * xp.sqrt(inverse(sizes)), rows, cost), count + 1)
+            sizes = sizes + columns * C.transposed_times(rows * couples)
+        scaling = Scaling(columns * xp.sqrt(inverse(sizes)), rows, cost)
+        return _Sweep(scaling, sizes, last.sweeps + 1)
+
+    def unfinished(_: object, last: _Sweep) -> Array:
+        lags = xp.any((last.sizes > 0) & (last.sizes < _LAGGING), axis=-1)
+        return (last.sweeps < _SWEEPS) | (lags & (last.sweeps < _MOST_SWEEPS))
 
     C = qp.rows.absolute()._replace(bounds=0)
     ones = backend.full(qp.P_norms, 1.0)
     first = Scaling(ones, backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1])
-    found = backend.while_loop(
-        lambda _, last: last.sweeps < _SWEEPS,
-        sweep,
-        (qp.hessian.absolute(), C),
-        _Sweep(first, qp.each(0)),
-    )
+    # A row with one entry is a bound: it can follow its variable, and says nothing of its units.
+    entries = C.map(lambda M: M.with_values(xp.astype(M.values > 0, ones.dtype)))
+    couples = xp.astype(entries.times(ones) > 1, ones.dtype) if C.count else ones
+    fixed = qp.hessian.absolute(), C, couples
+    found = backend.while_loop(unfinished, sweep, fixed, _Sweep(first, ones, qp.each(0)))
     columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
-    # A bound scales with its variable, so that the last block of C stays the identity.
-    rows = backend.join([rows] * bool(C.count) + [1 / columns] * bool(qp.rows.bounds))
-    scaling = Scaling(columns, rows, cost)
-    return rescaled(qp, scaling), scaling
+    P, blocks = (
+        qp.hessian.scaled(cost * columns, columns),
+        qp.rows.scaled(_all(qp, rows, ones), columns),
+    )
+    own = _of_loners(qp, columns, found.sizes == 0)
+    if C.count:
+        rows = rows * xp.where(couples > 0, 1.0, inverse(entries.times(own)))
+    scaling = Scaling(columns * own, _all(qp, rows, 1 / (columns * own)), cost)
+    return _with_vectors(qp, P, blocks, scaling), scaling
+
+
+def _all(qp: QP, of_blocks: Array, of_bounds: Array) -> Array:
+    """A bound scales with its variable, so that the last block of C stays the identity."""
+    return qp.backend.join([of_blocks] * bool(qp.rows.blocks) + [of_bounds] * bool(qp.rows.bounds))
+
+
+def _of_loners(qp: QP, columns: Array, alone: Array) -> Array:
+    """A further factor for variables that no matrix ties to the rest: it makes their q alike."""
+    xp, slopes = qp.xp, abs(qp.q) * columns
+    others = xp.max(xp.where(alone, 0.0, slopes), axis=-1)
+    target = xp.where(others > 0, others, xp.max(slopes, axis=-1))[..., None]
+    return _power_of_two(xp.where(alone & (slopes > 0), target / slopes, 1.0), qp.eps)
 
 
 def rescaled(qp: QP, scaling: Scaling) -> QP:
     """The problem in the units of `scaling`."""
     columns, rows, cost = scaling
-    return assemble(
-        qp.hessian.scaled(cost * columns, columns),
-        qp.q * cost * columns,
-        qp.rows.scaled(rows, columns),
-        qp.lower * rows,
-        qp.upper * rows,
-        None if qp.penalty is None else qp.penalty * cost / rows,
-    )
+    P = qp.hessian.scaled(cost * columns, columns)
+    return _with_vectors(qp, P, qp.rows.scaled(rows, columns), scaling)
+
+
+def _with_vectors(qp: QP, P: Matrix, C: Rows, scaling: Scaling) -> QP:
+    columns, rows, cost = scaling
+    penalty = None if qp.penalty is None else qp.penalty * cost / rows
+    return assemble(P, qp.q * cost * columns, C, qp.lower * rows, qp.upper * rows, penalty)

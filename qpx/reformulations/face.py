@@ -37,7 +37,8 @@ def solve_face(qp: QP, guess: Point) -> Face:
     # With no solution, that point has run far along a ray. Without q and limits, only it remains.
     homogeneous = qp._replace(q=backend.full(qp.q, 0.0))
     ray = _refine(homogeneous, factor, backend.full(limits, 0.0), point)
-    return Face(point, Point(_without_noise(qp, ray.x), _without_noise(qp, ray.w)))
+    point = onto_bounds(qp, without_noise(qp, point, start))
+    return Face(point, Point(_clean_ray(qp, ray.x), _clean_ray(qp, ray.w)))
 
 
 def _refine(qp: QP, factor: kkt.Factor, limits: Array, start: Point) -> Point:
@@ -54,6 +55,27 @@ def _refine(qp: QP, factor: kkt.Factor, limits: Array, start: Point) -> Point:
     )[0]
 
 
-def _without_noise(qp: QP, ray: Array) -> Array:
+def without_noise(qp: QP, point: Point, before: Point) -> Point:
+    """Zero the entries that are only the rounding of a step from `before`, in a scaled problem."""
+    xp, (x, w) = qp.xp, point
+    length = xp.maximum(largest(xp, x), largest(xp, before.x))
+    force = xp.maximum(largest(xp, w), largest(xp, before.w))
+    force = xp.maximum(force, xp.max(qp.P_norms, axis=-1) * length)
+    return Point(
+        xp.where(abs(x) > 2 * qp.eps * length[..., None], x, 0.0),
+        xp.where(abs(w) > 2 * qp.eps * force[..., None], w, 0.0),
+    )
+
+
+def onto_bounds(qp: QP, point: Point) -> Point:
+    """Put each variable within its bounds, and exactly on one that presses on it."""
+    if not qp.rows.bounds:
+        return point
+    xp, (lb, ub, z_box) = qp.xp, (part[..., -qp.n :] for part in (qp.lower, qp.upper, point.w))
+    x = xp.where((point.x < lb) | ((z_box < 0) & (lb > -math.inf)), lb, point.x)
+    return Point(xp.where((x > ub) | ((z_box > 0) & (ub < math.inf)), ub, x), point.w)
+
+
+def _clean_ray(qp: QP, ray: Array) -> Array:
     matters = abs(ray) > math.sqrt(qp.eps) * largest(qp.xp, ray)[..., None]
     return qp.xp.where(matters, ray, 0.0)

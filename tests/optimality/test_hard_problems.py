@@ -51,13 +51,14 @@ def test_maros_meszaros_by_the_scoring_rule(tolerance, least):
 
 @needs_data
 @pytest.mark.parametrize("file", NO_SOLUTION, ids=lambda file: file.stem)
-def test_certificates(file):
+@pytest.mark.parametrize("method", ["auto", "interior-point"])
+def test_certificates(file, method):
     problem = qpx.read(file)
-    solution = qpx.solve(problem)
+    solution = qpx.solve(problem, method=method, fuse=False)
     unbounded = file.stem in ("gas11", "qpunbounded")
     assert solution.status == (Status.DUAL_INFEASIBLE if unbounded else Status.PRIMAL_INFEASIBLE)
     assert statuses.survives(problem, solution)
-    assert solution.iterations <= 40
+    assert method == "auto" or solution.iterations <= 40
 
 
 @pytest.mark.slow

@@ -3,6 +3,9 @@
 x always minimises the Lagrangian for the current multipliers. Each step moves the multiplier
 of one violated row until the row holds and joins the working set, or until another multiplier
 reaches the end of its range and that row leaves. A soft row's range ends at its penalty.
+
+A singular P gets a small proximal term. That is enough to find the active rows, and refinement on
+them then takes the term's effect away.
 """
 
 import math
@@ -14,10 +17,16 @@ from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.active_set import working_set
 from qpx.methods.active_set.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
 from qpx.methods.base import Fallback, Method, Rays, Task
+from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.optimality.residuals import admissible, pressed_limits, row_tolerances
+from qpx.optimality.statuses import Cause
+from qpx.reformulations.face import onto_bounds
 from qpx_backends import Array
 
 _LONGEST_STAGE = 16  # rows that a warm start may be shifted by
+_SHARE = 0.1  # of the tolerance, by which a row may be violated without entering
+_PROXIMAL = 0.5  # as a power of eps: its bias in x is then as large as the rounding that it causes
+_MOST_ROUNDS = 3  # of refinement
 
 
 class Model(NamedTuple):
@@ -27,6 +36,10 @@ class Model(NamedTuple):
     scale: Array  # (..., rows), what gives each row unit length
     urgency: Array  # (..., rows), the weight of a violation; equalities go first
     reach: Array  # (..., n), the diagonal of P⁻¹
+    shift: Array  # (..., n), the proximal term's weights; 0 for a definite P
+    depth: Array  # (...), the P-norm of the first x, whose rounding stays in all later ones
+    leeway: Array  # (...), a share of the relative tolerance
+    factored: Array  # (...)
 
 
 class Entering(NamedTuple):
@@ -45,7 +58,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ActiveSet(Method[Model, State]):
-    """Exact, and fastest when few rows are active. P must be positive definite.
+    """Exact, and fastest when few rows are active. It takes a singular P and LPs too.
 
     >>> import qpx
     >>> qpx.solve([[1.0]], [-2.0], ub=1, method=qpx.methods.ActiveSet()).x
@@ -65,10 +78,14 @@ class ActiveSet(Method[Model, State]):
 
     def init(self, task: Task) -> tuple[Model, State]:
         assert task.root is not None
-        qp, backend, basis, zero = task.qp, task.qp.backend, task.root.matrix, task.qp.each(0.0)
-        model = _model(task, basis)
+        qp, backend, zero = task.qp, task.qp.backend, task.qp.each(0.0)
+        plain = task.root, backend.full(qp.q, 0.0)
+        root, shift = backend.cond(task.root.definite == 0, lambda: _regularised(task), plain)
+        basis = root.matrix
+        slope = backend.matvec(basis, qp.q)
+        model = _model(task, root, shift, slope)
         state = State(
-            x=-backend.vecmat(backend.matvec(basis, qp.q), basis),
+            x=-backend.vecmat(slope, basis),
             working=working_set.empty(qp, basis),
             entering=Entering(Multiplier(qp.each(-1), zero, zero, zero), zero, zero),
             capped=None if qp.penalty is None else backend.full(qp.upper, 0.0),
@@ -79,10 +96,15 @@ class ActiveSet(Method[Model, State]):
         entering, found = _most_violated(model, state)
         return model, state._replace(entering=entering, halted=~found)
 
+    def refusal(self, model: Model) -> Array:
+        qp = model.qp
+        return qp.xp.where(model.factored, int(Cause.NONE), qp.each(int(Cause.NOT_DEFINITE)))
+
     def step(self, model: Model, state: State) -> State:
         qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
         (own, sign, excess), held = state.entering, state.working.held
-        direction = _direction(model, state.working, own.row)
+        normal = _normal(model, own.row)
+        direction = working_set.direction(qp, state.working, normal, model.reach)
         rate = -sign[..., None] * direction.r
 
         # The paper's t1, to the first multiplier that ends its range, and t2, to the limit.
@@ -93,7 +115,14 @@ class ActiveSet(Method[Model, State]):
         t2 = xp.where(direction.curvature > 0, excess / direction.curvature, math.inf)
         own_end = xp.where(sign > 0, own.high, own.low)
         t = xp.minimum(xp.minimum(t1, t2), abs(own_end - own.u))
-        moves = t < math.inf  # if not, the direction is a ray of the dual
+
+        # A row that depends on the working rows, and conflicts with them by no more than
+        # rounding, is passed over. With no other way on, it may conflict by the tolerance.
+        share = xp.where(t < math.inf, 16 * qp.eps, model.leeway)
+        noise = share * xp.vecdot(abs(normal), abs(state.x))
+        noise = noise + 4 * qp.eps * model.depth * xp.sqrt(direction.reach)
+        passed = (direction.curvature == 0) & (own.u == 0) & (excess <= noise)
+        moves = (t < math.inf) & ~passed  # with neither, the direction is a ray of the dual
         joins = moves & (t == t2)
         leaves = moves & ~joins & (t == t1)
         t = xp.where(moves, t, 0.0)
@@ -101,7 +130,8 @@ class ActiveSet(Method[Model, State]):
         own = own._replace(u=own.u + sign * t)
         working = state.working._replace(held=held._replace(u=held.u + t[..., None] * rate))
         slot = xp.where(leaves, blocker, -1)
-        working = working_set.exchange(qp, working, own, direction, joins, slot)
+        working = working_set.exchange(qp, model.shift, working, own, direction, joins, slot)
+        working = working_set.passing_over(qp, working, xp.where(passed, own.row, -1), leaves)
         capped = state.capped
         if capped is not None:
             row = xp.where(leaves, backend.pick(held.row, blocker), own.row)
@@ -111,33 +141,86 @@ class ActiveSet(Method[Model, State]):
         moved = State(state.x - (sign * t)[..., None] * direction.z, working, same, capped, ~moves)
         entering, found = _most_violated(model, moved)
         chosen = moved._replace(entering=entering, halted=~found)
-        return backend.select(leaves | ~moves, moved, chosen)
+        return backend.select(leaves | ~(moves | passed), moved, chosen)
+
+    def review(self, model: Model, state: State) -> State:
+        """Refine x and the multipliers, with the proximal term centred anew each time."""
+        qp, xp = model.qp, model.qp.xp
+
+        def again(fixed: tuple[Model, State], last: tuple[Array, ...]) -> tuple[Array, ...]:
+            (model, state), (x, u, rounds) = fixed, last
+            new, change = _refined(model, _moved(state, x, u), x)
+            settled = (change <= qp.eps * model.depth**2) & xp.all(model.shift == 0, axis=-1)
+            cancelled = abs(new.x) <= math.sqrt(qp.eps) * abs(x)
+            rounds = xp.where(settled, 0, rounds - 1)
+            return xp.where(cancelled, 0.0, new.x), new.working.held.u, rounds
+
+        first = state.x, state.working.held.u, qp.each(_MOST_ROUNDS)
+        x, u, _ = qp.backend.while_loop(lambda _, last: last[2] > 0, again, (model, state), first)
+        return _moved(state, x, u)
 
     def point(self, model: Model, state: State) -> Point:
-        return Point(state.x, _multipliers(model, state))
+        point = Point(state.x, _multipliers(model, state))
+        return model.qp.backend.select(state.halted, onto_bounds(model.qp, point), point)
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         yield Fallback(lambda: _rays(model, state))
-        yield Fallback(lambda: self.point(model, _refined(model, state)))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         xp = model.qp.xp
         return {"active": xp.sum(xp.astype(state.working.held.row >= 0, state.x.dtype), axis=-1)}
 
 
-def _model(task: Task, inverse_root: Array) -> Model:
+def _regularised(task: Task) -> tuple[InverseRoot, Array]:
+    """The factor of P plus proximal weights, and those weights.
+
+    They are small beside P's diagonal, or else beside a typical force over a typical distance.
+    """
     qp, xp = task.qp, task.qp.xp
+    scale = 1 / xp.where(qp.row_norms > 0, qp.row_norms, 1.0)
+    nearest = xp.minimum(abs(qp.lower), abs(qp.upper))
+    distances = xp.where(nearest > 0, nearest, xp.maximum(abs(qp.lower), abs(qp.upper))) * scale
+    known = (distances > 0) & (distances < math.inf)
+    roots = xp.where(known, xp.sqrt(xp.sqrt(distances)), 0.0)  # so that far limits count little
+    mean = xp.sum(roots, axis=-1) / xp.sum(xp.astype(known, roots.dtype), axis=-1)
+    distance = xp.where(mean > 0, mean * mean * mean * mean, 1.0)
+    stiffness = largest(xp, qp.q) / distance
+    stiffness = xp.where(stiffness > 0, stiffness, xp.max(qp.P_norms, axis=-1))[..., None]
+    diagonal = qp.hessian.diagonal()
+    sizes = xp.where(diagonal > 0, diagonal, xp.where(stiffness > 0, stiffness, 1.0))
+    shift = qp.eps**_PROXIMAL * sizes + task.doubt
+    return inverse_root(qp.hessian, shift), shift
+
+
+def _model(task: Task, root: InverseRoot, shift: Array, slope: Array) -> Model:
+    qp, xp, tolerance = task.qp, task.qp.xp, task.tolerance
 
     def margin(limit: Array) -> Array:
         size = xp.where(xp.isfinite(limit), abs(limit), 0.0)
-        return 0.1 * row_tolerances(qp, task.tolerance, size) + 4 * qp.eps * size
+        rounding = 4 * qp.eps * size
+
+        def as_given() -> Array:
+            return rounding + _SHARE * row_tolerances(qp, tolerance, size)
+
+        by_default = xp.where(qp.row_norms > 0, rounding, _SHARE * tolerance.absolute)
+        return qp.backend.when(tolerance.given > 0, as_given, by_default)
 
     scale = 1 / xp.where(qp.row_norms > 0, qp.row_norms, 1.0)
     urgency = xp.where(qp.lower == qp.upper, scale / qp.eps, scale)
     if qp.penalty is not None:
         urgency = xp.where(qp.penalty > 0, urgency, 0.0)
-    floor, ceiling = qp.lower - margin(qp.lower), qp.upper + margin(qp.upper)
-    return Model(qp, floor, ceiling, scale, urgency, xp.sum(inverse_root * inverse_root, axis=-2))
+    return Model(
+        qp,
+        floor=qp.lower - margin(qp.lower),
+        ceiling=qp.upper + margin(qp.upper),
+        scale=scale,
+        urgency=urgency,
+        reach=xp.sum(root.matrix * root.matrix, axis=-2),
+        shift=shift,
+        depth=xp.sqrt(xp.vecdot(slope, slope)),
+        leeway=qp.each(0.0) + _SHARE * tolerance.relative,
+        factored=root.definite > 0,
+    )
 
 
 def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
@@ -150,7 +233,7 @@ def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
         under = xp.where(capped > 0, 2 * qp.upper - model.ceiling - values, under)
         over, under = xp.where(capped > 0, -1.0, over), xp.where(capped < 0, -1.0, under)
     excess = xp.where(over > under, over, under)
-    score = xp.where((excess > 0) & (state.working.slot < 0), excess * model.urgency, 0.0)
+    score = xp.where((excess > 0) & (state.working.slot == -1), excess * model.urgency, 0.0)
     row = xp.argmax(score, axis=-1)
     value, rises = pick(values, row), pick(over, row) > 0
     found = pick(score, row) > 0
@@ -174,10 +257,13 @@ def _multiplier(model: Model, row: Array, at_upper: Array) -> Multiplier:
     return Multiplier(row, qp.each(0.0), low, high)
 
 
-def _direction(model: Model, working: WorkingSet, row: Array) -> Direction:
+def _normal(model: Model, row: Array) -> Array:
     qp = model.qp
-    normal = qp.rows.row(row, qp.q) * qp.backend.pick(model.scale, row)[..., None]
-    return working_set.direction(qp, working, normal, model.reach)
+    return qp.rows.row(row, qp.q) * qp.backend.pick(model.scale, row)[..., None]
+
+
+def _direction(model: Model, working: WorkingSet, row: Array) -> Direction:
+    return working_set.direction(model.qp, working, _normal(model, row), model.reach)
 
 
 def _multipliers(model: Model, state: State, *, within_range: bool = True) -> Array:
@@ -199,19 +285,27 @@ def _rays(model: Model, state: State) -> Rays:
     return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)
 
 
-def _refined(model: Model, state: State) -> State:
-    """Solve for x and the multipliers on the working set, as a correction to the present ones."""
+def _moved(state: State, x: Array, u: Array) -> State:
+    held = state.working.held._replace(u=u)
+    return state._replace(x=x, working=state.working._replace(held=held))
+
+
+def _refined(model: Model, state: State, centre: Array | None) -> tuple[State, Array]:
+    """Solve for x and the multipliers on the working set, as a correction to the present ones.
+
+    The proximal term draws x to `centre`, or to the origin. The second result is the square of
+    the correction's P-norm within the face.
+    """
     qp, backend, xp, (basis, held, _) = model.qp, model.qp.backend, model.qp.xp, state.working
-    values, rows, occupied = qp.rows.times(state.x), xp.maximum(held.row, 0), held.row >= 0
-    below, above = (
-        backend.take((limit - values) * model.scale, rows) for limit in (qp.upper, qp.lower)
-    )
-    pull = qp.q + qp.rows.transposed_times(_multipliers(model, state, within_range=False))
-    slope = backend.matvec(basis, qp.P_times(state.x) + pull)
-    change = xp.where(occupied, xp.where(held.high > 0, below, above), -slope)
-    x = state.x + backend.vecmat(change, basis)
-    u = xp.where(occupied, held.u - backend.matvec(basis, qp.P_times(x) + pull), 0.0)
-    return state._replace(x=x, working=state.working._replace(held=held._replace(u=u)))
+    occupied, w = held.row >= 0, _multipliers(model, state, within_range=False)
+    at_upper = by_row(qp, state.working, held.high) > 0
+    miss = (xp.where(at_upper, qp.upper, qp.lower) - qp.rows.times(state.x)) * model.scale
+    miss = xp.where(occupied, backend.take(miss, xp.maximum(held.row, 0)), 0.0)
+    x = state.x + backend.vecmat(miss, basis)
+    drawn = model.shift * (x if centre is None else x - centre)
+    slope = backend.matvec(basis, qp.P_times(x) + qp.q + drawn + qp.rows.transposed_times(w))
+    free, u = xp.where(occupied, 0.0, slope), xp.where(occupied, held.u - slope, 0.0)
+    return _moved(state, x - backend.vecmat(free, basis), u), xp.vecdot(free, free)
 
 
 def _aligned(qp: QP, free_minimum: Array, start: Point) -> Point:
@@ -260,7 +354,9 @@ def _adopt(model: Model, state: State, start: Point) -> State:
         row = xp.argmax(abs(sides), axis=-1)
         own = _multiplier(model, row, backend.pick(sides, row) > 0)
         its = _direction(model, working, row)
-        working = working_set.exchange(qp, working, own, its, its.curvature > 0, qp.each(-1))
+        working = working_set.exchange(
+            qp, model.shift, working, own, its, its.curvature > 0, qp.each(-1)
+        )
         return working, xp.where(is_row(qp, row), 0.0, sides)
 
     def outside(state: State) -> Array:
@@ -268,12 +364,14 @@ def _adopt(model: Model, state: State, start: Point) -> State:
         return xp.where(row >= 0, xp.maximum(low - u, u - high), 0.0)
 
     def drop(model: Model, state: State) -> State:
-        working = working_set.without(model.qp, state.working, xp.argmax(outside(state), axis=-1))
-        return _refined(model, state._replace(working=working))
+        working = working_set.without(
+            model.qp, model.shift, state.working, xp.argmax(outside(state), axis=-1)
+        )
+        return _refined(model, state._replace(working=working), None)[0]
 
     sides = xp.where(guessed, 2 * xp.astype(at_upper, values.dtype) - 1, 0.0)
     working, _ = backend.while_loop(
         lambda _, carry: xp.any(carry[1] != 0, axis=-1), join, model, (state.working, sides)
     )
-    state = _refined(model, state._replace(working=working))
+    state = _refined(model, state._replace(working=working), None)[0]
     return backend.while_loop(lambda _, now: xp.any(outside(now) > 0, axis=-1), drop, model, state)

@@ -26,7 +26,9 @@ class Multiplier(NamedTuple):
 class WorkingSet(NamedTuple):
     basis: Array  # (..., n, n), one direction a row
     held: Multiplier
-    slot: Array  # (..., rows), each row's place in the basis, or -1
+    slot: (
+        Array  # (..., rows), each row's place in the basis; or -1; or -2 if it has been passed over
+    )
 
 
 class Direction(NamedTuple):
@@ -36,6 +38,7 @@ class Direction(NamedTuple):
     z: Array  # (..., n), x moves by minus this
     r: Array  # (..., n), and the multipliers in the slots by minus this
     curvature: Array  # (...), the row's value falls by this; 0 if it depends on working rows
+    reach: Array  # (...), about what that would be with no working rows
 
 
 def empty(qp: QP, inverse_root: Array) -> WorkingSet:
@@ -61,18 +64,21 @@ def direction(qp: QP, working: WorkingSet, normal: Array, reach: Array) -> Direc
     coordinates, occupied = backend.matvec(working.basis, normal), working.held.row >= 0
     free = xp.where(occupied, 0.0, coordinates)
     curvature = xp.vecdot(free, free)
-    independent = curvature > noise**2 * xp.vecdot(normal * normal, reach)
+    alone = xp.vecdot(normal * normal, reach)
+    independent = curvature > noise**2 * alone
     matters = occupied & (independent[..., None] | (abs(coordinates) > noise))
     return Direction(
         coordinates,
         backend.vecmat(xp.where(independent[..., None], free, 0.0), working.basis),
         xp.where(matters, coordinates, 0.0),
         xp.where(independent, curvature, 0.0),
+        alone,
     )
 
 
 def exchange(
     qp: QP,
+    shift: Array,
     working: WorkingSet,
     entering: Multiplier,
     its: Direction,
@@ -81,7 +87,7 @@ def exchange(
 ) -> WorkingSet:
     """Let `entering` join, or else empty `leaving_slot` unless that is -1.
 
-    Either is one update of rank two, with other coefficients.
+    Either is one update of rank two, with other coefficients. `shift` is added to P's diagonal.
     """
     backend, xp, (basis, held, slot) = qp.backend, qp.xp, working
     occupied, leaves = held.row >= 0, leaving_slot >= 0
@@ -99,7 +105,7 @@ def exchange(
 
     def leaving() -> Array:
         """Slot k gets unit length, and the other occupied ones become P-orthogonal to it."""
-        overlap = backend.matvec(basis, qp.P_times(old))
+        overlap = backend.matvec(basis, qp.P_times(old) + shift * old)
         own = backend.pick(overlap, k)[..., None]
         return xp.where(is_k, xp.sqrt(own), xp.where(occupied, -overlap, 0.0)) * (1 / own)
 
@@ -115,8 +121,17 @@ def exchange(
     )
 
 
-def without(qp: QP, working: WorkingSet, leaving_slot: Array) -> WorkingSet:
+def passing_over(qp: QP, working: WorkingSet, row: Array, left: Array) -> WorkingSet:
+    """Bar a row from entering, unless `row` is -1. Where a row has `left`, all bars are lifted."""
+    slot = qp.xp.where(left[..., None] & (working.slot == -2), -1, working.slot)
+    return working._replace(slot=qp.xp.where(is_row(qp, row), -2, slot))
+
+
+def without(qp: QP, shift: Array, working: WorkingSet, leaving_slot: Array) -> WorkingSet:
     """`exchange` with nothing to enter."""
     zero, zeros = qp.each(0.0), qp.backend.full(qp.q, 0.0)
-    nothing = Multiplier(qp.each(-1), zero, zero, zero), Direction(zeros, zeros, zeros, zero + 1)
-    return exchange(qp, working, *nothing, qp.each(False), leaving_slot)
+    nothing = (
+        Multiplier(qp.each(-1), zero, zero, zero),
+        Direction(zeros, zeros, zeros, zero + 1, zero),
+    )
+    return exchange(qp, shift, working, *nothing, qp.each(False), leaving_slot)

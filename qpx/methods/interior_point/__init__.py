@@ -18,7 +18,14 @@ from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.methods.interior_point import crossover
 from qpx.methods.interior_point.crossover import SOLUTION, Candidate
 from qpx.methods.interior_point.pairs import Iterate, Pairs, pairs_of, starting_point
-from qpx.methods.interior_point.watch import Standing, Watch, after_step, first_watch, standing_of
+from qpx.methods.interior_point.watch import (
+    Move,
+    Standing,
+    Watch,
+    after_step,
+    first_watch,
+    standing_of,
+)
 from qpx.optimality.residuals import Tolerance
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
@@ -34,6 +41,7 @@ class Model(NamedTuple):
     pairs: Pairs  # of the equilibrated problem
     scaling: Scaling
     tolerance: Tolerance
+    doubt: Array  # (..., n), what makes its P convex
 
 
 class State(NamedTuple):
@@ -54,7 +62,7 @@ class System(NamedTuple):
     standing: Standing
     ratio: Array  # (..., pairs), s / z
     weights: Array  # (..., 2 rows), z / (s + δz)
-    rho: Array  # (..., 1)
+    rho: Array  # (..., n)
     factor: kkt.Factor
 
     def direction(self, aim: Array) -> Iterate:
@@ -96,13 +104,14 @@ class InteriorPoint(Method[Model, State]):
         """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
         pairs, warm = pairs_of(qp), task.start is not None
-        iterate, balance = starting_point(pairs)
         start = None if task.start is None else scaling.there(task.start)
-        return Model(pairs, scaling, task.tolerance), State(
+        doubt = task.doubt * (scaling.cost * scaling.columns) * scaling.columns
+        iterate, balance = starting_point(pairs, doubt)
+        return Model(pairs, scaling, task.tolerance, doubt), State(
             iterate=iterate,
             delta=math.sqrt(qp.eps) * balance,
             margin=qp.each(_MARGIN * qp.eps)[..., None],
-            watch=first_watch(qp, balance, due=_WARM_CHECKS * warm),
+            watch=first_watch(pairs, due=_WARM_CHECKS * warm),
             candidate=crossover.from_start(qp, start),
             checks=qp.each(int(warm)),
             crossed=qp.each(False),
@@ -114,7 +123,7 @@ class InteriorPoint(Method[Model, State]):
         backend, xp, (x, s, z) = qp.backend, qp.xp, state.iterate
         standing = standing_of(pairs, state.iterate)
         over_s, over_z = xp.where(pairs.paired, 1 / s, 0.0), xp.where(pairs.paired, 1 / z, 0.0)
-        system = _factored(pairs, state, standing, s * over_z)
+        system = _factored(model, state, standing, s * over_z)
 
         def lengths(step: Iterate, share: float) -> list[Array]:
             """For s and for z: at most 1, and at most that share of the way to 0."""
@@ -144,7 +153,8 @@ class InteriorPoint(Method[Model, State]):
             sound, (iterate, delta, state.margin), (state.iterate, state.delta, 10 * state.margin)
         )
         length, cost = xp.minimum(a, b)[..., 0], model.scaling.cost[..., 0]
-        watch, jammed = after_step(qp, state.watch, standing, gap, length, model.tolerance, cost)
+        move = Move(iterate, gap, length, a * ds * over_s - b * dz * over_z)
+        watch, jammed = after_step(pairs, state.watch, standing, move, model.tolerance, cost)
         room, no = _WIDENING * standing.sizes, qp.each(False)
         iterate = backend.cond(jammed, lambda: pairs.widen(iterate, room), iterate)
         return State(iterate, delta, margin, watch, state.candidate, qp.each(0), no, no)
@@ -153,21 +163,23 @@ class InteriorPoint(Method[Model, State]):
         return state.checks < state.watch.due
 
     def review(self, model: Model, state: State) -> State:
-        """Of the checks that are due, the last is of the iterate, the others of the crossover."""
+        """The first checks that are due are of the crossover, and the last of the iterate."""
         qp, watch, checks = model.pairs.qp, state.watch, state.checks + 1
-        guess = crossover.from_iterate(model.pairs, state.iterate, watch.balance, watch.seeks)
+        guess = crossover.from_iterate(model.pairs, state.iterate, watch.loose, watch.seeks)
         last = qp.backend.select(checks == 1, guess, state.candidate)
-        crossed = (checks < watch.due) | (watch.seeks != SOLUTION)
+        crossed = checks <= watch.rounds
         strict = model.tolerance.is_strict(qp.eps)
         candidate = qp.backend.cond(
-            crossed, lambda: crossover.improve(qp, last, watch.seeks, state.delta, strict), last
+            crossed,
+            lambda: crossover.improve(qp, last, watch.seeks, state.delta, model.doubt, strict),
+            last,
         )
         halted = watch.gives_up(checks)
         return state._replace(candidate=candidate, checks=checks, crossed=crossed, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
         pairs, crossed = model.pairs, state.crossed & (state.watch.seeks == SOLUTION)
-        point = pairs.qp.backend.select(crossed, state.candidate.point, pairs.point(state.iterate))
+        point = pairs.qp.backend.select(crossed, state.candidate.offer, pairs.point(state.iterate))
         return model.scaling.back(point)
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
@@ -183,10 +195,10 @@ class InteriorPoint(Method[Model, State]):
         return {"mu": mu, "delta": state.delta[..., 0]}
 
 
-def _factored(pairs: Pairs, state: State, standing: Standing, ratio: Array) -> System:
-    qp = pairs.qp
+def _factored(model: Model, state: State, standing: Standing, ratio: Array) -> System:
+    pairs, qp = model.pairs, model.pairs.qp
     weights = qp.xp.where(pairs.present, 1 / (pairs.merge(ratio, 1) + state.delta), 0.0)
-    rho = _RHO_DELTA * qp.eps / state.delta
+    rho = _RHO_DELTA * qp.eps / state.delta + model.doubt
     factor = kkt.factor(qp, rho, pairs.fold(weights, 1), state.margin)
     return System(pairs, standing, ratio, weights, rho, factor)
 

@@ -13,10 +13,12 @@ from qpx.algebra import kkt, precise
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.interior_point.pairs import Iterate, Pairs
 from qpx.optimality.residuals import precise_residuals, pressed_limits
+from qpx.reformulations import face
 from qpx_backends import Array
 
 SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2
 _RHO_DELTA = 1e-4  # times eps: the product of the two regularisations
+_NOISE = 0.85  # as a power of eps: the share of a ray's largest entry below which one is rounding
 _PLAIN_ROUNDS = 2  # later ones take their residuals in extra precision
 _MARGIN = 4.0  # times eps: the share of the diagonal that is added before factoring
 
@@ -25,6 +27,7 @@ class Candidate(NamedTuple):
     """A candidate, and the rows that it takes to be active."""
 
     point: Point
+    offer: Point  # the same, made tidy for the check
     side: Array  # (..., rows), 1 for a row held at its upper limit, -1 at its lower one, else 0
     released: Array  # (..., rows), those that just left: still at their limit, give or take a bit
     rounds: Array  # (...), how many it has had
@@ -44,10 +47,10 @@ def from_start(qp: QP, start: Point | None) -> Candidate:
     return _first(qp, Point(x, xp.where(up | down, w, 0.0)), side)
 
 
-def from_iterate(pairs: Pairs, iterate: Iterate, balance: Array, seeks: Array) -> Candidate:
-    """The rows whose s is less than their z times `balance`; for a ray of w, all rows."""
-    qp, xp, (x, s, z) = pairs.qp, pairs.qp.xp, iterate
-    loose = (s > abs(z) * balance) & (seeks != RAY_OF_W)[..., None]
+def from_iterate(pairs: Pairs, iterate: Iterate, loose: Array, seeks: Array) -> Candidate:
+    """The rows whose pairs are not `loose`; for a ray of w, all rows."""
+    qp, xp, (x, _, z) = pairs.qp, pairs.qp.xp, iterate
+    loose = loose & (seeks != RAY_OF_W)[..., None]
     w = pairs.fold(xp.where(loose, 0.0, z), -1)
     side = xp.sign(w)
     if qp.penalty is not None:  # a row whose excess t is positive stays at its penalty
@@ -57,16 +60,19 @@ def from_iterate(pairs: Pairs, iterate: Iterate, balance: Array, seeks: Array) -
 
 
 def _first(qp: QP, point: Point, side: Array) -> Candidate:
-    return Candidate(point, side, qp.backend.full(side, False), qp.each(0))
+    return Candidate(point, point, side, qp.backend.full(side, False), qp.each(0))
 
 
-def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bool) -> Candidate:
+def improve(
+    qp: QP, candidate: Candidate, seeks: Array, delta: Array, doubt: Array, strict: bool
+) -> Candidate:
     """One round, with `delta` (..., 1) as the dual regularisation; `strict` if last bits count."""
     backend, xp = qp.backend, qp.xp
     of_x, of_w = (seeks == RAY_OF_X)[..., None], (seeks == RAY_OF_W)[..., None]
     qp = _homogeneous(qp, of_x | of_w)
     x, w = candidate.point
-    left_out = of_w & (abs(w) < math.sqrt(qp.eps) * largest(xp, w)[..., None])
+    share = abs(w) / largest(xp, w)[..., None]
+    left_out = of_w & (share < qp.eps**_NOISE)
     if qp.penalty is not None:
         left_out = left_out | (of_w & (qp.penalty < math.inf))
     point = x, w = Point(xp.where(of_w, 0.0, x), xp.where(of_x | left_out, 0.0, w))
@@ -93,9 +99,17 @@ def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bo
     held = ((side != 0) | always) & xp.isfinite(miss) & ~left_out
 
     delta = xp.where(of_x | of_w, math.sqrt(qp.eps), delta)
-    weights = xp.where(held, 1 / delta, 0.0)
-    factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta, weights, _MARGIN * qp.eps)
+    # A ray's entries change in proportion to their sizes, so that the small ones keep their signs.
+    weights = xp.where(held, xp.where(of_w, share / qp.eps, 1 / delta), 0.0)
+    factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta + doubt, weights, _MARGIN * qp.eps)
     dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0))
+
+    def back_onto_rows() -> Array:
+        """Along negative curvature the corrections never settle, nor so do the rows."""
+        left = xp.where(held, -miss - qp.rows.times(dx), 0.0)
+        return dx + kkt.solve(qp, factor, 0 * dx, left).x
+
+    dx = backend.cond(xp.any(doubt > 0, axis=-1), back_onto_rows, dx)
 
     # A row leaves if its multiplier has left its range.
     x, free = x + dx, xp.where(of_x, 0.0, w + dw)
@@ -103,15 +117,20 @@ def improve(qp: QP, candidate: Candidate, seeks: Array, delta: Array, strict: bo
     if qp.penalty is not None:
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
     stays, point = w == free, Point(x, w)
+    # Noise where 0 belongs can fail the check, and so can 0 in place of a small entry.
+    tidy = backend.select(
+        candidate.rounds % 2 == 1, face.without_noise(qp, point, candidate.point), point
+    )
+    offer = face.onto_bounds(qp, tidy)
 
     def with_care() -> Point:
         careful = (seeks == SOLUTION) & (candidate.rounds >= _PLAIN_ROUNDS)
         return backend.cond(
-            careful, partial(_rounded_with_care, qp, point, candidate.rounds), point
+            careful, partial(_rounded_with_care, qp, point, candidate.rounds), offer
         )
 
-    point = backend.when(strict, with_care, point)
-    improved = Candidate(point, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
+    offer = backend.when(strict, with_care, offer)
+    improved = Candidate(point, offer, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
     return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, candidate)
 
 
@@ -137,7 +156,7 @@ def _rounded_with_care(qp: QP, point: Point, rounds: Array) -> Point:
 
 def without_noise(qp: QP, ray: Array) -> Array:
     """Zero the entries that are only rounding, since nothing could cancel them."""
-    return qp.xp.where(abs(ray) > qp.eps**0.85 * largest(qp.xp, ray)[..., None], ray, 0.0)
+    return qp.xp.where(abs(ray) > qp.eps**_NOISE * largest(qp.xp, ray)[..., None], ray, 0.0)
 
 
 def _homogeneous(qp: QP, wanted: Array) -> QP:

@@ -93,7 +93,7 @@ def pairs_of(qp: QP) -> Pairs:
     return Pairs(qp, xp.where(present, limits, 0.0), present, paired, pairs)
 
 
-def starting_point(pairs: Pairs) -> tuple[Iterate, Array]:
+def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
     """A point well inside s, z > 0, and the size of its s over that of its z.
 
     x minimises the objective plus the squared distance of Cx from the allowed value nearest to
@@ -101,16 +101,19 @@ def starting_point(pairs: Pairs) -> tuple[Iterate, Array]:
     """
     qp, backend, xp = pairs.qp, pairs.qp.backend, pairs.qp.xp
     ones = backend.full(qp.row_norms, 1.0)
-    factor = kkt.factor(qp, backend.full(qp.P_norms, math.sqrt(qp.eps)), ones, 100 * qp.eps)
+    factor = kkt.factor(qp, math.sqrt(qp.eps) + doubt, ones, 100 * qp.eps)
     nearest = xp.minimum(xp.maximum(qp.lower, 0.0), qp.upper)
-    x, w = kkt.solve(qp, factor, -qp.q, nearest)
+    linear = xp.max(qp.P_norms, axis=-1) == 0
+    cost = backend.cond(linear, lambda: _cost_of_lp(pairs, nearest), qp.each(1.0)[..., None])
+    x, w = kkt.solve(qp, factor, -cost * qp.q, nearest)
+    x, w = backend.select(factor.exists, Point(x, w), Point(0 * x, -nearest))
     room = xp.where(pairs.present, pairs.limits - pairs.spread(w + nearest), 0.0)
 
     def positive(size: Array) -> Array:
         return xp.where(size > 0, size, 1.0)[..., None]
 
     primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
-    dual = positive(largest(xp, w))
+    dual = positive(largest(xp, w)) / cost
     spare = xp.sum(xp.log(xp.maximum(room / primal, 1.0)), axis=-1)[..., None]
     primal = primal * xp.exp(spare / pairs.number)  # the geometric mean of the rooms
     s = xp.maximum(room, 0.0) + primal
@@ -120,3 +123,12 @@ def starting_point(pairs: Pairs) -> tuple[Iterate, Array]:
         z = xp.minimum(z, penalty / 2)
         s, z = backend.join([s, s * z / (penalty - z)]), backend.join([z, penalty - z])
     return Iterate(x, xp.where(pairs.paired, s, 0.0), xp.where(pairs.paired, z, 0.0)), primal / dual
+
+
+def _cost_of_lp(pairs: Pairs, nearest: Array) -> Array:
+    """The factor that makes q as large as a typical limit. With no P, nothing else relates them."""
+    qp, xp, sizes = pairs.qp, pairs.qp.xp, abs(pairs.limits)
+    count = xp.maximum(xp.sum(xp.astype(sizes > 0, sizes.dtype), axis=-1), 1.0)
+    typical = xp.exp(xp.sum(xp.log(xp.where(sizes > 0, sizes, 1.0)), axis=-1) / count)
+    typical, slope = xp.maximum(typical, largest(xp, nearest)), largest(xp, qp.q)
+    return xp.where(slope > 0, typical / slope, 1.0)[..., None]

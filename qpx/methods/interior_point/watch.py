@@ -10,8 +10,10 @@ from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 
 _NEAR = 100.0  # checks begin when the gap is within this factor of its tolerance
-_CHECKS = 4  # in a row, each after a round of crossover
-_LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # the same, before giving up
+_CLEAR_TREND = 0.5  # or when every pair shows this plainly which of s and z will vanish
+_ROUNDS = 3  # of crossover in a row, each followed by a check
+_RETRY = 0.03  # the share to which the gap must fall before the next ones
+_LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # checks in a row before giving up
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
 _SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
 _RESTARTS = 2
@@ -33,6 +35,15 @@ class Standing(NamedTuple):
     w_diverges: Array  # (...)
 
 
+class Move(NamedTuple):
+    """A step that has just been taken."""
+
+    iterate: Iterate  # where it ended
+    gap: Array  # (...), s'z there
+    length: Array  # (...)
+    trend: Array  # (..., pairs), the relative change of s less that of z: it tends to ±1
+
+
 class Watch(NamedTuple):
     """What is remembered of the steps so far."""
 
@@ -40,21 +51,25 @@ class Watch(NamedTuple):
     stalls: Array  # (...), steps since one of them fell
     restarts: Array  # (...)
     alarm: Array  # (...), the divergence at which to look for a certificate next
-    balance: Array  # (..., 1), the size of x over that of w
+    first_gap: Array  # (...)
+    retry_gap: Array  # (...), below which a crossover that has failed is tried again
+    loose: Array  # (..., pairs), those whose z seems to tend to 0
     seeks: Array  # (...), what the iterate is close to
-    due: Array  # (...), checks to be made before the next step
+    rounds: Array  # (...), of crossover before the next step
+    due: Array  # (...), checks before the next step: one for each round, and perhaps the iterate's
 
     def gives_up(self, checks: Array) -> Array:
         """Whether nothing is left to try after that many checks."""
         return (self.due >= _LAST_CHECKS) & (checks == self.due)
 
 
-def first_watch(qp: QP, balance: Array, due: int) -> Watch:
+def first_watch(pairs: Pairs, due: int) -> Watch:
     """Before any step."""
-    zero = qp.each(0)
+    qp, zero = pairs.qp, pairs.qp.each(0)
     least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-    alarm = qp.each(_first_alarm(qp))
-    return Watch(least, zero, zero, alarm, balance, qp.each(SOLUTION), qp.each(due))
+    alarm, gaps = qp.each(_first_alarm(qp)), (qp.each(0.0), qp.each(math.inf))
+    checks = qp.each(max(due - 1, 0)), qp.each(due)
+    return Watch(least, zero, zero, alarm, *gaps, pairs.paired, qp.each(SOLUTION), *checks)
 
 
 def _first_alarm(qp: QP) -> float:
@@ -83,43 +98,56 @@ def standing_of(pairs: Pairs, iterate: Iterate) -> Standing:
 
 
 def after_step(
-    qp: QP,
-    last: Watch,
-    standing: Standing,
-    gap: Array,
-    length: Array,
-    tolerance: Tolerance,
-    cost: Array,
+    pairs: Pairs, last: Watch, standing: Standing, move: Move, tolerance: Tolerance, cost: Array
 ) -> tuple[Watch, Array]:
-    """The watch after a step of `length` from `standing` to `gap`, and whether it jammed.
+    """The watch after a move from `standing`, and whether the steps have jammed.
 
-    Steps jam when the start was far smaller than the solution. `cost` is the objective's scale.
+    They jam when the start was far smaller than the solution. `cost` is the objective's scale.
     """
-    xp, (_, _, errors, sizes, x_diverges, w_diverges) = qp.xp, standing
-    allowed = tolerance.absolute * cost + (tolerance.relative + qp.eps) * sizes[..., 2]
+    qp, xp, (_, _, errors, sizes, x_diverges, w_diverges) = pairs.qp, pairs.qp.xp, standing
+    (_, s, z), gap, length, trend = move
+    first_gap = xp.where(last.first_gap > 0, last.first_gap, gap)
+    # The objective's terms grow with the square of the distance to the origin, and vanish there.
+    terms = xp.minimum(sizes[..., 2], sizes[..., 0] * xp.sum(abs(z), axis=-1))
+    terms = terms + _WIDE_GAP * tolerance.relative * first_gap
+    aim = tolerance.given * tolerance.absolute * cost + (tolerance.relative + qp.eps) * terms
+    enough = tolerance.given * aim + qp.eps * terms  # the default rule allows only rounding
+
     falls = (errors < _PROGRESS * last.least) & (errors > qp.eps * sizes)
-    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > _SPARE_GAP * allowed))
+    progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > _SPARE_GAP * enough))
     stalls = xp.where(progress, 0, last.stalls + 1)
 
     divergence = xp.maximum(x_diverges, w_diverges)
-    diverges = divergence > last.alarm
+    diverges, settled = divergence > last.alarm, divergence < _SETTLED
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
 
-    closed = (gap < _NEAR * allowed) & (divergence < _SETTLED)
+    # El-Bakry, Tapia and Zhang, "A study of indicators for identifying zero variables in
+    # interior-point methods". Unlike the sizes of s and z, their trends have no units.
+    clear = abs(trend) > _CLEAR_TREND
+    loose = xp.where(clear, trend > 0, s * sizes[..., 1:2] > abs(z) * sizes[..., :1])
+    near = (gap < _NEAR * aim) | xp.all(clear | ~pairs.paired, axis=-1)
+    closed = (gap < _NEAR * enough) & settled
+    crosses = closed | (near & settled & (gap <= last.retry_gap))
+
     spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
-    early = (gap > _WIDE_GAP * sizes[..., 2]) & (divergence < _first_alarm(qp))
+    early = (gap > _WIDE_GAP * terms) & (divergence < _first_alarm(qp))
     jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & (length < _SHORT_STEP) & ~spent
-    due = xp.where(closed | diverges, _CHECKS, xp.where(stalls == 1, 1, qp.each(0)))
     last_checks = qp.backend.when(
         tolerance.is_strict(qp.eps), lambda: qp.each(_LAST_STRICT_CHECKS), qp.each(_LAST_CHECKS)
     )
+    rounds = xp.where(diverges, _ROUNDS + 1, xp.where(crosses, _ROUNDS, qp.each(0)))
+    rounds = xp.where(spent, last_checks - 1, rounds)
+    own_check = ((gap < enough) | (stalls == 1) | spent) & ~diverges
     watch = Watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,
         restarts=xp.where(jammed, last.restarts + 1, last.restarts),
         alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
-        balance=sizes[..., :1] / sizes[..., 1:2],
+        first_gap=first_gap,
+        retry_gap=xp.where(crosses, _RETRY * gap, last.retry_gap),
+        loose=loose,
         seeks=xp.where(diverges, ray, SOLUTION),
-        due=xp.where(spent, last_checks, due),
+        rounds=rounds,
+        due=xp.where(own_check, rounds + 1, rounds),
     )
     return watch, jammed

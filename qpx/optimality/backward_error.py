@@ -1,0 +1,137 @@
+"""The default rule: a point must solve the problem exactly once its last digits are changed.
+
+Each equation is compared with the size of its own terms, as in Oettli and Prager, "Compatibility
+of approximate solution of linear equations with given error bounds". No change of units alters
+such a ratio. The terms grow with the distance to the origin, so only their rounding is allowed
+for; the relative tolerance applies to forces and distances, which no origin alters.
+"""
+
+import math
+from typing import NamedTuple
+
+from qpx.algebra.qp import QP, Point
+from qpx_backends import Array
+
+ROUNDINGS = 8  # times eps: the share of its terms by which an equation may miss
+_CANCELLING = 0.4  # multipliers, however large, excuse eps to this power of the gradient's terms
+_RUNAWAY = 0.1  # the rounding of x'Px must stay below this share of the objective's linear terms
+
+
+class Products(NamedTuple):
+    """What both rules need of a point."""
+
+    gradient: Array  # (..., n), Px + q
+    values: Array  # (..., rows), Cx
+    limits: Array  # (..., rows), those that the multipliers press on; 0 elsewhere
+    outside: Array  # (..., rows), the violations, of soft rows too
+    dual: Array  # (..., n), |Px + q + C'w|
+
+
+class _Terms(NamedTuple):
+    """The sizes of each variable's terms, (..., n), and what follows from them in any units."""
+
+    cost: Array  # |P||x| + |q|
+    forces: Array  # |C'||w|
+    length: Array  # the move that would take as much work as all terms hold; inf if none would
+    force: Array  # the force that would do that much work, or the largest term if that is less
+
+
+def backward_error(
+    qp: QP, point: Point, at: Products, absolute: float, relative: float, doubt: Array
+) -> tuple[Array, Array]:
+    """The largest ratio of a residual to its allowance, and the multipliers that count.
+
+    `doubt` (..., n) is the error in P's diagonal that P has shown by being slightly indefinite.
+    """
+    xp, (x, w), unit, rows = qp.xp, point, ROUNDINGS * qp.eps, qp.rows.absolute()
+    size, bent = abs(x), qp.hessian.absolute().times(abs(x))
+    terms = _terms(qp, size, bent + abs(qp.q), rows.transposed_times(abs(w)))
+    longest, strongest = xp.max(size, axis=-1)[..., None], xp.max(terms.cost, axis=-1)[..., None]
+
+    # Refinement leaves noise of the second order where 0 belongs.
+    faint = math.sqrt(qp.eps)
+    blur = xp.where(terms.length < math.inf, xp.minimum(terms.length, longest), 0.0)
+    row_terms, spread = rows.times(size + faint * blur), xp.vecdot(doubt, size * size) / qp.n
+    rounding = unit * bent + doubt * size + xp.sqrt(doubt) * xp.sqrt(spread)[..., None]
+    cancelling = xp.minimum(relative * terms.forces, qp.eps**_CANCELLING * strongest)
+    of_dual = (
+        rounding + unit * (abs(qp.q) + faint * xp.where(qp.q == 0, terms.force, 0.0)) + cancelling
+    )
+    # A row of zeros has no units, so its limit is taken at face value.
+    of_rows = xp.where(row_terms + qp.row_norms > 0, unit * row_terms, absolute)
+
+    inside, outside = xp.where(w > 0, at.limits - at.values, at.values - at.limits), at.outside
+    inside = xp.where(w == 0, 0.0, inside)
+    if qp.penalty is not None:
+        outside = xp.where(abs(w) >= (1 - relative) * qp.penalty, 0.0, outside)
+
+    # Far enough along a direction of descent, rounding would hide the slope.
+    linear = xp.vecdot(qp.q, x)
+    held = _RUNAWAY * (xp.vecdot(abs(w), abs(at.limits)) - linear)
+    runaway = xp.where(linear < 0, xp.vecdot(size, rounding) / held, 0.0)
+
+    def worst(miss: Array, of_rows: Array, dual: Array, of_dual: Array) -> Array:
+        tiny = float(xp.finfo(x.dtype).smallest_normal)
+        ratios = xp.max(miss / (of_rows + tiny), axis=-1), xp.max(dual / (of_dual + tiny), axis=-1)
+        return xp.maximum(xp.maximum(*ratios), runaway)
+
+    def second_look() -> tuple[Array, Array]:
+        """With the allowances that cost more to find, which most points do not need."""
+        allowed = of_rows + _row_floors(qp, terms, row_terms, longest)
+        allowed = allowed + rows.times(relative * _clearance(qp, point, at, terms, allowed))
+        # A multiplier counts only if its row is at its limit, and if there is a cost to resist.
+        counted = xp.where((inside > allowed) | (strongest == 0), 0.0, w)
+        dual = abs(at.gradient + qp.rows.transposed_times(counted))
+        unpaid = outside if qp.penalty is None else xp.where(counted == w, outside, at.outside)
+        floor = unit * terms.force
+        is_zero = abs(qp.q) <= xp.where(qp.hessian.diagonal() == 0, 0.0, floor)
+        error = worst(unpaid, allowed, dual, of_dual + xp.where(is_zero, floor, 0.0))
+        return error, xp.where(error[..., None] <= 1, counted, w)
+
+    error = worst(xp.maximum(inside, outside), of_rows, at.dual, of_dual)
+    near = xp.max(at.dual - of_dual, axis=-1) <= relative * strongest[..., 0]
+    hopeful = (error > 1) & (near | (strongest[..., 0] == 0))
+    return qp.backend.cond(hopeful, second_look, (error, w))
+
+
+def _terms(qp: QP, size: Array, cost: Array, forces: Array) -> _Terms:
+    """Where 0 belongs, all the terms of an equation can be noise, and it needs another scale.
+
+    See Arioli, Demmel and Duff, "Solving sparse linear systems with sparse backward error". Here
+    noise must be negligible beside the largest entry of its vector, and also in the objective.
+    """
+    xp, total = qp.xp, cost + forces
+    work = xp.vecdot(size, total)[..., None]
+    elastic = xp.sqrt(work) * xp.sqrt(abs(qp.hessian.diagonal()))
+    length = xp.where(elastic + abs(qp.q) > 0, work / (total + elastic), math.inf)
+    strongest = xp.max(cost, axis=-1)[..., None]
+    force = xp.where(size * strongest > work, work / size, strongest)
+    return _Terms(cost, forces, length, xp.where(elastic > 0, xp.minimum(force, elastic), force))
+
+
+def _row_floors(qp: QP, terms: _Terms, row_terms: Array, longest: Array) -> Array:
+    """The rounding of the other variables, for rows whose own limit is no larger than that."""
+    xp, rows = qp.xp, qp.rows.absolute()
+    end = xp.maximum(*(xp.where(xp.isfinite(end), abs(end), 0.0) for end in (qp.lower, qp.upper)))
+    # A variable that is not in the objective is measured by the limits of its rows.
+    fill = rows.transposed_times(xp.where(end > 0, 1 / (end + row_terms), 0.0))
+    length = xp.minimum(xp.where(terms.length < math.inf, terms.length, 1 / fill), longest)
+    floors = rows.times(ROUNDINGS * qp.eps * length)
+    return xp.where(xp.minimum(abs(qp.lower), abs(qp.upper)) <= floors, floors, 0.0)
+
+
+def _clearance(qp: QP, point: Point, at: Products, terms: _Terms, noise: Array) -> Array:
+    """How far each variable can move before it meets another limit or its forces change.
+
+    It is at most |x|, and 0 if nothing marks a distance.
+    """
+    xp, (x, w) = qp.xp, point
+
+    def nearness(slack: Array, pressed: Array) -> Array:
+        return xp.where((slack > noise) & ~pressed & (qp.lower < qp.upper), 1 / slack, 0.0)
+
+    sides = nearness(qp.upper - at.values, w > 0) + nearness(at.values - qp.lower, w < 0)
+    curvature = abs(qp.hessian.diagonal())
+    near = qp.rows.absolute().transposed_times(sides)
+    near = near + xp.where(curvature > 0, curvature / terms.forces, 0.0)
+    return xp.where(near > 0, xp.minimum(1 / near, abs(x)), 0.0)
