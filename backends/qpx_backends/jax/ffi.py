@@ -39,7 +39,7 @@ _CallFrame = _sized(
     api=c_void_p, context=c_void_p, stage=c_int, operands=_Buffers, results=_Buffers
 )
 _NewError = _sized(message=c_char_p, code=c_int)
-_ErrorMessage = _sized(error=c_void_p, message=c_char_p)
+_ErrorMessage = _sized(error=c_void_p, message=c_char_p, code=c_int)
 _GetStream = _sized(context=c_void_p, stream=c_size_t)
 _GetDevice = _sized(context=c_void_p, device=ctypes.c_int32)
 
@@ -86,8 +86,8 @@ class Frame:
 
     def _ask(self, name: str, arguments: Any) -> Any:
         if error := self._call(name, arguments):
-            said = _ErrorMessage(error=error)
-            self._call("Error_GetMessage", said)
+            said = _ErrorMessage(error=error)  # for Error_GetMessage, later named GetDetails
+            self._call(next(n for n in _declared()[1] if n.startswith("Error_Get")), said)
             raise RuntimeError(f"XLA_FFI_{name}: {said.message.decode()}")
         return arguments
 
