@@ -1,0 +1,92 @@
+"""Patterns, orders and the factor's size."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import qpx
+from qpx_backends.sparse import Pattern, System, levels, memory, ordering, panels, symbolic
+
+
+def pattern_of(matrix):
+    matrix = sp.coo_array(matrix)
+    return Pattern.of_positions(matrix.row, matrix.col, matrix.shape)[0]
+
+
+def chain(n):
+    """A diagonal S, the rows of a chain, and a dense row."""
+    blocks = sp.eye_array(n), sp.eye_array(n - 1, n) + sp.eye_array(n - 1, n, k=1), np.ones((1, n))
+    return System(*map(pattern_of, blocks))
+
+
+def scattered(n, per_row, seed=0):
+    matrix = sp.random_array((n, n), density=per_row / n, rng=seed)
+    return matrix + matrix.T + 4 * per_row * sp.eye_array(n)
+
+
+def test_a_pattern_is_its_content():
+    pattern, entry = Pattern.of_positions([1, 0, 1], [2, 0, 2], (2, 3))
+    assert (list(pattern.rows), list(pattern.columns), list(entry)) == ([0, 1], [0, 2], [1, 0, 1])
+    assert len({pattern, pickle.loads(pickle.dumps(pattern)), Pattern([0, 1], [0, 2], (2, 3))}) == 1
+    assert pattern != Pattern([0, 1], [0, 2], (2, 4))
+    with pytest.raises(AttributeError):
+        pattern.size = (9, 9)
+    with pytest.raises(ValueError, match="read-only"):
+        pattern.rows[0] = 7
+
+
+@pytest.mark.parametrize("rows", [[1, 0], [0, 0], [0, 2], [-1, 0], [0]])
+def test_a_pattern_that_a_kernel_could_not_trust(rows):
+    with pytest.raises(ValueError, match="pattern's"):
+        Pattern(rows, [0, 0], (2, 2))
+
+
+def test_an_analysis_outlives_its_pattern_within_a_limit(monkeypatch):
+    words = chain(31).words
+    assert chain(31).words is words
+    monkeypatch.setattr(memory, "_MOST_BYTES", 2 * words.nbytes)
+    assert len(chain(32).words) + len(chain(33).words) > 2 * len(words)
+    assert chain(31).words is not words
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("order", [ordering.minimum_degree, ordering.nested_dissection])
+def test_the_factors_pattern_is_that_of_a_dense_cholesky(order, compiled):
+    matrix = scattered(90, 1.5)
+    graph = System(pattern_of(matrix)).graph()
+    tree = symbolic.Tree(graph, order(graph), compiled=compiled)
+    assert sorted(tree.order) == list(range(90))
+    filled = np.linalg.cholesky(matrix.toarray()[np.ix_(tree.order, tree.order)]) != 0
+    assert list(tree.counts) == list(filled.sum(axis=0))
+    assert list(tree.rows(np.arange(90))) == list(np.nonzero(filled.T)[1])
+
+
+def test_a_dense_row_fills_nothing_and_a_chain_has_few_levels(monkeypatch):
+    n = 2000
+    assert chain(n).entries < 7 * n
+    found = levels.levels_of(chain(n), None, False)
+    assert len(found.sources) < 9 * n and len(found.forward.bounds) < 40
+    monkeypatch.setattr(ordering, "_amd", lambda: None)
+    assert panels.table_of(chain(n)).sizes.factor < 9 * n
+
+
+@pytest.mark.parametrize("fuse", [False, None])
+def test_a_factor_past_the_limit_is_refused_before_it_takes_memory(fuse, monkeypatch):
+    P = scattered(3000, 4)
+    entries = panels.table_of(System(pattern_of(P))).sizes.factor
+    for module in (symbolic, panels):
+        monkeypatch.setattr(module, "MOST_ENTRIES", entries // 20)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=f"more than {entries // 20:,} entries"):
+        qpx.solve(P, np.ones(3000), fuse=fuse)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * entries
+
+
+def test_an_array_path_with_no_fronts_has_a_limit_of_its_own():
+    with pytest.raises(ValueError, match="multiplications"):
+        levels.levels_of(System(pattern_of(np.ones((750, 750)))), None, True)
