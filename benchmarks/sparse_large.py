@@ -2,9 +2,9 @@
 
     python -m benchmarks.sparse_large [--all] [--tolerance T] [NAME ...]
 
-A problem counts by the rule of `benchmarks.maros_meszaros`. Each time is that of one call on a
-pattern not seen before, so it includes the analysis, as PIQP's includes its setup. The largest
-problems need --all: PIQP takes minutes on them.
+A problem counts by the rule of `benchmarks.maros_meszaros`. Each time is that of the first call on
+a pattern, so it includes the analysis, as PIQP's includes its setup. The largest problems need
+--all: PIQP takes minutes on them.
 """
 
 import argparse
@@ -22,7 +22,6 @@ from benchmarks.datasets import ROOT
 from benchmarks.maros_meszaros import residuals
 from benchmarks.sparse_peers import piqp_arguments
 from benchmarks.timing import figure, print_table
-from qpx_backends.sparse import memory
 
 FOLDER = ROOT / "maros_meszaros_large"
 LARGEST = ("BOYD1", "BOYD2", "CONT-200", "CONT-300", "CVXQP1_L", "CVXQP3_L")
@@ -66,18 +65,25 @@ def with_piqp(arguments, tolerance):
     ]
 
 
+def warm_up(parts):
+    """Compile and load both solvers, on a tiny problem with the same blocks."""
+    tiny = {
+        name: sp.csr_array(np.ones((min(part.shape[0], 2), 2))) if name in "PGA" else 0 * part[:2]
+        for name, part in (parts | {"lb": np.ones(2), "ub": np.ones(2)}).items()
+    }
+    qpx.solve(**tiny, sparse=True)
+    with_piqp(piqp_arguments(tiny), 1.0)
+
+
 def attempt(solve, parts, optimum, tolerance):
-    """The verdict, and the best of up to three times within a third of a second."""
-    times = []
-    while len(times) < 3 and sum(times) < 0.3:
-        memory.forget()
-        start = perf_counter()
-        solved, point = solve(tolerance)
-        times.append(perf_counter() - start)
+    """The verdict, and the time."""
+    start = perf_counter()
+    solved, point = solve(tolerance)
+    seconds = perf_counter() - start
     x = point[0]
     off = abs(x @ (parts["P"] @ x) / 2 + parts["q"] @ x - optimum) > 1e-4 * (1 + abs(optimum))
     counts = max(residuals(list(parts.values()), *point)) < tolerance
-    return "missed" if not solved else "wrong" if off else "solved" if counts else "*", min(times)
+    return "missed" if not solved else "wrong" if off else "solved" if counts else "*", seconds
 
 
 def main():
@@ -90,7 +96,7 @@ def main():
     runs = {"qpx": {}, "PIQP": {}}
     for name in names:
         parts, constant = load(name)
-        qpx.solve(**parts, max_iter=0)  # compiling is not timed
+        warm_up(parts)
         solvers = partial(with_qpx, parts), partial(with_piqp, piqp_arguments(parts))
         for own, solve in zip(runs.values(), solvers, strict=True):
             own[name] = attempt(solve, parts, published[name] - constant, arguments.tolerance)

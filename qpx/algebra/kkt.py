@@ -46,11 +46,6 @@ def solve_weighted(qp: QP, factored: Factor, dual: Array, weighted: Array) -> tu
     return factored.inverse.solve_weighted(qp.rows, dual, weighted)
 
 
-def solve_condensed(qp: QP, factored: Factor, dual: Array, weighted: Array) -> Array:
-    """dx alone, given the primal right-hand side times the weights."""
-    return solve_weighted(qp, factored, dual, weighted)[0]
-
-
 def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:
     """One correction towards the unregularised system: no shift, and weighted rows exact."""
     dual = dual - qp.P_times(guess.x) - qp.rows.transposed_times(guess.w)

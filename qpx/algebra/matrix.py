@@ -26,9 +26,6 @@ class Inverse(Protocol):
         None stands for a `weighted` of 0.
         """
 
-    def noise(self) -> Array:
-        """An estimate of the trace of the inverse, once the matrix has a unit diagonal."""
-
 
 class Matrix:
     """An m by n matrix for each member."""
@@ -77,6 +74,7 @@ class Matrix:
         """Factor K + diag(shift + margin * diag(K)), and say for each member if it is definite.
 
         K is this matrix, plus diag(diagonal), plus M' diag(w) M for each (M, w) in `grams`.
+        A format may meet the margin in another way that covers the same rounding.
         """
 
     @abstractmethod
@@ -142,11 +140,6 @@ class Cholesky(NamedTuple):
     def solve_weighted(self, rows: Any, dual: Array, weighted: Any) -> tuple[Array, Array]:
         x = self.solve(dual if weighted is None else dual + rows.transposed_times(weighted))
         return x, rows.times(x)
-
-    def noise(self) -> Array:
-        backend, xp, lower = self.backend, self.backend.xp, self.lower
-        probe = backend.solve_triangular(lower, backend.full(lower[..., 0], 1.0), transpose=True)
-        return xp.vecdot(xp.vecdot(lower, lower), probe * probe)
 
 
 class _Entries(NamedTuple):

@@ -15,6 +15,11 @@ from qpx_backends import Array
 from qpx_backends.base import Operations
 from qpx_backends.sparse import Compressed, Pattern, System, operations
 
+# A tiny pivot that comes before its rows drowns their 1/w in rounding. So with a margin, no
+# variable's diagonal is below this share of what a dense factor would add to it. The whole of that
+# would cost the small regularisation that long chains of equalities need.
+_FLOOR = 1e-4
+
 
 class Augmented(NamedTuple):
     """The factor of the matrix above."""
@@ -23,7 +28,6 @@ class Augmented(NamedTuple):
     system: System
     factor: Array
     give: Array | None  # (..., rows of M), 1/w
-    diagonal: Array  # (..., n), of the matrix with those rows eliminated
 
     def solve(self, vector: Array) -> Array:
         if self.give is None:
@@ -45,17 +49,9 @@ class Augmented(NamedTuple):
         return dx, self.backend.join([moved, dx]) if rows.bounds else moved
 
     def _solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
-        side, n = self.backend.join([dual, primal]), self.diagonal.shape[-1]
+        side, n = self.backend.join([dual, primal]), dual.shape[-1]
         both = operations(self.backend).solve(self.system, self.factor, side)
         return both[..., :n], both[..., n:]
-
-    def noise(self) -> Array:
-        """Hutchinson's estimate, from a probe in which no simple null vector sums to 0."""
-        backend, xp, diagonal = self.backend, self.backend.xp, self.diagonal
-        index = backend.arange(diagonal.shape[-1], diagonal) % 1009
-        scrambled = xp.astype((index + 1) * (index + 37) * 577 % 1009, diagonal.dtype)
-        probe = (scrambled / 291 - 1.73) * xp.sqrt(abs(diagonal))  # uniform, of variance 1
-        return abs(xp.vecdot(probe, self.solve(probe)))
 
 
 class _Entries(NamedTuple):
@@ -110,16 +106,18 @@ class SparseMatrix(_Entries, Matrix):
     ) -> tuple[Augmented, Array]:
         backend, xp, values = self.backend, self.backend.xp, self.values
         shared, limits = (1,) * (values.ndim - 1), xp.finfo(values.dtype)
+        shift, give = shift if diagonal is None else shift + diagonal, None
+        if grams:
+            weights = backend.join([weights for _, weights in grams])
+            # A weight of 0 becomes one that is lost in any sum.
+            least = max(float(limits.eps) ** 8, float(limits.smallest_normal) ** 0.8)
+            give = 1 / xp.maximum(weights, least)
+            if margin is not None:
+                floor = _FLOOR * margin * xp.max(weights, axis=-1)[..., None]
+                shift = xp.maximum(shift, floor - abs(self.diagonal()))
+        shift = xp.broadcast_to(shift, (*shift.shape[:-1], self.size[0]))
         if margin is None or isinstance(margin, float):
             margin = backend.full(values, margin or 0.0, (*shared, 1))
-        shift = shift if diagonal is None else shift + diagonal
-        shift = xp.broadcast_to(shift, (*shift.shape[:-1], self.size[0]))
-        condensed, give = self.diagonal() + shift, None
-        for block, weights in grams:
-            condensed = condensed + block.squared().transposed_times(weights)
-        if grams:  # a weight of 0 becomes one that is lost in any sum
-            least = max(float(limits.eps) ** 8, float(limits.smallest_normal) ** 0.8)
-            give = 1 / xp.maximum(backend.join([weights for _, weights in grams]), least)
         system = self.systems[-1 if grams else 0]
         factor, exists = operations(backend).factor(
             system,
@@ -127,7 +125,7 @@ class SparseMatrix(_Entries, Matrix):
             shift if give is None else backend.join([shift, -give]),
             margin,
         )
-        return Augmented(backend, system, factor, give, condensed), exists
+        return Augmented(backend, system, factor, give), exists
 
     def outer_sum(self, left: Sequence[Array], right: Sequence[Array]) -> Self:
         terms = (self.at_rows(u) * self.at_columns(v) for u, v in zip(left, right, strict=True))

@@ -37,12 +37,6 @@ class Remembers:
         return hash(self.digest)
 
 
-def forget() -> None:
-    """Keep nothing beyond the life of the patterns that exist."""
-    with _lock:
-        _latest.clear()
-
-
 def _keep(key: Hashable, result: Any) -> None:
     with _lock:
         if (known := _latest.pop(key, None)) is not None:

@@ -35,6 +35,6 @@ def test_nvidias_own_compiler_takes_the_sparse_kernel():
         cuda._target = lambda plan: (sources.extend(plan.sources), target(plan))[1]
         solve = jax.jit(lambda problem: qpx.solve(problem, sparse=True, fuse=True))
         solve.trace(batch_of(masses(3, 2, 4))).lower(lowering_platforms=("cuda",))
-        print([("sparse_factor" in text, b".target" in driver.binary(text, 999)) for text in sources])
+        print([("sparse_factor" in s, b".target" in driver.binary(s, 999)) for s in sources])
     """
     assert processes.run(script) == "[(True, True)]\n"
