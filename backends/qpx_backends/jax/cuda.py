@@ -20,7 +20,7 @@ def on_cuda(call: Call, *arrays: Any) -> list[Any]:
         return on_accelerator(call, *arrays)
     signature, shapes = call.signature(arrays), call.result_shapes(arrays)
     plan = Plan.of(signature, [array.shape[: call.rank] for array in arrays])
-    if not plan.count:
+    if not plan.members:
         return [jnp.zeros(like.shape, like.dtype) for like in shapes]
     for device in _devices():  # now, since an error of the launch would reach the user much later
         plan.compile(device.local_hardware_id)

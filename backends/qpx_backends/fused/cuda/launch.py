@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
     sources: tuple[str, ...]  # of each stage
     timed: bool
-    count: int
+    members: int
     slots: int  # of one thread
     blocks: int
     workspace_bytes: int
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
         return cls(
             sources=tuple(each.text for each in sources),
             timed=any(each.reads_clock for each in sources),
-            count=count,
+            members=count,
             slots=slots,
             blocks=blocks,
             workspace_bytes=_CLOCK_BYTES + blocks * block_bytes,
@@ -82,7 +82,7 @@ class Plan(NamedTuple):
         Only the device knows whether a later stage has any members, so each is launched.
         """
         places = (workspace, workspace + _CLOCK_BYTES, parameters, parameters, *arrays)
-        fields = (self.count, self.slots, *places, *self.geometry)
+        fields = (self.members, self.slots, *places, *self.geometry)
         job = struct.pack(f"{len(fields)}Q", *fields)
         self.compile(stream.device)  # or the clock would run meanwhile
         if self.timed:
@@ -117,7 +117,7 @@ def run(
     free = backend.free_bytes(like)
     budget = MOST_WORKSPACE_BYTES if free is None else min(MOST_WORKSPACE_BYTES, free // 2)
     plan = Plan.of(signature, [array.shape[:rank] for array in arrays], budget)
-    if plan.count:
+    if plan.members:
         parameters = backend.constant(signature.parameters, like)
         workspace = empty((plan.workspace_bytes,), xp.uint8)
         addresses = [address(array) for array in (*arrays, *results)]
