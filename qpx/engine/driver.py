@@ -199,8 +199,8 @@ def _with_zeros(judge: Judge, verdict: Verdict) -> Verdict:
     The default rule is relative, so an iterate that only tends to 0 would never pass.
     """
     qp, xp, tolerance = judge.qp, judge.qp.xp, judge.limits.tolerance
-    _, primal, dual, gap, error = verdict.residuals
-    near = (xp.maximum(xp.maximum(primal, dual), gap) <= tolerance.absolute) & (error > 0)
+    _, primal, dual, gap, _ = verdict.residuals
+    near = xp.maximum(xp.maximum(primal, dual), gap) <= tolerance.absolute
 
     proved = (verdict.status > int(Status.LOCAL_SOLUTION)) & (verdict.status < UNDECIDED)
 

@@ -103,7 +103,7 @@ def _terms(qp: QP, size: Array, cost: Array, forces: Array) -> _Terms:
     xp, total = qp.xp, cost + forces
     work = xp.vecdot(size, total)[..., None]
     elastic = xp.sqrt(work) * xp.sqrt(abs(qp.hessian.diagonal()))
-    length = xp.where(elastic + abs(qp.q) > 0, work / (total + elastic), math.inf)
+    length = xp.where(total + elastic > 0, work / (total + elastic), math.inf)
     strongest = xp.max(cost, axis=-1)[..., None]
     force = xp.where(size * strongest > work, work / size, strongest)
     return _Terms(cost, forces, length, xp.where(elastic > 0, xp.minimum(force, elastic), force))
@@ -113,9 +113,11 @@ def _row_floors(qp: QP, terms: _Terms, row_terms: Array, longest: Array) -> Arra
     """The rounding of the other variables, for rows whose own limit is no larger than that."""
     xp, rows = qp.xp, qp.rows.absolute()
     end = xp.maximum(*(xp.where(xp.isfinite(end), abs(end), 0.0) for end in (qp.lower, qp.upper)))
-    # A variable that is not in the objective is measured by the limits of its rows.
-    fill = rows.transposed_times(xp.where(end > 0, 1 / (end + row_terms), 0.0))
-    length = xp.minimum(xp.where(terms.length < math.inf, terms.length, 1 / fill), longest)
+    # A variable that no force acts on is measured by the sizes of its rows.
+    reciprocal = rows.map(lambda M: M.with_values(xp.where(M.values > 0, 1 / M.values, 0.0)))
+    span = reciprocal.transposed_times(end + row_terms)
+    length = xp.where(terms.length < math.inf, terms.length, xp.where(span > 0, span, math.inf))
+    length = xp.minimum(length, longest)
     floors = rows.times(ROUNDINGS * qp.eps * length)
     return xp.where(xp.minimum(abs(qp.lower), abs(qp.upper)) <= floors, floors, 0.0)
 

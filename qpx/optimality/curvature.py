@@ -1,6 +1,7 @@
 """Whether P is definite, convex where it matters, or neither."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 from qpx.algebra import kkt
@@ -10,6 +11,7 @@ from qpx_backends import Array
 
 # Data printed to six digits, or rounded to float32, is indefinite by up to this share of a row.
 _ROUNDED_DATA = 1e-5
+_FIRST = 4  # times eps: the share that the dtype's own rounding explains
 _RUNG = 30.0  # from one trial of that share, and of the equalities' weight, to the next
 _HEAVIEST = -0.45  # as a power of eps: rounding in a larger weight would hide real curvature
 _LEAST_PIVOT = 0.8  # as a power of eps, of its diagonal entry: a smaller one may be rounding
@@ -42,14 +44,40 @@ def is_semidefinite(qp: QP) -> Array:
     """Whether P is positive semidefinite, up to the rounding of its dtype."""
     xp, diagonal = qp.xp, qp.hessian.diagonal()
     dominant = xp.all(2 * diagonal >= qp.P_norms, axis=-1)
-    shift = xp.where(qp.P_norms > 0, _rounding(qp) * _sizes(qp)[1], 1.0)
+    shift = xp.where(qp.P_norms > 0, _FIRST * qp.eps * _sizes(qp)[1], 1.0)
     return qp.backend.cond(~dominant, lambda: qp.hessian.factor(shift)[1], dominant)
+
+
+class _Ladder(NamedTuple):
+    sizes: Array  # (..., n), of P's rows
+    floor: Array  # (..., n), the least shift
+    weights: Array  # (..., rows), of the equalities on the first rung
+
+
+class _Climb(NamedTuple):
+    rung: Array  # (...), the factor on the first error and the first weights
+    holds: Array  # (...)
+    exact: Array  # (...), whether the weights alone were enough
+    ended: Array  # (...)
 
 
 def convexity(qp: QP) -> Convexity:
     """Try ever larger errors in P, and ever larger weights on the equalities."""
     xp, plainly = qp.xp, is_semidefinite(qp)
-    first, heaviest = _rounding(qp), qp.eps**_HEAVIEST
+    first, heaviest = _FIRST * qp.eps, qp.eps**_HEAVIEST
+
+    def shift(ladder: _Ladder, rung: Array) -> Array:
+        return xp.minimum(first * rung, _ROUNDED_DATA)[..., None] * ladder.sizes + ladder.floor
+
+    def attempt(fixed: tuple[QP, _Ladder], last: _Climb) -> _Climb:
+        """The next rung; or, after one that held, its weights with no error in P."""
+        (qp, ladder), again = fixed, last.holds
+        rung = xp.where(again, last.rung, _RUNG * last.rung)
+        weights = xp.minimum(rung, heaviest)[..., None] * ladder.weights
+        margin = 2 * qp.eps * xp.astype(~again, rung.dtype)[..., None]
+        exists = kkt.factor(qp, shift(ladder, xp.where(again, 1.0, rung)), weights, margin).exists
+        at_top = (first * rung >= _ROUNDED_DATA) & (rung >= heaviest)
+        return _Climb(rung, again | exists, again & exists, again | (at_top & ~exists))
 
     def climb() -> Convexity:
         units, sizes = _sizes(qp)
@@ -57,22 +85,12 @@ def convexity(qp: QP) -> Convexity:
         reach = xp.where(reach > 0, reach, qp.row_norms / xp.sqrt(top))
         equal = (qp.lower == qp.upper) & (reach > 0)
         equal = equal if qp.penalty is None else equal & (qp.penalty == math.inf)
-        floor, weights = _noise_rows(qp), xp.where(equal, 1 / (reach * reach), 0.0)
-
-        def shift(sizes: Array, floor: Array, rung: Array) -> Array:
-            return xp.minimum(first * rung, _ROUNDED_DATA)[..., None] * sizes + floor
-
-        def untried(_: object, last: tuple[Array, Array]) -> Array:
-            return ~last[0] & ((first * last[1] < _ROUNDED_DATA) | (last[1] < heaviest))
-
-        def attempt(fixed: tuple, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            (qp, sizes, floor, weights), rung = fixed, _RUNG * last[1]
-            weights = xp.minimum(rung, heaviest)[..., None] * weights
-            return kkt.factor(qp, shift(sizes, floor, rung), weights, 2 * qp.eps).exists, rung
-
-        fixed = qp._replace(q=qp.P_norms), sizes, floor, weights  # q need not be shared
-        holds, rung = qp.backend.while_loop(untried, attempt, fixed, (plainly, qp.each(1.0)))
-        return Convexity(holds, xp.where(qp.P_norms > 0, 2 * shift(sizes, floor, rung), 0.0))
+        ladder = _Ladder(sizes, _noise_rows(qp), xp.where(equal, 1 / (reach * reach), 0.0))
+        fixed = qp._replace(q=qp.P_norms), ladder  # without q, more members share the work
+        start = _Climb(qp.each(1.0), plainly, plainly, plainly)
+        end = qp.backend.while_loop(lambda _, last: ~last.ended, attempt, fixed, start)
+        doubt = 2 * shift(ladder, xp.where(end.exact, 0.0, end.rung))
+        return Convexity(end.holds, xp.where(qp.P_norms > 0, doubt, 0.0))
 
     return qp.backend.cond(~plainly, climb, certain(qp, plainly))
 
@@ -80,10 +98,6 @@ def convexity(qp: QP) -> Convexity:
 def certain(qp: QP, holds: Array) -> Convexity:
     """With no doubt about P."""
     return Convexity(holds, qp.backend.full(qp.P_norms, 0.0))
-
-
-def _rounding(qp: QP) -> float:
-    return 4 * qp.eps
 
 
 def _sizes(qp: QP) -> tuple[Array, Array]:
@@ -95,13 +109,21 @@ def _sizes(qp: QP) -> tuple[Array, Array]:
 
 
 def _noise_rows(qp: QP) -> Array:
-    """A shift for rows of P that are mere rounding beside the others, over their bounds too."""
-    xp = qp.xp
+    """A shift for rows of P that are mere rounding beside the others.
+
+    A variable in small units has such a row too, but then its column of C is small or its bounds
+    are wide, and nothing shows it to be of ordinary size.
+    """
+    xp, small = qp.xp, qp.eps**0.25
     floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
-    is_noise = qp.P_norms <= floor
+    signs = []  # each variable's size beside the others', or 0 if unknown
+    if qp.rows.blocks:
+        blocks = qp.rows.absolute()._replace(bounds=0)
+        norms = qp.row_norms[..., : blocks.count]
+        signs.append(blocks.transposed_times(xp.where(norms > 0, 1 / norms, 0.0)))
     if (width := qp.rows.split(qp.upper - qp.lower)[2]) is not None:
-        effect = xp.where(width < math.inf, abs(qp.hessian.diagonal()) * width * width, 0.0)
-        most = xp.max(effect, axis=-1)[..., None]
-        others = xp.max(xp.where(is_noise, 0.0, effect), axis=-1)[..., None]
-        is_noise = is_noise & ((others == 0) | (effect <= math.sqrt(qp.eps) * most))
-    return xp.where(is_noise, floor, 0.0)
+        width = xp.where(width > 0, width, math.inf)
+        signs.append(xp.where(width < math.inf, xp.min(width, axis=-1)[..., None] / width, 0.0))
+    size = reduce(lambda first, second: xp.where(first > 0, first, second), signs)
+    is_noise = (qp.P_norms <= floor) & ((size == 0) | (size > small))
+    return xp.where(is_noise | (qp.P_norms == 0), floor, 0.0)

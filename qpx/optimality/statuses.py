@@ -115,7 +115,7 @@ _MEANINGS = {
 
 def explain(status: int, cause: int, precision: str) -> str:
     """Why a member has its status, and what to try. Empty for SOLVED."""
-    ways = ["method='auto'"] * (cause == Cause.METHOD_STALLED)
+    ways = ["method='auto'"] if cause == Cause.METHOD_STALLED else []
     ways += ["dtype='float64'"] * (precision != "float64")
     or_else = f", or use {' or '.join(ways)}" if ways else ""
     meaning = _MEANINGS[Status(status)].format(precision=precision, or_else=or_else)

@@ -11,6 +11,7 @@ from qpx.algebra.rows import Rows
 from qpx_backends import Array
 
 _SWEEPS = 4  # more would let the factors of a sparse matrix drift apart
+_BETTER = 1.2  # how much more even other units must make the rows, to be preferred
 _MOST_SWEEPS, _LAGGING = 10, 0.01  # so there are more only while a column is as small as this
 
 
@@ -66,22 +67,49 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
 
     C = qp.rows.absolute()._replace(bounds=0)
     ones = backend.full(qp.P_norms, 1.0)
-    first = Scaling(ones, backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1])
+    first = Scaling(
+        _first_columns(qp, C), backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1]
+    )
     # A row with one entry is a bound: it can follow its variable, and says nothing of its units.
     entries = C.map(lambda M: M.with_values(xp.astype(M.values > 0, ones.dtype)))
     couples = xp.astype(entries.times(ones) > 1, ones.dtype) if C.count else ones
     fixed = qp.hessian.absolute(), C, couples
     found = backend.while_loop(unfinished, sweep, fixed, _Sweep(first, ones, qp.each(0)))
     columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
-    P, blocks = (
-        qp.hessian.scaled(cost * columns, columns),
-        qp.rows.scaled(_all(qp, rows, ones), columns),
-    )
+    P = qp.hessian.scaled(cost * columns, columns)
+    blocks = qp.rows.scaled(_all(qp, rows, ones), columns)
     own = _of_loners(qp, columns, found.sizes == 0)
     if C.count:
         rows = rows * xp.where(couples > 0, 1.0, inverse(entries.times(own)))
     scaling = Scaling(columns * own, _all(qp, rows, 1 / (columns * own)), cost)
     return _with_vectors(qp, P, blocks, scaling), scaling
+
+
+def _first_columns(qp: QP, C: Rows) -> Array:
+    """The caller's units, unless those that even out P's diagonal even out the rows of |C| too.
+
+    Sweeps cannot carry units far along the chains of a sparse matrix.
+    """
+    xp, diagonal, ones = qp.xp, qp.hessian.diagonal(), qp.backend.full(qp.P_norms, 1.0)
+    if not C.count:
+        return ones
+    top = xp.max(diagonal, axis=-1)[..., None]
+
+    def choose() -> Array:
+        roots = C.map(lambda block: block.with_values(xp.sqrt(block.values)))
+
+        def evenness(columns: Array) -> Array:
+            """The number of entries, if those of each row are all alike."""
+            sums = C.times(columns)
+            return xp.sum(
+                xp.where(sums > 0, roots.times(xp.sqrt(columns)) ** 2 / sums, 0.0), axis=-1
+            )
+
+        evened = xp.where(diagonal > 0, xp.sqrt(top) / xp.sqrt(diagonal), 1.0)
+        return xp.where((evenness(evened) > _BETTER * evenness(ones))[..., None], evened, ones)
+
+    uneven = xp.any((diagonal > 0) & (diagonal < _LAGGING**2 * top), axis=-1)
+    return qp.backend.cond(uneven, choose, ones)
 
 
 def _all(qp: QP, of_blocks: Array, of_bounds: Array) -> Array:

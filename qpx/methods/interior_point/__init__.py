@@ -16,7 +16,7 @@ from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.methods.interior_point import crossover
-from qpx.methods.interior_point.crossover import SOLUTION, Candidate
+from qpx.methods.interior_point.crossover import RAY_OF_X, SOLUTION, Candidate
 from qpx.methods.interior_point.pairs import Iterate, Pairs, pairs_of, starting_point
 from qpx.methods.interior_point.watch import (
     Move,
@@ -180,7 +180,9 @@ class InteriorPoint(Method[Model, State]):
     def point(self, model: Model, state: State) -> Point:
         pairs, crossed = model.pairs, state.crossed & (state.watch.seeks == SOLUTION)
         point = pairs.qp.backend.select(crossed, state.candidate.offer, pairs.point(state.iterate))
-        return model.scaling.back(point)
+        # So far along a ray, rounding could pass for a solution.
+        runs_off = state.crossed & (state.watch.seeks == RAY_OF_X)
+        return model.scaling.back(pairs.qp.backend.select(runs_off, pairs.qp.origin(), point))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         def rays() -> Rays:

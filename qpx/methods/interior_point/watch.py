@@ -51,6 +51,7 @@ class Watch(NamedTuple):
     stalls: Array  # (...), steps since one of them fell
     restarts: Array  # (...)
     alarm: Array  # (...), the divergence at which to look for a certificate next
+    first_size: Array  # (...), of x
     first_gap: Array  # (...)
     retry_gap: Array  # (...), below which a crossover that has failed is tried again
     loose: Array  # (..., pairs), those whose z seems to tend to 0
@@ -67,7 +68,7 @@ def first_watch(pairs: Pairs, due: int) -> Watch:
     """Before any step."""
     qp, zero = pairs.qp, pairs.qp.each(0)
     least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-    alarm, gaps = qp.each(_first_alarm(qp)), (qp.each(0.0), qp.each(math.inf))
+    alarm, gaps = qp.each(_first_alarm(qp)), (qp.each(0.0), qp.each(0.0), qp.each(math.inf))
     checks = qp.each(max(due - 1, 0)), qp.each(due)
     return Watch(least, zero, zero, alarm, *gaps, pairs.paired, qp.each(SOLUTION), *checks)
 
@@ -117,6 +118,10 @@ def after_step(
     progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > _SPARE_GAP * enough))
     stalls = xp.where(progress, 0, last.stalls + 1)
 
+    # Far from the origin the objective's terms hide a ray. It shows as growth that gains nothing.
+    first_size = xp.where(last.first_size > 0, last.first_size, sizes[..., 0] + errors[..., 0])
+    runs_off = errors[..., 1] > xp.maximum(_PROGRESS * last.least, 100 * qp.eps * sizes)[..., 1]
+    x_diverges = xp.maximum(x_diverges, xp.where(runs_off, sizes[..., 0] / first_size, 0.0))
     divergence = xp.maximum(x_diverges, w_diverges)
     diverges, settled = divergence > last.alarm, divergence < _SETTLED
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
@@ -143,6 +148,7 @@ def after_step(
         stalls=stalls,
         restarts=xp.where(jammed, last.restarts + 1, last.restarts),
         alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
+        first_size=first_size,
         first_gap=first_gap,
         retry_gap=xp.where(crosses, _RETRY * gap, last.retry_gap),
         loose=loose,
