@@ -12,6 +12,7 @@ from qpx.derivatives.units import at_curvature, balanced, inverse
 from qpx_backends import Array
 
 _ROUNDING = 8  # a slack of this many eps, relative to the terms of its row, is no slack
+_TRACE = 100  # forces this many times those of P alone mark it as a mere regularisation
 _LEAST_ENERGY = 1e3  # in gaps: a row that carries 3% of a variable's force is never noise
 
 
@@ -35,9 +36,10 @@ def apparent_curvature(qp: QP, point: Point, least_gap: float = 0.0) -> Array:
     slack = xp.where(slack < math.inf, slack, 0.0)
     work = largest(xp, slack * inverse(qp, magnitudes.times(inverse(qp, force))))
     stored = largest(xp, force * inverse(qp, abs(qp.hessian.diagonal())) * force)
-    energy = xp.maximum(work, qp.eps**0.25 * stored)
-    # A far limit or a trace of curvature must not make the method's noise look like a force.
     gap = xp.maximum(largest(xp, _free_part(qp, w) * slack), least_gap)
+    # If no slack is more than the method's noise, only P can give a scale. Neither a far limit nor
+    # a trace of curvature must make that noise look like a force.
+    energy = xp.where(work > _LEAST_ENERGY * gap, work, qp.eps**0.25 * stored)
     within = xp.minimum(xp.maximum(energy, _LEAST_ENERGY * gap), qp.eps**-0.75 * gap)
     energy = xp.where(gap > 0, within, energy)
     return force / xp.where(energy > 0, energy, 1.0)[..., None] * force
@@ -69,9 +71,11 @@ def classify(qp: QP, point: Point) -> Activity:
         return xp.where(abs(slack) > noise, slack, 0.0), units.mobility
 
     # Most solutions leave no doubt: each multiplier is 0, or its row is all but at the limit.
-    length = xp.sqrt(xp.vecdot(curvature * x, x))[..., None]
-    terms = xp.sqrt(at_curvature(qp, curvature).mobility) * length  # by Cauchy and Schwarz
-    tight = abs(slack) <= qp.eps**0.75 * terms
+    jacobi = at_curvature(qp, curvature)
+    length, force = jacobi.of_move(qp, point)
+    # A mere trace of curvature would make any slack look small.
+    length = length * xp.minimum(_TRACE * length * inverse(qp, force), 1.0)
+    tight = abs(slack) <= (4 * qp.eps**0.75 * length)[..., None] * xp.sqrt(jacobi.mobility)
     doubtful = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
     plain = xp.where(tight, 0.0, slack), backend.full(w, 1.0)
     slack, mobility = backend.cond(doubtful, weighed, plain)
