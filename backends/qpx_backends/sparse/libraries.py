@@ -27,8 +27,8 @@ class Numpy(OnArrays):
         return array.take(index, axis=-1)
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
-        # `add.at` is quick on vectors only.
-        array, members = np.ascontiguousarray(array), math.prod(array.shape[:-1])
+        # `add.at` is quick on vectors only. It would write to a read-only array, too.
+        array, members = np.require(array, requirements="CW"), math.prod(array.shape[:-1])
         if members != 1:
             index = (np.arange(members)[:, None] * array.shape[-1] + index).ravel()
         np.add.at(array.ravel(), index, values.ravel())
