@@ -12,7 +12,7 @@ from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
 from qpx.engine.shortcuts import NAMES, Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs import storage
-from qpx.inputs.data import parts_of, place
+from qpx.inputs.data import Data, parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
@@ -124,16 +124,18 @@ def prepare(
     data, guess = place(
         where, problem, options.soft, options.warm_start, sparse=sparse_choice(options)
     )
-    program = plan(options, data, warm=guess is not None, gauge=_gauge(options), listener=listener)
+    program = plan(
+        options, data, warm=guess is not None, gauge=_gauge(options, data), listener=listener
+    )
     mode = Mode(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
     execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)
     return execution, Inputs(data, limits_of(options, where.precision), guess)
 
 
-def _gauge(options: Options) -> Gauge | None:
+def _gauge(options: Options, data: Data) -> Gauge | None:
     if options.x_tol is None:
         return None
-    from qpx.bounds import distance  # only this option needs it
+    from qpx.bounds.general import gauge  # only this option needs it
 
-    return Gauge(distance.geometry, distance.distance_bound)
+    return gauge(data)

@@ -29,8 +29,8 @@ from qpx.bounds.polyhedron import (
     slack_error,
     slacks,
 )
-from qpx.bounds.rounding import gamma, norm, tiny
-from qpx.optimality.residuals import admissible, pressed_limits, violations
+from qpx.bounds.rounding import gamma, norm, soft_gaps, tiny
+from qpx.optimality.residuals import admissible
 from qpx_backends import Array
 
 
@@ -100,7 +100,7 @@ def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tup
     gaps = xp.where(counts, abs(w) * (slack + delta + qp.eps * slack), 0.0)
     if qp.penalty is not None:
         soft = qp.penalty < math.inf
-        gaps = xp.where(soft, _soft_gaps(qp, at, delta * rows.scale), gaps)
+        gaps = xp.where(soft, soft_gaps(qp, at, delta * rows.scale), gaps)
         counts = counts | soft
     w = xp.where(counts, w, 0.0)
 
@@ -118,16 +118,6 @@ def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tup
     to_centre = norm(qp, abs(x - z + backend.vecmat(Mr, M) / 2) + qp.eps * abs(x - z) + eta)
     bound = (1 + 4 * g) * (to_centre + radius)
     return xp.where(feasible & (bound >= 0), bound, math.inf), held
-
-
-def _soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
-    """What takes the place of u's for rows that are penalised, and may be violated."""
-    values, w = qp.rows.times(point.x), point.w
-    pressed = w * (pressed_limits(qp, w) - values)
-    paid = qp.penalty * violations(qp, values)
-    near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
-    moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
-    return pressed + paid + moved + 4 * qp.eps * (abs(pressed) + paid)
 
 
 def _margins(qp: QP, rows: Polyhedron, face: Face, defect: Array, x: Array) -> Array:

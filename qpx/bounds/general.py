@@ -6,7 +6,10 @@ from typing import Any
 
 from qpx import inputs
 from qpx.algebra.qp import from_data, from_guess
-from qpx.bounds.distance import distance_bound, geometry
+from qpx.bounds import distance
+from qpx.bounds import sparse as sparse_bound
+from qpx.engine.driver import Gauge
+from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
@@ -32,6 +35,7 @@ def error_bound(
     z: Any = None,
     z_box: Any = None,
     fuse: bool | None = None,
+    sparse: bool | None = None,
 ) -> Array:
     """An upper bound on ‖x - x*‖₂ for each member of the batch, rounding errors included.
 
@@ -41,6 +45,7 @@ def error_bound(
 
     The result has the batch's shape. It is inf where no bound was found: if P is not definite on
     the null space of the equalities, the problem is infeasible, or the data or x hold NaN.
+    `sparse` is as in a solve, but by default only a problem with a `Sparse` part takes that path.
 
     >>> import qpx
     >>> problem = qpx.Problem([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0)
@@ -50,8 +55,9 @@ def error_bound(
     True
     """
     problem = as_problem(problem)
-    if fuse not in (None, True, False):
-        raise TypeError(f"fuse must be True, False or None, got {fuse!r}.")
+    for name, value in [("fuse", fuse), ("sparse", sparse)]:
+        if value not in (None, True, False):
+            raise TypeError(f"{name} must be True, False or None, got {value!r}.")
     point = _named_arrays(solution, {"y": y, "z": z, "z_box": z_box})
     parts = parts_of(problem)
     point = {
@@ -65,8 +71,16 @@ def error_bound(
         if name == "x" or array.shape[-1:] != (0,)
     }
     _check_batches(problem.batch_shape, point)
-    data, guess = place(where, problem, guess=Guess(**point))
+    if sparse is None and not any(map(storage.is_stated_sparse, parts.values())):
+        sparse = False  # the dense bound is finite more often
+    data, guess = place(where, problem, guess=Guess(**point), sparse=sparse)
     return where.backend.run(_BoundProgram(), (data, guess), data.rank, Mode(fuse))[0]
+
+
+def gauge(data: Data) -> Gauge:
+    """The bound's array code for this format, as `x_tol` uses it too."""
+    module: Any = sparse_bound if data.is_sparse else distance
+    return Gauge(module.geometry, module.distance_bound)
 
 
 def _named_arrays(solution: Any, multipliers: dict[str, Any]) -> dict[str, Any]:
@@ -104,7 +118,8 @@ def _check_batches(batch: tuple[int, ...], point: dict[str, Array]) -> None:
 def _bound(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -> tuple[Array]:
     xp, (data, guess) = backend.xp, arguments
     qp = from_data(backend, data)
-    bound = distance_bound(qp, geometry(qp), from_guess(qp, guess))
+    prepare, measure = gauge(data)
+    bound = measure(qp, prepare(qp), from_guess(qp, guess))
     valid = screening.invalid_part(qp, data) == int(Cause.NONE)
     return (xp.where(valid & xp.all(xp.isfinite(guess.x), axis=-1), bound, math.inf),)
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from qpx.algebra.qp import QP
+from qpx.algebra.qp import QP, Point
+from qpx.optimality.residuals import pressed_limits, violations
 from qpx_backends import Array
 
 
@@ -24,3 +25,13 @@ def norm(qp: QP, vector: Array) -> Array:
 def frobenius(xp: Any, matrix: Array) -> Array:
     """The Frobenius norm."""
     return xp.sqrt(xp.sum(xp.vecdot(matrix, matrix), axis=-1))
+
+
+def soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
+    """What takes the place of u's for rows that are penalised, and may be violated."""
+    values, w = qp.rows.times(point.x), point.w
+    pressed = w * (pressed_limits(qp, w) - values)
+    paid = qp.penalty * violations(qp, values)
+    near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
+    moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
+    return pressed + paid + moved + 4 * qp.eps * (abs(pressed) + paid)

@@ -69,27 +69,36 @@ class OnArrays(SparseOperations):
     def _levels(self, system: System) -> Levels:
         return system.derived(levels_of, self.listed, self.rolled)
 
+    def longest(self, system: System) -> tuple[int, int]:
+        return self._levels(system).longest
+
     def factor(
-        self, system: System, blocks: Sequence[Array], diagonal: Array, margin: Array
+        self,
+        system: System,
+        blocks: Sequence[Array],
+        diagonal: Array,
+        margin: Array,
+        *,
+        evenly: bool = False,
     ) -> tuple[Array, Array]:
         backend, xp, levels, take = self.backend, self.xp, self._levels(system), self.take
         batch = batch_shape((*blocks, diagonal, margin), diagonal.ndim - 1)
         given = backend.join([*blocks, backend.full(margin, 0.0, (*batch, 1))])
         U, at = self._look_up(given, levels.sources), self.backend.constant(levels.pivots, given)
-        signs = xp.astype(self.backend.constant(levels.signs, U), U.dtype)
+        signs = 1.0 if evenly else xp.astype(self.backend.constant(levels.signs, U), U.dtype)
         U = self.add_at(U, at, diagonal + signs * margin * abs(take(U, at) + diagonal))
 
         def product(U: Array, a: Array, b: Array, pivot: Array, tilt: Array) -> Array:
-            share = -1 - margin * xp.astype(tilt, U.dtype)
-            return take(U, a) / take(U, pivot) * take(U, b) * share
+            term, tilt = take(U, a) / take(U, pivot) * take(U, b), xp.astype(tilt, U.dtype)
+            return margin * abs(tilt * term) - term if evenly else term * (-1 - margin * tilt)
 
-        U = self._eliminate(self.sweep(product, U, levels.products), levels.fronts, margin)
+        U = self._eliminate(self.sweep(product, U, levels.products), levels.fronts, margin, evenly)
         pivots = take(U, at)
         positives = xp.sum(xp.astype(pivots > 0, xp.int32), axis=-1)
         exists = xp.all(xp.isfinite(pivots + 1 / pivots), axis=-1) & (positives == system.positives)
         return backend.join([U / self._look_up(U, levels.divisors), pivots]), exists
 
-    def _eliminate(self, U: Any, fronts: Sequence[Front], margin: Any) -> Array:
+    def _eliminate(self, U: Any, fronts: Sequence[Front], margin: Any, evenly: bool) -> Array:
         """The multifrontal method. A front holds its upper triangle, so columns of U are rows."""
         backend, xp, batch = self.backend, self.xp, U.shape[:-1]
         handed: dict[int, Any] = {}
@@ -106,6 +115,7 @@ class OnArrays(SparseOperations):
             )
             top, stored = F[..., :width, :], index[:width, None] <= index
             top[..., stored] += self.take(U, places)
+            signs = abs(signs) if evenly else signs
             scaled, room = xp.zeros_like(top), margin * xp.astype(signs, U.dtype)
             for j in range(width):
                 if j:

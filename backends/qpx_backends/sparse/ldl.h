@@ -193,7 +193,7 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
       slot *column = U + e.start[first + j];
       long row = rows[j], below = height - j - 1;
       lanes_real pivot = column->r + diagonal[row].r;
-      pivot += (row < e.positives ? margin->r : -margin->r) * (panel.terms[row].r + ABS(pivot));
+      pivot += (row < e.positives ? margin[0].r : margin[1].r) * (panel.terms[row].r + ABS(pivot));
       lanes_real over = column->r = REAL(1) / pivot;
       finite &= MASK(ABS(pivot + over) < REAL(INF));
       positives -= MASK(pivot > REAL(0));

@@ -51,6 +51,7 @@ class Levels(NamedTuple):
     fronts: tuple[Front, ...]
     forward: Steps  # target, source and entry
     backward: Steps
+    longest: tuple[int, int]  # of the factor's rows, and of its columns
 
 
 def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
@@ -108,6 +109,7 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
         backward=steps(
             [each[::-1].copy() for each in (own, above, entry)], by_level[-1] - by_level[::-1]
         ),
+        longest=(int(np.bincount(row).max()), int(counts.max())),
     )
 
 

@@ -42,14 +42,24 @@ class SparseOperations(ABC):
 
     @abstractmethod
     def factor(
-        self, system: System, blocks: Sequence[Array], diagonal: Array, margin: Array
+        self,
+        system: System,
+        blocks: Sequence[Array],
+        diagonal: Array,
+        margin: Array,
+        *,
+        evenly: bool = False,
     ) -> tuple[Array, Array]:
         """A factor for `solve`, and for each member whether K has the inertia that it should.
 
         That is one positive eigenvalue for each row of S, so that with S alone this tests for
         definiteness. Each pivot is moved the way of its row's sign by `margin` (..., 1) times
-        the size of its terms.
+        the size of its terms; or, if `evenly`, all the way of the margin's own sign.
         """
+
+    @abstractmethod
+    def longest(self, system: System) -> tuple[int, int]:
+        """The most entries in a row of the factor, and in a column."""
 
     @abstractmethod
     def solve(self, system: System, factor: Array, vector: Array) -> Array:
@@ -80,12 +90,22 @@ class Recorded(SparseOperations):
         return self.backend.call("sparse_diagonal", pattern, values, shape=(pattern.sizes.rows,))
 
     def factor(
-        self, system: System, blocks: Sequence[Array], diagonal: Array, margin: Array
+        self,
+        system: System,
+        blocks: Sequence[Array],
+        diagonal: Array,
+        margin: Array,
+        *,
+        evenly: bool = False,
     ) -> tuple[Array, Array]:
+        margin = self.backend.join([margin, margin if evenly else -margin])
         arrays = diagonal, margin, *[*blocks, blocks[0], blocks[0]][:3]
         shape, scratch = (system.sizes.factor,), system.sizes.scratch
         factor = self.backend.call("sparse_factor", system, *arrays, shape=shape, scratch=scratch)
         return factor, factor[0] > 0
+
+    def longest(self, system: System) -> tuple[int, int]:
+        return system.sizes.row, system.sizes.column
 
     def solve(self, system: System, factor: Array, vector: Array) -> Array:
         return self.backend.call("sparse_solve", system, factor, vector, shape=vector.shape)

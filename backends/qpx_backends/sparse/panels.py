@@ -21,6 +21,8 @@ class Sizes(NamedTuple):
 
     factor: int
     scratch: int
+    row: int  # at least the longest of the factor
+    column: int
 
 
 class Panels(NamedTuple):
@@ -54,8 +56,9 @@ def table_of(system: System) -> Panels:
     head = [n, system.positives, len(widths)]
     offsets = np.cumsum([len(head) + len(parts), *map(len, parts[:-1])])
     words = np.concatenate([head, offsets, *parts], dtype=np.int32)
+    longest = int(np.bincount(rows, widths[owner]).max()), int(heights.max())
     scratch = 2 * n + _WIDEST * (int(widths.max()) + _OVERHANG)
-    return Panels(Sizes(int(start[-1]) + _OVERHANG, scratch), words)
+    return Panels(Sizes(int(start[-1]) + _OVERHANG, scratch, *longest), words)
 
 
 def _cheapest_tree(graph: Graph) -> Tree:
