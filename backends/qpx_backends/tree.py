@@ -15,7 +15,7 @@ class _Hole:
     shape = ()
 
 
-_HOLE = _Hole()
+HOLE = _Hole()
 
 
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
@@ -61,4 +61,4 @@ def rebuild(tree: Tree, arrays: Iterable[Any]) -> Tree:
 
 def skeleton(tree: Tree) -> Tree:
     """The record without its arrays: hashable, and ready for `rebuild`."""
-    return tree_map(lambda _: _HOLE, tree)
+    return tree_map(lambda _: HOLE, tree)

@@ -1,15 +1,17 @@
 """What a call of a program looks like, and the part of that which a kernel's code depends on."""
 
 import math
-from dataclasses import dataclass, field
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpx_backends.program import Output, Program, Setting, Shape, Table, member_entries
-from qpx_backends.tree import leaves, map_static, rebuild, skeleton, static_items, tree_map
+from qpx_backends.program import Output, Program, Setting, Shape, Table
+from qpx_backends.tree import HOLE, map_static, rebuild
 
 ANY = -1  # in a recipe, a length that is given at run time
 
@@ -27,9 +29,7 @@ class TableSymbol:
     position: int = 0  # of the parameter that says where its words start
 
 
-class Recipe(NamedTuple):
-    """All that the kernels of a program depend on."""
-
+class _Ingredients(NamedTuple):
     program: Program
     inputs: Any  # a signature's, with ANY, the class `Setting` and `TableSymbol`s for its values
     shared: frozenset[int]
@@ -37,62 +37,97 @@ class Recipe(NamedTuple):
     within: bool  # whether vectors run within one member, and not across members
 
 
-@dataclass(frozen=True)
-class Signature:
-    """A call of a program, but for the arrays' values and the size of the batch."""
-
-    program: Program
-    inputs: Any  # the inputs' record, with each array's shape for one member as an `Output`
-    shared: frozenset[int]  # the inputs that are the same for all members
-    precision: str
-    single: bool  # whether the batch has one member
-    _recipes: dict[tuple[bool, bool], Recipe] = field(default_factory=dict, compare=False)
-
-    @classmethod
-    def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
-        shapes = tuple(tuple(leaf.shape) for leaf in leaves(inputs))
-        return _signature(program, skeleton(inputs), shapes, rank, precision)
+class Recipe(_Ingredients):
+    """All that the kernels of a program depend on."""
 
     def __hash__(self) -> int:
         return self._hash
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.program, self.inputs, self.shared, self.precision, self.single))
+        return tuple.__hash__(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Signature:
+    """A call of a program, but for the arrays' values and the size of the batch."""
+
+    program: Program
+    record: Any  # the inputs' record without their shapes, settings and tables
+    shapes: tuple[Shape, ...]  # of each input, for one member
+    settings: tuple[Setting, ...]
+    tables: tuple[Table, ...]
+    shared: frozenset[int]  # the inputs that are the same for all members
+    precision: str
+    single: bool  # whether the batch has one member
+
+    @classmethod
+    def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
+        """Recent calls that are alike get the same object, so it can be the key of a cache."""
+        shapes: list[Shape] = []
+        settings: list[Setting] = []
+        tables: list[Table] = []
+
+        def emptied(item: Any) -> Any:
+            if isinstance(item, tuple):
+                parts = [part if part is None else emptied(part) for part in item]
+                return tuple.__new__(type(item), parts)
+            if isinstance(item, Setting):
+                settings.append(item)
+                return Setting
+            if isinstance(item, Table):
+                tables.append(item)
+                return TableSymbol(type(item), item.sizes._make(map(_open, item.sizes)))
+            if hasattr(item, "shape"):
+                shapes.append(tuple(item.shape))
+                return HOLE
+            return item
+
+        record = emptied(inputs)
+        counts = [math.prod(shape[:rank]) for shape in shapes]
+        single = all(count == 1 for count in counts)
+        shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
+        given = tuple(shape[rank:] for shape in shapes), tuple(settings), tuple(tables)
+        return _signature(program, record, *given, shared, precision, single)
 
     @cached_property
-    def tables(self) -> list[Table]:
-        return static_items(self.inputs, Table)
+    def inputs(self) -> Any:
+        """The inputs' record, with each array's shape for one member as an `Output`."""
+        settings, tables = iter(self.settings), iter(self.tables)
+
+        def filled(item: Any) -> Any:
+            if isinstance(item, TableSymbol):
+                return next(tables)
+            return next(settings) if item is Setting else item
+
+        return map_static(filled, rebuild(self.record, map(Output, self.shapes)))
 
     @cached_property
     def entries(self) -> int:
         """The number of input entries of one member, with those that its tables add."""
-        return member_entries(self.inputs, 0) + sum(table.entries for table in self.tables)
+        return sum(map(math.prod, self.shapes)) + sum(table.entries for table in self.tables)
 
     @cached_property
     def parameters(self) -> Any:
-        """What a kernel takes at run time besides the arrays, as one vector of int32.
+        """What a kernel takes at run time besides the arrays, as one read-only vector of int32.
 
         In order: the `lengths`, where each table starts, the settings as float64, the tables.
         """
-        sizes, tables = lengths(self.inputs, self.tables), [table.words for table in self.tables]
-        settings = np.array(static_items(self.inputs, Setting), np.float64).view(np.int32)
-        head = np.zeros(2 * first_setting(len(sizes), len(tables)), np.int32)
-        starts = list(accumulate(map(len, tables), initial=len(head) + len(settings)))[:-1]
-        head[: len(sizes) + len(tables)] = sizes + starts
-        words = np.concatenate([head, settings, *tables], dtype=np.int32)
+        sizes, tables = lengths(self.shapes, self.tables), [table.words for table in self.tables]
+        head, settings = 2 * first_setting(len(sizes), len(tables)), len(self.settings)
+        starts = list(accumulate(map(len, tables), initial=head + 2 * settings))[:-1]
+        numbers = struct.pack(f"{len(sizes + starts)}i", *sizes, *starts).ljust(4 * head, b"\0")
+        numbers += struct.pack(f"{settings}d", *self.settings)
+        words = np.concatenate([np.frombuffer(numbers, np.int32), *tables], dtype=np.int32)
         words.flags.writeable = False
         return words
 
     def recipe(self, *, any_shape: bool = False, within: bool = False) -> Recipe:
         """With a table, a kernel is always for any shape, since its sizes change with the table."""
-        key = any_shape or bool(self.tables), within
-        if key not in self._recipes:
-            inputs = map_static(_without_value, self.inputs)
-            if key[0]:
-                inputs = tree_map(lambda leaf: Output(tuple(map(_open, leaf.shape))), inputs)
-            self._recipes[key] = Recipe(self.program, inputs, self.shared, self.precision, within)
-        return self._recipes[key]
+        shapes = self.shapes
+        if any_shape or self.tables:
+            shapes = tuple([tuple(map(_open, shape)) for shape in shapes])
+        return _recipe(self.program, self.record, shapes, self.shared, self.precision, within)
 
     def require_kernel(self, most_entries: int) -> None:
         """Raise ValueError if `fuse=True` cannot be met."""
@@ -107,10 +142,9 @@ class Signature:
         raise ValueError(f"fuse=True: {reason}. Leave fuse at None.")
 
 
-def lengths(inputs: Any, tables: list[Any]) -> list[int]:
+def lengths(shapes: Iterable[Shape], tables: Iterable[Any]) -> list[int]:
     """Each axis of each input, and then each size of each table. The k-th is the symbol `nk`."""
-    axes = [length for leaf in leaves(inputs) for length in leaf.shape]
-    return axes + [size for table in tables for size in table.sizes]
+    return [*chain(*shapes, *(table.sizes for table in tables))]
 
 
 def first_setting(sizes: int, tables: int) -> int:
@@ -122,18 +156,9 @@ def _open(length: int) -> int:
     return ANY if length else 0  # whether a block is there at all decides what is recorded
 
 
-def _without_value(item: Any) -> Any:
-    if isinstance(item, Table):
-        return TableSymbol(type(item), item.sizes._make(map(_open, item.sizes)))
-    return Setting if isinstance(item, Setting) else item
+_signature = lru_cache(maxsize=128)(Signature)
 
 
-@lru_cache(maxsize=128)
-def _signature(
-    program: Program, record: Any, shapes: tuple[Shape, ...], rank: int, precision: str
-) -> Signature:
-    counts = [math.prod(shape[:rank]) for shape in shapes]
-    single = all(count == 1 for count in counts)
-    shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
-    inputs = rebuild(record, (Output(shape[rank:]) for shape in shapes))
-    return Signature(program, inputs, shared, precision, single)
+@lru_cache(maxsize=256)
+def _recipe(program: Program, record: Any, shapes: tuple[Shape, ...], *rest: Any) -> Recipe:
+    return Recipe(program, rebuild(record, map(Output, shapes)), *rest)

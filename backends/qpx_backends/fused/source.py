@@ -56,7 +56,7 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> _Recording:
     """One stage, for a single member."""
     tracer = Tracer(recipe.precision, symbols, masked=not recipe.within)
     graph, tables = tracer.graph, static_items(recipe.inputs, TableSymbol)
-    given = lengths(recipe.inputs, tables)
+    given = lengths((leaf.shape for leaf in leaves(recipe.inputs)), tables)
     axes: Iterator[Length] = (
         symbols.symbol(f"n{k}") if length == ANY else length for k, length in enumerate(given)
     )
@@ -107,7 +107,7 @@ def print_stage(
 ) -> Body:
     """Record one stage, and print it. NotSymbolic if it cannot be done for any shape."""
     tables = static_items(recipe.inputs, TableSymbol)
-    given = lengths(recipe.inputs, tables)
+    given = lengths((leaf.shape for leaf in leaves(recipe.inputs)), tables)
     if ANY in given:
         recordings, symbols = _record_for_any_shape(recipe)
         top, inputs, earlier, outputs = recordings[stage]
@@ -127,8 +127,8 @@ def print_stage(
         definitions["PENDING"] = earlier.pending.detail
     if stage + 1 < len(recipe.program.stages):
         definitions["LEAVES_PENDING"] = earlier.pending.detail
-    names = [f"const long n{k} = job->sizes[{k}];" for k, length in enumerate(given) if length < 0]
-    fits = [f"n{k} > 0" if n == ANY else f"job->sizes[{k}] == {n}" for k, n in enumerate(given)]
+    names = [f"const long n{k} = sizes[{k}];" for k, length in enumerate(given) if length < 0]
+    fits = [f"n{k} > 0" if n == ANY else f"sizes[{k}] == {n}" for k, n in enumerate(given)]
     results = [slots, *(length for leaf in leaves(earlier) for length in leaf.shape)]
     shapes = [
         *(f"if (lengths) lengths[{k}] = {length};" for k, length in enumerate(results)),
@@ -137,4 +137,5 @@ def print_stage(
     definitions["LENGTHS"] = len(results)
     paths = dict.fromkeys([*printed.headers, *(table.kind.header for table in tables)])
     lines, shapes = ([MARK.sub(r"(\1)", line) for line in names + part] for part in (lines, shapes))
+    lines.insert(0, "const int32_t *sizes = job->sizes;")
     return Body(functions, lines, slots, definitions, list(map(header, paths)), shapes)

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 import warnings
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 from qpx_backends.fused.cpu import compiler, printed
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.headers import header
-from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature
+from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature, lengths
 from qpx_backends.program import Mode
 
 # Of one member's inputs. Past the first, members side by side would leave the cache. Past the
@@ -200,8 +201,8 @@ def _takes(recipe: Recipe, signature: Signature) -> bool:
     """Whether the recipe has a kernel, and all that its recording assumed holds for these sizes."""
     if (first := _first_stage(recipe)) is None:
         return False
-    call = (ctypes.c_void_p * 5)(0, 0, signature.parameters.ctypes.data)
-    return bool(first.qpx_shapes(call, None))
+    sizes = array("i", lengths(signature.shapes, signature.tables)).tobytes()
+    return bool(first.qpx_shapes(sizes, None))
 
 
 def excuse(error: CompilerError, mode: Mode) -> None:

@@ -20,7 +20,9 @@ from qpx_backends.tree import leaves
 _WORK_PER_CALL = 2**29
 _FINISHED, _OUT_OF_MEMORY = 0, -1  # otherwise a kernel has left some members pending
 _STATIC, _RESULT = -1, -2
-_FIRST_STAGE = 13  # where a plan's stages start
+_FINISH, _FIRST_STAGE = 10, 12  # where they are in a plan
+_MOST_PLANS = 64
+_plans: dict[Any, tuple[Any, ...]] = {}
 
 # In the order of `qpx_python` in python.c: Python's functions, and the numbers of NumPy's.
 _OF_PYTHON = (
@@ -78,15 +80,25 @@ def launcher(signature: Signature, recipe: Recipe, rank: int) -> Callable[[list[
 
     It takes any batch and, if the recipe does, any sizes. It returns None for other arrays.
     """
+    key = recipe, rank, signature.tables
+    if (planned := _plans.get(key)) is None:
+        if len(_plans) >= _MOST_PLANS:
+            _plans.clear()
+        planned = _plans[key] = _plan(signature, recipe, rank)
+    return _function_maker()((signature.parameters, *planned))
+
+
+def _plan(signature: Signature, recipe: Recipe, rank: int) -> tuple[Any, ...]:
+    """A `Plan` of python.c, and the objects that it points to."""
     layout, dtypes = signature.program.layout(signature.inputs), _dtypes(signature.precision)
     inputs, outputs, first = leaves(signature.inputs), leaves(layout), kernels.library(recipe, 0)
     stages = len(signature.program.stages)
     words = [
         *(rank, len(inputs), len(outputs), stages),
-        len(lengths(signature.inputs, signature.tables)),
+        len(lengths(signature.shapes, signature.tables)),
         1 + sum(len(output.shape) for output in outputs),
         *(dtypes["real"].itemsize, kernels.most_entries(signature), _WORK_PER_CALL),
-        *(id(dtypes["real"]), 0, signature.parameters.ctypes.data),
+        *(id(dtypes["real"]), 0),
         *map(kernels.address, (first.qpx_shapes, first.qpx_run)),
         *[0] * (stages - 1),
         *(word for k, own in enumerate(inputs) for word in (len(own.shape), k in recipe.shared)),
@@ -95,8 +107,8 @@ def launcher(signature: Signature, recipe: Recipe, rank: int) -> Callable[[list[
     ]
     plan = np.array(words, np.int64)
     finish = partial(_finish, recipe, plan)
-    plan[_FIRST_STAGE - 3] = id(finish)
-    return _function_maker()((plan, finish, layout, signature.parameters))  # it keeps these alive
+    plan[_FINISH] = id(finish)
+    return plan, finish, layout
 
 
 def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entries: int) -> None:

@@ -37,8 +37,7 @@ enum { STATIC = -1, RESULT = -2 };                       // for `items`, if it i
 typedef struct {
   int64_t rank, inputs, outputs, stages, sizes, lengths, itemsize, most_entries, most_work;
   Object *dtype, *finish;
-  const int32_t *parameters;
-  int (*shapes)(const Call *, int64_t *lengths);
+  int (*shapes)(const int32_t *sizes, int64_t *lengths);
   Stage stage[];  // null until it is compiled; the Inputs, the Outputs and the Parts follow
 } Plan;
 
@@ -90,7 +89,8 @@ static int run(const Plan *plan, Call *call, int64_t count, int64_t entries) {
 
 // Returns None, having done nothing, if the arrays are not what the plan is for.
 Object *qpx_launch(Object *self, Object *list) {
-  const Plan *plan = (Plan *)fields(py.tuple_item(self, 0))->data;
+  const int32_t *parameters = (int32_t *)fields(py.tuple_item(self, 0))->data;
+  const Plan *plan = (Plan *)fields(py.tuple_item(self, 1))->data;
   const Input *input = (Input *)(plan->stage + plan->stages);
   const Output *output = (Output *)(input + plan->inputs);
   const int64_t rank = plan->rank, all = plan->inputs + plan->outputs;
@@ -103,7 +103,7 @@ Object *qpx_launch(Object *self, Object *list) {
   intptr_t given = py.list_size(list);
   if (given < 0) return 0;
   if (given != plan->inputs) goto decline;
-  memcpy(sizes, plan->parameters, plan->sizes * sizeof *sizes);
+  memcpy(sizes, parameters, plan->sizes * sizeof *sizes);
   geometry[0] = rank;
   for (int axis = 0; axis < rank; axis++) batch[axis] = 1;
   for (int64_t k = 0; k < plan->inputs; k++) {
@@ -130,8 +130,8 @@ Object *qpx_launch(Object *self, Object *list) {
     arrays[k] = array->data;
     for (int axis = 0; axis < rank; axis++) batch[rank * (1 + k) + axis] = array->shape[axis] == 1 ? 0 : array->strides[axis];
   }
-  Call call = {arrays, geometry, sizes, plan->parameters, now()};
-  if (!plan->shapes(&call, lengths)) goto decline;
+  Call call = {arrays, geometry, sizes, parameters, now()};
+  if (!plan->shapes(sizes, lengths)) goto decline;
 
   intptr_t shape[128];
   for (int axis = 0; axis < rank; axis++) count *= shape[axis] = batch[axis];

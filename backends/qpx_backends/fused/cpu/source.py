@@ -10,6 +10,7 @@ from qpx_backends.fused.signature import Recipe
 from qpx_backends.fused.source import print_stage
 
 _DEFINED = re.compile(r"^(?:#define|INLINE \w+|ROUTINE \w+) (\w+)", re.MULTILINE)
+_OVER_MATRIX = re.compile(r"\b(BY_FOUR|BLOCKS|STEPS|ALONG_ROWS|DOWN_COLUMNS|TRANSPOSED)\b").search
 
 
 def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
@@ -40,17 +41,34 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = Fal
             header("cpu/call.h"),
             f"typedef {real} real;\ntypedef {whole} whole;",
             defines(definitions),
-            *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h", *["cpu/xla.h"] * xla]),
+            *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h"]),
             *routines,
-            *body.functions,
-            "int qpx_shapes(const Call *job, int64_t *lengths) {",
+            *_in_parts(body.functions, in_haste=recipe.within),
+            "#if !PART",
+            *[header("cpu/xla.h")] * xla,
+            "int qpx_shapes(const int32_t *sizes, int64_t *lengths) {",
             *body.shapes,
             "}",
             "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
             *body.lines,
-            "}\n",
+            "}\n#endif\n",
         ]
     )
+
+
+def _in_parts(functions: list[str], *, in_haste: bool) -> list[str]:
+    """The loops, shared between the parts 1 and 2 of a file whose parts may compile side by side.
+
+    Those over matrices come first. `in_haste`, the rest of the file is optimised with less effort.
+    """
+    texts = [function.replace("ROUTINE", "SHARED", 1) for function in functions]
+    lines = [text.partition(" {")[0] + ";" for text in texts]
+    for over_matrices in (True, False):
+        chosen = [text for text in texts if bool(_OVER_MATRIX(text)) == over_matrices]
+        for part in (1, 2):
+            lines += [f"#if !defined(PART) || PART == {part}", *chosen[part - 1 :: 2], "#endif"]
+        lines += [header("cpu/haste.h")] * (over_matrices and in_haste)
+    return lines
 
 
 def _shuffles(lanes: int) -> dict[str, str]:

@@ -21,10 +21,7 @@ typedef struct {
 
 static void kernel(slot *a, Job *job);
 // Whether the kernel can take these sizes. It writes its slots, and then the axes of each output.
-int qpx_shapes(const Call *job, int64_t *lengths);
-// Set to the functions of pool.c once this library is loaded.
-long (*qpx_thread_count)(void);
-void (*qpx_spread)(void (*work)(void *), void *job, long threads);
+int qpx_shapes(const int32_t *sizes, int64_t *lengths);
 
 ROUTINE int next_tile(Job *job, Tile *tile) {
   if (tile->next >= tile->end) {
@@ -66,6 +63,11 @@ INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {
   return rank ? at + member * strides[0] : at;
 }
 
+#if !PART
+// Set to the functions of pool.c once this library is loaded.
+long (*qpx_thread_count)(void);
+void (*qpx_spread)(void (*work)(void *), void *job, long threads);
+
 static void work(void *job) {
   char *memory = malloc(((Job *)job)->slots * sizeof(slot) + 64);
   if (memory) kernel((slot *)(memory + (-(uintptr_t)memory & 63)), job);
@@ -83,7 +85,7 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
   job.count = 0;
   for (int64_t k = first; k < last; k++) if (pending[k]) members[job.count++] = k;
 #endif
-  qpx_shapes(call, lengths);
+  qpx_shapes(call->sizes, lengths);
   job.slots = lengths[0];
   enum { BYTES_WORTH_A_THREAD = 1 << 17 };
   int64_t tiles = (job.count + MEMBERS - 1) / MEMBERS;
@@ -106,3 +108,4 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
 #endif
   return FINISHED;
 }
+#endif

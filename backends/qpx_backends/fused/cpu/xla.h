@@ -28,8 +28,10 @@ XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
   }
   const int32_t *parameters = inputs[frame->args.size - 1]->data;
   Call call = {arrays, geometry, parameters, parameters, now()};
-  if (qpx_run(&call, 0, count) >= 0) return 0;
+  int fits = qpx_shapes(parameters, 0);
+  if (fits && qpx_run(&call, 0, count) != OUT_OF_MEMORY) return 0;
   XLA_FFI_Error_Create_Args error = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, 0,
-                                     "qpx: out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
+                                     fits ? "qpx: out of memory" : "qpx: the method cannot take these sizes",
+                                     fits ? XLA_FFI_Error_Code_RESOURCE_EXHAUSTED : XLA_FFI_Error_Code_INVALID_ARGUMENT};
   return frame->api->XLA_FFI_Error_Create(&error);
 }
