@@ -21,6 +21,7 @@ class Products(NamedTuple):
     """What both rules need of a point."""
 
     gradient: Array  # (..., n), Px + q
+    pull: Array  # (..., n), C'w
     values: Array  # (..., rows), Cx
     limits: Array  # (..., rows), those that the multipliers press on; 0 elsewhere
     outside: Array  # (..., rows), the violations, of soft rows too
@@ -43,55 +44,66 @@ def backward_error(
 
     `doubt` (..., n) is the error in P's diagonal that P has shown by being slightly indefinite.
     """
-    xp, (x, w), unit, rows = qp.xp, point, ROUNDINGS * qp.eps, qp.rows.absolute()
-    size, bent = abs(x), qp.hessian.absolute().times(abs(x))
-    terms = _terms(qp, size, bent + abs(qp.q), rows.transposed_times(abs(w)))
-    longest, strongest = xp.max(size, axis=-1)[..., None], xp.max(terms.cost, axis=-1)[..., None]
-
-    # Refinement leaves noise of the second order where 0 belongs.
-    faint = math.sqrt(qp.eps)
-    blur = xp.where(terms.length < math.inf, xp.minimum(terms.length, longest), 0.0)
-    row_terms, spread = rows.times(size + faint * blur), xp.vecdot(doubt, size * size) / qp.n
-    rounding = unit * bent + doubt * size + xp.sqrt(doubt) * xp.sqrt(spread)[..., None]
-    cancelling = xp.minimum(relative * terms.forces, qp.eps**_CANCELLING * strongest)
-    of_dual = (
-        rounding + unit * (abs(qp.q) + faint * xp.where(qp.q == 0, terms.force, 0.0)) + cancelling
-    )
-    # A row of zeros has no units, so its limit is taken at face value.
-    of_rows = xp.where(row_terms + qp.row_norms > 0, unit * row_terms, absolute)
-
-    inside, outside = xp.where(w > 0, at.limits - at.values, at.values - at.limits), at.outside
-    inside = xp.where(w == 0, 0.0, inside)
+    xp, (x, w), unit = qp.xp, point, ROUNDINGS * qp.eps
+    size, tiny = abs(x), float(xp.finfo(x.dtype).smallest_normal)
+    inside = xp.where(w > 0, at.limits - at.values, xp.where(w < 0, at.values - at.limits, 0.0))
+    outside = at.outside
     if qp.penalty is not None:
         outside = xp.where(abs(w) >= (1 - relative) * qp.penalty, 0.0, outside)
+    miss, bent = xp.maximum(inside, outside), qp.hessian.absolute().times(size)
+    cost, rounding = bent + abs(qp.q), unit * bent
+
+    def with_doubt() -> Array:
+        spread = xp.vecdot(doubt * size, size)[..., None] / qp.n
+        return rounding + doubt * size + xp.sqrt(doubt) * xp.sqrt(spread)
+
+    rounding = qp.backend.cond(xp.any(doubt > 0, axis=-1), with_doubt, rounding)
+    of_cost, strongest = rounding + unit * abs(qp.q) + tiny, xp.max(cost, axis=-1)[..., None]
 
     # Far enough along a direction of descent, rounding would hide the slope.
     linear = xp.vecdot(qp.q, x)
     held = _RUNAWAY * (xp.vecdot(abs(w), abs(at.limits)) - linear)
     runaway = xp.where(linear < 0, xp.vecdot(size, rounding) / held, 0.0)
 
-    def worst(miss: Array, of_rows: Array, dual: Array, of_dual: Array) -> Array:
-        tiny = float(xp.finfo(x.dtype).smallest_normal)
-        ratios = xp.max(miss / (of_rows + tiny), axis=-1), xp.max(dual / (of_dual + tiny), axis=-1)
-        return xp.maximum(xp.maximum(*ratios), runaway)
+    def for_rows(terms: Array) -> Array:
+        """A row of zeros has no units, so its limit is taken at face value."""
+        return xp.where(terms + qp.row_norms > 0, unit * terms + tiny, absolute)
 
-    def second_look() -> tuple[Array, Array]:
-        """With the allowances that cost more to find, which most points do not need."""
-        allowed = of_rows + _row_floors(qp, terms, row_terms, longest)
-        allowed = allowed + rows.times(relative * _clearance(qp, point, at, terms, allowed))
-        # A multiplier counts only if its row is at its limit, and if there is a cost to resist.
-        counted = xp.where((inside > allowed) | (strongest == 0), 0.0, w)
-        dual = abs(at.gradient + qp.rows.transposed_times(counted))
-        unpaid = outside if qp.penalty is None else xp.where(counted == w, outside, at.outside)
-        floor = unit * terms.force
-        is_zero = abs(qp.q) <= xp.where(qp.hessian.diagonal() == 0, 0.0, floor)
-        error = worst(unpaid, allowed, dual, of_dual + xp.where(is_zero, floor, 0.0))
-        return error, xp.where(error[..., None] <= 1, counted, w)
+    def for_variables(forces: Array) -> Array:
+        return of_cost + xp.minimum(relative * forces, qp.eps**_CANCELLING * strongest)
 
-    error = worst(xp.maximum(inside, outside), of_rows, at.dual, of_dual)
-    near = xp.max(at.dual - of_dual, axis=-1) <= relative * strongest[..., 0]
-    hopeful = (error > 1) & (near | (strongest[..., 0] == 0))
-    return qp.backend.cond(hopeful, second_look, (error, w))
+    def worst(*ratios: Array) -> Array:
+        return xp.maximum(xp.maximum(*(xp.max(ratio, axis=-1) for ratio in ratios)), runaway)
+
+    def look() -> tuple[Array, Array]:
+        rows, longest = qp.rows.absolute(), xp.max(size, axis=-1)[..., None]
+        terms = _terms(qp, size, cost, rows.transposed_times(abs(w)))
+        faint = math.sqrt(qp.eps)  # refinement leaves noise of the second order where 0 belongs
+        blur = xp.where(terms.length < math.inf, xp.minimum(terms.length, longest), 0.0)
+        row_terms, floor = rows.times(size + faint * blur), unit * terms.force
+        of_rows = for_rows(row_terms)
+        of_dual = for_variables(terms.forces) + xp.where(qp.q == 0, faint * floor, 0.0)
+
+        def look_closely() -> tuple[Array, Array]:
+            allowed = of_rows + _row_floors(qp, terms, row_terms, longest)
+            allowed = allowed + rows.times(relative * _clearance(qp, point, at, terms, allowed))
+            # A multiplier counts only if its row is at its limit, and if there is a cost to resist.
+            counted = xp.where((inside > allowed) | (strongest == 0), 0.0, w)
+            dual = abs(at.gradient + qp.rows.transposed_times(counted))
+            unpaid = outside if qp.penalty is None else xp.where(counted == w, outside, at.outside)
+            is_zero = abs(qp.q) <= xp.where(qp.hessian.diagonal() == 0, 0.0, floor)
+            error = worst(unpaid / allowed, dual / (of_dual + xp.where(is_zero, floor, 0.0)))
+            return error, xp.where(error[..., None] <= 1, counted, w)
+
+        error = worst(miss / of_rows, at.dual / of_dual)
+        near = xp.max(at.dual - of_dual, axis=-1) <= relative * strongest[..., 0]
+        hopeful = (error > 1) & (near | (strongest[..., 0] == 0))
+        return qp.backend.cond(hopeful, look_closely, (error, w))
+
+    # Each look allows more than the last, and costs more. The first takes no product with C: a
+    # sum is at most as large as its terms.
+    error = worst(miss / for_rows(abs(at.values)), at.dual / for_variables(abs(at.pull)))
+    return qp.backend.cond(error > 1, look, (error, w))
 
 
 def _terms(qp: QP, size: Array, cost: Array, forces: Array) -> _Terms:

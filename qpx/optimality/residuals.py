@@ -92,7 +92,7 @@ def measure(
     Px, values, pull = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
     gradient, limits = Px + qp.q, pressed_limits(qp, w)
-    at = Products(gradient, values, limits, violations(qp, values), abs(gradient + pull))
+    at = Products(gradient, pull, values, limits, violations(qp, values), abs(gradient + pull))
     outside, penalties = _split_violations(qp, at.outside)
     linear = linear if penalties is None else linear + penalties
     support = xp.vecdot(w, limits)

@@ -34,6 +34,7 @@ class WorkingSet(NamedTuple):
 class Direction(NamedTuple):
     """What raising one row's multiplier by 1 does."""
 
+    normal: Array  # (..., n), the row
     coordinates: Array  # (..., n), the row in the basis
     z: Array  # (..., n), x moves by minus this
     r: Array  # (..., n), and the multipliers in the slots by minus this
@@ -68,6 +69,7 @@ def direction(qp: QP, working: WorkingSet, normal: Array, reach: Array) -> Direc
     independent = curvature > noise**2 * alone
     matters = occupied & (independent[..., None] | (abs(coordinates) > noise))
     return Direction(
+        normal,
         coordinates,
         backend.vecmat(xp.where(independent[..., None], free, 0.0), working.basis),
         xp.where(matters, coordinates, 0.0),
@@ -84,10 +86,12 @@ def exchange(
     its: Direction,
     joins: Array,
     leaving_slot: Array,
+    passed: Array | None = None,
 ) -> WorkingSet:
     """Let `entering` join, or else empty `leaving_slot` unless that is -1.
 
     Either is one update of rank two, with other coefficients. `shift` is added to P's diagonal.
+    A row that is `passed` over may not enter until another has left.
     """
     backend, xp, (basis, held, slot) = qp.backend, qp.xp, working
     occupied, leaves = held.row >= 0, leaving_slot >= 0
@@ -113,18 +117,16 @@ def exchange(
     of_old, new = xp.where(is_k, -1.0, reflected), xp.where(joining, its.z, old)
     row = xp.where(joins, entering.row, xp.where(leaves, backend.pick(held.row, k), -1))
     arriving = entering._replace(row=xp.where(joins, row, -1), u=xp.where(joins, entering.u, 0.0))
+    place = xp.where(joins, k, -1)
+    if passed is not None:
+        row, place = xp.where(passed, entering.row, row), xp.where(passed, -2, place)
+        slot = xp.maximum(slot, xp.astype(leaves, slot.dtype)[..., None] - 2)
     pairs = zip(arriving, held, strict=True)
     return WorkingSet(
         basis + of_old[..., None] * old[..., None, :] + of_new[..., None] * new[..., None, :],
         Multiplier(*(xp.where(is_k, one[..., None], others) for one, others in pairs)),
-        xp.where(is_row(qp, row), xp.where(joins, k, -1)[..., None], slot),
+        xp.where(is_row(qp, row), place[..., None], slot),
     )
-
-
-def passing_over(qp: QP, working: WorkingSet, row: Array, left: Array) -> WorkingSet:
-    """Bar a row from entering, unless `row` is -1. Where a row has `left`, all bars are lifted."""
-    slot = qp.xp.where(left[..., None] & (working.slot == -2), -1, working.slot)
-    return working._replace(slot=qp.xp.where(is_row(qp, row), -2, slot))
 
 
 def without(qp: QP, shift: Array, working: WorkingSet, leaving_slot: Array) -> WorkingSet:
@@ -132,6 +134,6 @@ def without(qp: QP, shift: Array, working: WorkingSet, leaving_slot: Array) -> W
     zero, zeros = qp.each(0.0), qp.backend.full(qp.q, 0.0)
     nothing = (
         Multiplier(qp.each(-1), zero, zero, zero),
-        Direction(zeros, zeros, zeros, zero + 1, zero),
+        Direction(zeros, zeros, zeros, zeros, zero + 1, zero),
     )
     return exchange(qp, shift, working, *nothing, qp.each(False), leaving_slot)
