@@ -12,8 +12,8 @@ import array_api_compat
 
 from qpx_backends.array import Native as Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
-from qpx_backends.program import Mode, Program, Shape, batch_shape
-from qpx_backends.tree import rebuild, tree_map
+from qpx_backends.program import Mode, Program, Setting, Shape, batch_shape
+from qpx_backends.tree import map_static, rebuild, tree_map
 
 Constants = TypeVar("Constants")
 State = TypeVar("State")
@@ -306,6 +306,8 @@ class Backend(Operations):
     def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
         """The array path: call the stages on this backend's own arrays."""
         batch = batch_shape(inputs, rank)
+        # Some libraries, such as CuPy, take no subclass of float for a number.
+        inputs = map_static(lambda item: float(item) if isinstance(item, Setting) else item, inputs)
 
         def call(stage: Callable[..., Any], earlier: Any) -> Any:
             return tree_map(lambda leaf: self.spread(leaf, batch), stage(self, inputs, earlier))

@@ -15,7 +15,7 @@ import cupyx
 from qpx_backends.base import Array
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cuda import launch
-from qpx_backends.program import Mode, Program, Setting, batch_shape
+from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, tree_map
 
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
@@ -46,13 +46,6 @@ def _namespace() -> Any:
 def _clip(x: Array, min: Any = None, max: Any = None) -> Array:
     x = x if min is None else cupy.maximum(x, min)
     return x if max is None else cupy.minimum(x, max)
-
-
-def _plain(record: Any) -> Any:
-    """`record` with floats for its `Setting`s, since CuPy takes no subclass for a number."""
-    if isinstance(record, tuple):
-        return tuple.__new__(type(record), map(_plain, record))
-    return float(record) if isinstance(record, Setting) else record
 
 
 class CupyBackend(EagerBackend):
@@ -145,9 +138,6 @@ class CupyBackend(EagerBackend):
     def invert_triangular(self, lower: Array) -> Array:
         identity = self.diagonal_matrix(self.full(lower, 1.0, lower.shape[:-1]))
         return self._solve(lower, identity, "N")
-
-    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
-        return super().run_stages(program, _plain(inputs), rank)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         with leaves(inputs)[0].device as device:
