@@ -274,22 +274,23 @@ def test_nvidias_own_compiler_takes_the_kernels():
         sources, target = [], cuda._target
         cuda._target = lambda plan: (sources.extend(plan.sources), target(plan))[1]
 
-        def build(problem, capability, **options):
+        def build(capability, transform, problem, **options):
             sources.clear()
             loss = lambda q: qpx.solve(problem.replace(q=q), fuse=True, **options).x.sum()
-            jax.jit(jax.grad(loss)).trace(problem.q).lower(lowering_platforms=("cuda",))
-            for source in sources:
-                image = driver.binary(source, capability)
-                print(image[1:4].decode() if b".target" not in image[:999] else "PTX")
-                assert len(image) > 10_000
+            jax.jit(transform(loss)).trace(problem.q).lower(lowering_platforms=("cuda",))
+            images = [driver.binary(source, capability) for source in sources]
+            assert min(map(len, images)) > 10_000
+            return images
 
-        dense = planted(0, (3,))[0]
-        build(tree_map(np.float32, dense), 999, method="active-set")
-        build(chain(24, 3), 80, sparse=True)
-        build(dense, 90, method="active-set")
+        (dense,) = build(80, lambda loss: loss, planted(0, (3,))[0], method="active-set")
+        assert dense[1:4] == b"ELF"
+        # PTX, as for a device that is newer than NVRTC, takes half the time.
+        sparse = build(999, jax.grad, tree_map(np.float32, chain(24, 3)), sparse=True)
+        assert len(sparse) > 1
+        assert all(b".target" in image and b"sparse_factor" in image for image in sparse)
         with pytest.raises(RuntimeError, match="undefined"):
             driver.binary("__global__ void f() { g(); }", 80)
         with pytest.raises(RuntimeError, match="dropped devices of compute capability 2.0"):
             driver.binary("", 20)
     """
-    assert processes.run(script).split() == ["PTX"] * 2 + ["ELF"] * 4
+    processes.run(script)

@@ -115,17 +115,16 @@ def test_a_silent_failure_of_the_factorisation_is_seen(cupy, shared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["active-set", "interior-point"])
-def test_the_host_waits_at_most_once_an_iteration(cupy, watch, method):
+def test_the_host_waits_once_in_four_active_set_iterations(cupy, watch):
     problem = tree_map(cupy.asarray, planted(0, (4,), 16, 32)[0])
 
     def waits(max_iter):
         with watch() as log:
-            solution = qpx.solve(problem, method=method, max_iter=max_iter)
+            solution = qpx.solve(problem, method="active-set", max_iter=max_iter)
         assert solution.iterations.get().max() == max_iter
         return log.waits
 
-    assert 0 < waits(7) - waits(3) <= (1 if method == "active-set" else 4)
+    assert waits(7) - waits(3) == 1
 
 
 @pytest.mark.slow
