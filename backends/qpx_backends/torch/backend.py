@@ -117,6 +117,11 @@ class TorchBackend(EagerBackend):
         with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
             return super().constant(host, like)
 
+    def queue_of(self, like: Array) -> object:
+        # A copy from the host is not waited for, so another stream could run ahead of it.
+        stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
+        return str(like.device), stream
+
     def stop_gradient(self, array: Array) -> Array:
         return array.detach()
 

@@ -165,6 +165,14 @@ def test_torch_solves_and_differentiates_on_its_current_stream(watch, gradient):
     np.testing.assert_allclose(mapped[1], EXPECTED["x"], atol=1e-7)
 
 
+def test_torchs_streams_do_not_share_a_constant(watch):
+    like, host, copies = pytest.importorskip("torch").ones(1), np.arange(3), []
+    for _ in range(2):
+        with torch_on_it():
+            copies += [registry.get("torch").constant(host, like) for _ in range(2)]
+    assert copies[0] is copies[1] is not copies[2] is copies[3]
+
+
 # JAX
 
 
