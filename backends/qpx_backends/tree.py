@@ -20,10 +20,18 @@ HOLE = _Hole()
 
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the matching arrays of records that have one structure."""
-    if isinstance(tree, tuple):
+    if not isinstance(tree, tuple):
+        return function(tree, *others) if hasattr(tree, "shape") else tree
+    if others:
         items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
         return tuple.__new__(type(tree), items)
-    return function(tree, *others) if hasattr(tree, "shape") else tree
+    items = list(tree)  # every call from JAX or torch walks here many times, so no call a leaf
+    for k, item in enumerate(items):
+        if isinstance(item, tuple):
+            items[k] = tree_map(function, item)
+        elif item is not None and hasattr(item, "shape"):
+            items[k] = function(item)
+    return tuple.__new__(type(tree), items)
 
 
 def leaves(tree: Any) -> list[Any]:

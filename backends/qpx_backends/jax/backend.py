@@ -142,7 +142,9 @@ class JaxBackend(Backend):
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         empty = skeleton(values)
         jax.debug.callback(
-            lambda *arrays: listener(rebuild(empty, map(np.asarray, arrays))), *leaves(values)
+            lambda *arrays: listener(rebuild(empty, map(np.asarray, arrays))),
+            *leaves(values),
+            ordered=True,
         )
 
     def can_lend(self, arrays: Sequence[Array]) -> bool:

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any
 
 import jax
-from jax.sharding import SingleDeviceSharding
 
 from qpx_backends.base import Array
 
@@ -41,7 +40,9 @@ def _carrier(device: Any, *types: Any) -> Callable[[list[Any]], list[Array]]:
         if (calls := calls + 1) <= CALLS_BEFORE_COMPILING:
             return jax.device_put(results, device)
         if compiled is None:
-            placed = {} if device is None else {"out_shardings": SingleDeviceSharding(device)}
+            placed = {}
+            if device is not None:
+                placed["out_shardings"] = jax.device_put(0, device).sharding
             compiled = jax.jit(lambda arrays: arrays, **placed)
         return compiled(results)
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
@@ -100,6 +101,9 @@ def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Ca
             function = sharding.over_automatic_axes(function, inputs, results, call.rank, module)
         # On one device's share, how the types are spread over a mesh no longer matters.
         context = context.replace(avals_in=_local(inputs), avals_out=_local(results))
+    if call.program.observed:  # its reports keep their order, by a token that starts here
+        (effect,) = jax.make_jaxpr(lambda: jax.debug.callback(print, ordered=True))().effects
+        context = context.replace(tokens_in=mlir.TokenSet({effect: stablehlo.create_token()}))
     return mlir.lower_fun(function)(context, *operands)
 
 
