@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -18,7 +19,24 @@ from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.progress import spans
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
 
-_inside_loop = ContextVar("inside_loop", default=False)
+_MANY_READS = 4  # in one step; beside those, one more costs little
+
+
+@dataclass
+class _Loop:
+    """A loop takes several steps, and every branch in them, before it reads a flag, since that
+    makes the host wait for the device. It gives that up once a step has had to read many."""
+
+    reads: int = 0  # by this loop and those within it
+    before: int = 0  # the current step
+    waits_anyway: bool = False
+
+    def is_hurried(self) -> bool:
+        self.waits_anyway |= self.reads - self.before >= _MANY_READS
+        return not self.waits_anyway
+
+
+_loop: ContextVar[_Loop | None] = ContextVar("loop", default=None)
 _started: ContextVar[float] = ContextVar("started")
 
 
@@ -26,7 +44,7 @@ class EagerBackend(Backend):
     """Everything is built from the standard, so a subclass overrides only what it does faster."""
 
     chunk_entries = 2**24  # of the members solved together, where `free_bytes` is unknown
-    steps_between_reads = 4  # reading a stop flag makes the host wait for the device
+    steps_between_reads = 4
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name = name
@@ -78,23 +96,33 @@ class EagerBackend(Backend):
         constants: Constants,
         state: State,
     ) -> State:
-        token = _inside_loop.set(True)
+        outer, loop, steps = _loop.get(), _Loop(), 1
+        token = _loop.set(loop)
         try:
-            steps = 1
-            while self.xp.any(live := running(constants, state)):
+            while self._any(live := running(constants, state)):
                 for done in range(steps):
-                    live = running(constants, state) if done else live
+                    live, loop.before = running(constants, state) if done else live, loop.reads
                     state = self.select(live, step(constants, state), state)
-                steps = min(2 * steps, self.steps_between_reads)
+                    if not loop.is_hurried():
+                        break
+                steps, loop.before = min(2 * steps, self.steps_between_reads), loop.reads
         finally:
-            _inside_loop.reset(token)
+            _loop.reset(token)
+        if outer is not None:
+            outer.reads += loop.reads
         return state
 
     def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-        cheaper_than_waiting = self.steps_between_reads > 1 and _inside_loop.get()
-        if cheaper_than_waiting or self.xp.any(needed):
+        loop = _loop.get()
+        cheaper_than_waiting = self.steps_between_reads > 1 and loop and loop.is_hurried()
+        if cheaper_than_waiting or self._any(needed):
             return self.select(needed, compute(), otherwise)
         return otherwise
+
+    def _any(self, flags: Array) -> bool:
+        if loop := _loop.get():
+            loop.reads += 1
+        return bool(self.xp.any(flags))
 
     def overdue(self, seconds: float) -> Any:
         return time.monotonic() - _started.get() > seconds

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -9,21 +10,41 @@ from typing import Any
 import array_api_compat.torch
 import numpy as np
 import torch
+from torch import Tensor
 
 from qpx_backends import lending, registry
 from qpx_backends.base import Array
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
 from qpx_backends.placement import precision_name
-from qpx_backends.program import Mode, Program
+from qpx_backends.program import Mode, Program, Shape
 from qpx_backends.torch import cuda, derivative, tracing
 from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
 
+# The small constants of the program that is running. None of them is ever changed.
+_made: ContextVar[dict[Any, Array] | None] = ContextVar("made", default=None)
 _matmul = in_full_precision(torch.matmul)
 _solve_triangular = in_full_precision(torch.linalg.solve_triangular)
 # einsum does not copy a matrix along the axes where it is shared, as matmul does.
 _matvec = in_full_precision(partial(torch.einsum, "...mn,...n->...m"))
+
+
+def _once(key: Any, make: Callable[[], Array]) -> Array:
+    """`make()`, which within a program is launched only the first time."""
+    if (made := _made.get()) is None:
+        return make()
+    if key not in made:
+        made[key] = make()
+    return made[key]
+
+
+def _gather(array: Array, indices: Array, axis: int) -> Array:
+    """`take_along_dim`, clipped: on a GPU, one stray index of an idle member ends the process."""
+    indices = indices.long().clamp(0, array.shape[axis] - 1)
+    lengths = [b if a == 1 else a for a, b in zip(array.shape, indices.shape, strict=True)]
+    lengths[axis] = -1
+    return torch.gather(array.expand(lengths), axis, indices.expand(lengths))
 
 
 class _Namespace:
@@ -36,6 +57,18 @@ class _Namespace:
         self.minimum = partial(self._pair, torch.minimum, torch.clamp_max)
         # Its `vecdot` is a matrix product, which may round to TF32.
         self.vecdot = lambda a, b: (a * b).sum(-1)
+        self.where = self._where
+
+    @staticmethod
+    def _where(mask: Array, a: Any, b: Any) -> Array:
+        """torch would make a tensor of a number, in a launch of its own."""
+        if isinstance(a, Tensor) != isinstance(b, Tensor):
+            like, number = (a, b) if isinstance(a, Tensor) else (b, a)
+            if like.is_floating_point() or (like.dtype != torch.bool and isinstance(number, int)):
+                make = partial(torch.full, (), number, dtype=like.dtype, device=like.device)
+                tensor = _once((repr(number), like.dtype), make)
+                a, b = (a, tensor) if like is a else (tensor, b)
+        return array_api_compat.torch.where(mask, a, b)
 
     @staticmethod
     def _pair(of_tensors: Any, with_number: Any, a: Any, b: Any) -> Array:
@@ -131,11 +164,28 @@ class TorchBackend(EagerBackend):
     def to_numpy(self, array: Array) -> Any:
         return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
+    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+        if shape is None or len(shape) != 1:  # sparse factorisations change those in place
+            return super().full(like, value, shape)
+        return _once(
+            ("full", repr(value), like.dtype, shape), partial(super().full, like, value, shape)
+        )
+
+    def arange(self, n: int, like: Array) -> Array:
+        return _once(("arange", n), partial(super().arange, n, like))
+
+    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
+        token = _made.set({})
+        try:
+            return super().run_stages(program, inputs, rank)
+        finally:
+            _made.reset(token)
+
     def take(self, vector: Array, indices: Array) -> Array:
-        return torch.take_along_dim(vector, indices.long(), dim=-1)
+        return _gather(vector, indices, -1)
 
     def pick_row(self, matrix: Array, index: Array) -> Array:
-        return torch.take_along_dim(matrix, index.long()[..., None, None], dim=-2)[..., 0, :]
+        return _gather(matrix, index[..., None, None], -2)[..., 0, :]
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
         return _matvec(matrix, vector)
