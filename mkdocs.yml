@@ -45,6 +45,7 @@ nav:
       - sparse.md
       - layers.md
       - interfaces.md
+      - layers.md
       - files.md
       - command-line.md
       - migrating.md

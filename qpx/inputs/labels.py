@@ -27,7 +27,7 @@ def checked_labels(parts: Mapping[str, Any], earlier: Labels | None = None) -> L
             for axis, runs_over, labels in _axes(name, part):
                 for other, (its_run, its_labels) in found.items():
                     if its_run == runs_over:
-                        _compare(other, its_labels, axis, labels)
+                        compare_labels(other, its_labels, axis, labels)
                 found[axis] = runs_over, labels
     return found
 
@@ -40,7 +40,7 @@ def _axes(name: str, part: Any) -> Iterator[tuple[str, str, list[Any]]]:
         yield f"{name}.{axis}", over, list(labels)
 
 
-def _compare(first: str, its_labels: list[Any], second: str, labels: list[Any]) -> None:
+def compare_labels(first: str, its_labels: list[Any], second: str, labels: list[Any]) -> None:
     if labels == its_labels or len(labels) != len(its_labels) or set(labels) != set(its_labels):
         return
     at = next(k for k, label in enumerate(labels) if label != its_labels[k])

@@ -5,7 +5,9 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import qpx
 from qpx.interfaces.cvxpy import Layer
@@ -271,10 +273,14 @@ def test_a_call_is_refused_with_the_reason():
     x, A, b = cp.Variable(2), cp.Parameter((3, 2), name="A"), cp.Parameter(3, name="b")
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b))), [A, b], [x])
     M, v = np.ones((3, 2)), np.ones(3)
+    table = pd.DataFrame(np.eye(3, 2), index=list("abc"))
+    for given in (table, scipy.sparse.csr_array(table)):
+        np.testing.assert_allclose(layer(given, table[0], fuse=False)[0], [1, 0], atol=1e-9)
     for values, options, kind, message in [
         ((M,), {}, TypeError, r"takes 2 values, one for each parameter \(A, b\); got 1"),
         ((M.T, v), {}, ValueError, r"\(A\) must have shape \(3, 2\).*got \(2, 3\)"),
         ((M, 1.0), {}, ValueError, r"\(b\) must have shape \(3,\)"),
+        ((table, table[0][::-1]), {}, ValueError, "same labels in different orders"),
         ((M, None), {}, TypeError, r"\(b\) must be an array"),
         ((M, 1j * v), {}, TypeError, r"\(b\) must hold real numbers"),
         (([M] * 4, [v] * 5), {}, ValueError, r"\(A\) has \(4,\).*\(b\) has \(5,\)"),

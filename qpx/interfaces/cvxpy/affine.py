@@ -16,6 +16,9 @@ import scipy.sparse
 GATHER_COST = 16
 # Up to this many operations, a step costs what calling it does.
 NEGLIGIBLE = 4096
+# A sum below this share of its terms is rounding, and is made 0. The solver, which is indifferent
+# to units, would take a row or a curvature of that size seriously.
+CANCELLED = 1e-13
 
 
 class Product(NamedTuple):
@@ -91,7 +94,9 @@ class Affine:
         order = np.lexsort(keys[::-1])
         index = np.array(keys, np.int64)[:, order]
         firsts = np.flatnonzero(np.diff(index, prepend=-1).any(axis=0))
-        weight = np.add.reduceat(weight[order].astype(float), firsts)
+        terms = weight[order].astype(float)
+        weight = np.add.reduceat(terms, firsts)
+        weight[abs(weight) < CANCELLED * np.add.reduceat(abs(terms), firsts)] = 0.0
         self.sources, self.shape = sources, (int(shape[0]), int(shape[1]))
         self.row, self.column, self.source = index[:, firsts[weight != 0]]
         self.weight = weight[weight != 0]
@@ -233,7 +238,11 @@ def _fold(constant: Affine, other: Affine, budget: int) -> Affine | None:
     if min(_meeting(constant, other), constant.shape[0] * len(kinds)) > GATHER_COST * budget:
         return None
     flat = scipy.sparse.csr_array((other.weight, (other.row, kind)), (other.shape[0], len(kinds)))
-    result = (constant.fixed().tocsr() @ flat).tocoo()
+    factor = constant.fixed().tocsr()
+    result = (factor @ flat).tocoo()
+    if result.nnz:
+        sizes = (abs(factor) @ abs(flat)).sorted_indices()[result.coords]
+        result.data[abs(result.data) < CANCELLED * sizes] = 0.0
     column, source = np.divmod(kinds[result.col], width)
     shape = (constant.shape[0], other.shape[1])
     folded = Affine(other.sources, shape, result.row, column, source, result.data)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from qpx.interfaces.cvxpy.affine import Affine, stack
+from qpx.interfaces.cvxpy.affine import CANCELLED, Affine, stack
 
 # A row counts as lost, or as dependent, once this share of its length is left. Half of the digits
 # of float64 separate it from rounding.
@@ -180,7 +180,8 @@ def condense(form: Form, curvatures: np.ndarray) -> Reduced:
         variables = _independent(unit[rows])[: len(rows)]
         if not 0 < len(rows) == len(variables) < form.n:
             break
-        inverse = np.linalg.inv(unit[np.ix_(rows, variables)]) / lengths[rows]
+        inverse = np.linalg.inv(unit[np.ix_(rows, variables)])
+        inverse = np.where(abs(inverse) < CANCELLED, 0.0, inverse) / lengths[rows]
         moves = np.eye(form.n)  # of x, as each remaining variable moves
         moves[variables] -= inverse @ A[rows]
         rows = np.flatnonzero(usable)[rows]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 from qpx import inputs
 from qpx.engine.options import Options, limits_of, parse
+from qpx.inputs.labels import compare_labels
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
 from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
@@ -166,7 +168,8 @@ class _Call:
             parts = {name: self.of(part) for name, part in chosen.parts.items()}
         parts |= {name: each.with_values(parts[name]) for name, each in chosen.patterns.items()}
         sparse = bool(chosen.patterns)
-        options = replace(self.options, sparse=sparse, soft=parts.pop("soft", None))
+        method = chosen.method if self.options.method == "auto" else self.options.method
+        options = replace(self.options, method=method, sparse=sparse, soft=parts.pop("soft", None))
         execution, data = prepare(Problem(**parts, sparse=sparse), options, self.where)
         solution = execution(data._replace(limits=self.limits))
         for name, block in chosen.answers.items():
@@ -208,7 +211,16 @@ def _as_arrays(parameters: Sequence[Parameter], values: Sequence[Any]) -> dict[s
     labels = [f"parameter {index} ({each.name})" for index, each in enumerate(parameters)]
     for label in (label for label, value in zip(labels, values, strict=True) if value is None):
         raise TypeError(f"{label} must be an array, got None.")
-    return inputs.as_arrays(dict(zip(labels, values, strict=True)))
+    given = dict(zip(labels, values, strict=True))
+    labelled = [
+        (f"axis {axis} of {label}", list(index))
+        for label, value in given.items()
+        if hasattr(value, "iloc")
+        for axis, index in enumerate(value.axes)
+    ]
+    for first, second in combinations(labelled, 2):
+        compare_labels(*first, *second)
+    return inputs.as_arrays(given)
 
 
 def _batch(parameters: Sequence[Parameter], arrays: dict[str, Native]) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -33,13 +34,14 @@ _MOST_DENSE = 1500
 # conditioned. Squaring a matrix into P would then lose digits that the larger problem keeps.
 _ILL_CONDITIONED = (1e-13, 1e-8)
 _WORTH_CONDENSING = 0.25  # the share of the variables that must go, if P is definite as it is
-_ITERATIONS = 12  # of the interior-point method, as a rule
+_ITERATIONS = 8  # of the interior-point method, as a rule
 _SPARSE_ENTRY = 40  # the work for one entry in a sparse iteration, in dense multiplications
 
 
 class Plan(NamedTuple):
     parts: dict[str, Map]  # the arguments of `qpx.solve`, or the values of the sparse ones
     patterns: dict[str, Sparse]  # with no values; empty if the problem is dense
+    method: str  # in place of "auto"
     answers: dict[str, int]  # the block of sources for each field of the `Solution`
     variables: Map  # all in one vector
     everything: Map  # the variables, then the duals, then the objective
@@ -48,7 +50,8 @@ class Plan(NamedTuple):
 def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     """`soft` says whether the method takes soft rows."""
     compiler, sources = Compiler(model.form.q.sources), model.form.q.sources
-    reduced, sparse = _choose(model, compiler, sparse, soft)
+    routes = _routes(model, compiler, sparse, soft)
+    reduced, sparse, definite = min(routes, key=lambda route: route.cost)
     parts, answers, point = _arrange(reduced.form)
     patterns = {}
     for name in ("P", "G", "A"):
@@ -72,46 +75,82 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
         for name, part in parts.items()
     }
     everything = stack([variables, pick(model.duals), objective])
-    return Plan(maps, patterns, answers, compiler.vector(variables), compiler.vector(everything))
+    method = "auto" if definite else "interior-point"
+    return Plan(
+        maps, patterns, method, answers, compiler.vector(variables), compiler.vector(everything)
+    )
 
 
-def _choose(
-    model: Model, compiler: Compiler, sparse: bool | None, soft: bool
-) -> tuple[Reduced, bool]:
-    """The form that should be quickest to solve, and whether to store it sparsely."""
-    numpy, rng = registry.get("numpy"), np.random.default_rng(0)
-    typical = {each.block: _typical(each, rng).ravel() for each in model.parameters}
+class _Route(NamedTuple):
+    """One way to solve a model."""
 
-    def hessian(form: Form) -> np.ndarray:
-        entries, like = form.P.pattern, np.zeros(1)
-        with numpy.computing(like):
-            values = compiler.vector(form.P.entries())(Evaluation(numpy, like, typical))
-        return scipy.sparse.coo_array((values, entries.coords), entries.shape).toarray()
+    reduced: Reduced
+    sparse: bool
+    definite: bool = False  # whether the active-set method is to try first
 
+    @property
+    def cost(self) -> float:
+        """Roughly, the multiplications for one member."""
+        form = self.reduced.form
+        n, counts = form.n, np.bincount(form.kind, minlength=len(Kind))
+        if self.sparse:  # the power stands for fill: it gives n³/6 if P is dense
+            entries = form.P.pattern.nnz / 2 + form.C.pattern.nnz + n + len(form.kind)
+            return _ITERATIONS * (_SPARSE_ENTRY * entries + entries**1.5 / 2)
+        rows = np.count_nonzero((form.C.row_counts() > 1) | (form.kind != Kind.AT_MOST))
+        if not self.definite:
+            return _ITERATIONS * n * (n * (n / 6 + rows / 2) + 12 * (n + rows))
+        # A step for each equality, each soft row, and the inequalities that end up active.
+        hard = counts[Kind.AT_MOST]
+        steps = 1 + len(form.kind) - hard + min(n - counts[Kind.EQUAL], hard) / 2
+        return steps * n * (3 * n + rows)
+
+
+def _routes(model: Model, compiler: Compiler, sparse: bool | None, soft: bool) -> Iterator[_Route]:
+    """Those that the options allow and that could be the quickest; at least one."""
     start = soften(model.form) if soft else Reduced(model.form)
     lean = start.then(drop_added(start.form, _SHORT_ROW))
-    equalities = lean.form.kind == Kind.EQUAL
-    n_dense = lean.form.n - np.count_nonzero(equalities & lean.form.added_row)
-    if sparse or (sparse is None and n_dense > _MOST_DENSE):
-        return lean, True
+    stored_sparsely = _Route(lean, sparse=True)
+    if sparse is not False:
+        yield stored_sparsely
+    if sparse:
+        return
+    yield _Route(lean, sparse=False)
+    defining = (lean.form.kind == Kind.EQUAL) & lean.form.added_row
+    fewest = lean.form.n - np.count_nonzero(lean.form.kind == Kind.EQUAL)
+    hopeless = sparse is None and fewest**3 > max(stored_sparsely.cost, ACTIVE_SET_UP_TO**3)
+    if hopeless or lean.form.n - np.count_nonzero(defining) > _MOST_DENSE:
+        return
     full = lean.then(drop_added(lean.form, math.inf))
     if full.form.n > _MOST_DENSE:
-        return (full, False) if sparse is False else (lean, True)
-    costs = [] if sparse is False else [(_sparse_cost(lean.form), lean, True)]
-    costs.append((_dense_cost(lean.form, definite=False), lean, False))
-
-    def consider(candidate: Reduced) -> bool:
-        """Enter it, unless its P is ill conditioned, and say whether that is definite."""
-        spectrum, (low, high) = _spectrum(hessian(candidate.form)), _ILL_CONDITIONED
-        if not ((low < spectrum) & (spectrum < high)).any():
-            costs.append((_dense_cost(candidate.form, spectrum[0] > low), candidate, False))
-        return spectrum[0] > low
-
+        return
+    rng = np.random.default_rng(0)
+    typical = {each.block: _typical(each, rng).ravel() for each in model.parameters}
+    P = _value(full.form.P, compiler, typical)
+    yield from (routes := _dense_routes(full, P))
     n, removable = full.form.n, np.count_nonzero(full.form.kind == Kind.EQUAL)
-    worthwhile = not consider(full) or removable >= _WORTH_CONDENSING * n
-    if removable and worthwhile and n - removable <= ACTIVE_SET_UP_TO:
-        consider(full.then(condense(full.form, hessian(full.form).diagonal())))
-    return min(costs, key=lambda entry: entry[0])[1:]
+    needless = any(route.definite for route in routes) and removable < _WORTH_CONDENSING * n
+    if removable and n - removable <= ACTIVE_SET_UP_TO and not needless:
+        condensed = full.then(condense(full.form, P.diagonal()))
+        yield from _dense_routes(condensed, _value(condensed.form.P, compiler, typical))
+
+
+def _dense_routes(reduced: Reduced, P: np.ndarray) -> list[_Route]:
+    """The methods that suit a form whose P is typically this."""
+    if not np.isfinite(P).all():
+        return []
+    scale = np.where(P.diagonal() > 0, P.diagonal(), 1.0) ** -0.5
+    spectrum, (low, high) = np.linalg.eigvalsh(P * scale * scale[:, None]), _ILL_CONDITIONED
+    if ((low < spectrum) & (spectrum < high)).any():
+        return []
+    definite = spectrum[0] > low and len(P) <= ACTIVE_SET_UP_TO
+    return [_Route(reduced, False), *([_Route(reduced, False, True)] if definite else [])]
+
+
+def _value(matrix: Affine, compiler: Compiler, blocks: dict[int, np.ndarray]) -> np.ndarray:
+    numpy, like = registry.get("numpy"), np.zeros(1)
+    with numpy.computing(like):
+        values = compiler.vector(matrix.entries())(Evaluation(numpy, like, blocks))
+    return scipy.sparse.coo_array((values, matrix.pattern.coords), matrix.shape).toarray()
 
 
 def _typical(parameter: Parameter, rng: np.random.Generator) -> np.ndarray:
@@ -125,29 +164,6 @@ def _typical(parameter: Parameter, rng: np.random.Generator) -> np.ndarray:
             value = rng.standard_normal(shape)
         value = value / (4 * max(shape) ** 0.5) + np.eye(*shape[-2:])
     return value * (parameter.sign or 1)
-
-
-def _spectrum(P: np.ndarray) -> np.ndarray:
-    if not np.isfinite(P).all():
-        return np.zeros(1)  # every call will report it
-    scale = np.where(P.diagonal() > 0, P.diagonal(), 1.0) ** -0.5
-    return np.linalg.eigvalsh(P * scale * scale[:, None])
-
-
-def _dense_cost(form: Form, definite: bool) -> float:
-    """Roughly, the multiplications for one member."""
-    n, equalities = form.n, np.count_nonzero(form.kind == Kind.EQUAL)
-    rows = np.count_nonzero((form.C.row_counts() > 1) | (form.kind != Kind.AT_MOST))
-    if definite and n <= ACTIVE_SET_UP_TO:
-        steps = 1 + equalities + min(n - equalities, len(form.kind) - equalities) / 2
-        return steps * n * (3 * n + rows)
-    return _ITERATIONS * n * (n * (n / 6 + rows / 2) + 12 * (n + rows))
-
-
-def _sparse_cost(form: Form) -> float:
-    """The same. The power of the entries stands for fill: it gives n³/6 if P is dense."""
-    entries = form.P.pattern.nnz / 2 + form.C.pattern.nnz + form.n + len(form.kind)
-    return _ITERATIONS * (_SPARSE_ENTRY * entries + entries**1.5 / 2)
 
 
 def _arrange(form: Form) -> tuple[dict[str, Affine], dict[str, int], Point]:
