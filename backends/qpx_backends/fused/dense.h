@@ -1,54 +1,64 @@
 // Indexing and dense linear algebra, with one member a lane. Matrices are row-major.
 
-// out[k, :] = from[index[k], :], lane by lane, for a `from` of m rows and n columns.
-INLINE void gather(long m, long count, long n, slot *out, const slot *from, const slot *index) {
-  FOR(k, count) {
-    const slot *row[LANES];
-    UNROLLED FOR(l, LANES) {
-      unsigned long at = LANE(index[k].i, l);
-      row[l] = from + (at < m ? at : 0) * n;
-    }
-    FOR(j, n) {
-      lanes_int found = row[0][j].i;
-      UNROLLED for (int l = 1; l < LANES; l++) found = IF_int(MASK(LANE_NUMBERS == INT(l)), row[l][j].i, found);
-      out[k * n + j].i = found;
-    }
+ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) {
+  FOR(k, count) UNROLLED FOR(l, LANES) LANE(out[k].i, l) = LANE(from[in_range(m, LANE(index[k].i, l))].i, l);
+}
+
+// out = from[index, :], lane by lane, for a `from` of m rows and n columns.
+INLINE void gather(long m, long n, slot *out, const slot *from, const slot *index) {
+  const slot *row[LANES];
+  UNROLLED FOR(l, LANES) row[l] = from + in_range(m, LANE(index->i, l)) * n;
+  FOR(j, n) {
+    lanes_int found = row[0][j].i;
+    UNROLLED for (int l = 1; l < LANES; l++) found = IF_int(MASK(LANE_NUMBERS == INT(l)), row[l][j].i, found);
+    out[j].i = found;
   }
 }
-ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) { gather(m, count, 1, out, from, index); }
-ROUTINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, 1, out, from, index); }
-ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { gather(m, 1, n, out, from, index); }
+ROUTINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, out, from, index); }
+ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { gather(m, n, out, from, index); }
+
+// A list of rows: its length, and then those for which some lane of `mask` is true.
+#define LIST_ROWS(list, k, m, mask) { \
+  long count = 0; \
+  LOOP(k, m) LANE((&list)[1 + count].i, 0) = k, count += any_lane(mask) != 0; \
+  LANE(list.i, 0) = count; }
+#define LISTED_ROWS(list, k) \
+  ROLLED for (long r = 1, k; r <= LANE(list.i, 0) && (k = LANE((&list)[r].i, 0), 1); r++)
 
 // Factorisations work on TILE by TILE blocks that stay in registers. A block that overhangs the
 // matrix repeats its last row or column, and so writes the same values twice.
 #define EACH(i) UNROLLED FOR(i, TILE)
 
-// out[i, j] = from[i, j] - Σ x[i, k] y[k, j] over `count` values of k, for the block at (i0, j0).
-// Entry (i, k) of x is x[i * xi + k * xk], and likewise for y.
-INLINE void block_update(long n, long i0, long j0, slot *out, const slot *from, long count,
-                         const slot *x, long xi, long xk, const slot *y, long yj, long yk) {
-  lanes_real sum[TILE][TILE];
-  EACH(i) EACH(j) sum[i][j] = from[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r;
-  FOR(k, count) EACH(i) EACH(j)
-    sum[i][j] -= x[WITHIN(i0 + i, n) * xi + k * xk].r * y[WITHIN(j0 + j, n) * yj + k * yk].r;
-  EACH(i) EACH(j) out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r = sum[i][j];
+#define AT(M, i, j) M[WITHIN(i, n) * n + WITHIN(j, n)].r
+
+// sum[i][j] -= Σ x[i, k] y[k, j] over `count` values of k, for the block at (i0, j0).
+// Entry (i, k) of x is x[i * n + k], and entry (k, j) of y is y[j * yj + k * yk].
+INLINE void block_update(lanes_real sum[TILE][TILE], long n, long i0, long j0, long count,
+                         const slot *x, const slot *y, long yj, long yk) {
+  FOR(k, count) EACH(i) EACH(j) sum[i][j] -= x[WITHIN(i0 + i, n) * n + k].r * y[WITHIN(j0 + j, n) * yj + k * yk].r;
 }
 
 // A failed factor has a diagonal entry that is NaN or not positive.
 ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
-  for (long j0 = 0; j0 < n; j0 += TILE) {
+  STEPS(j0, n, TILE) {
+    lanes_real sum[TILE][TILE], less[TILE][TILE], root[TILE], scale[TILE];
     for (long i0 = j0; i0 < n; i0 += TILE) {
       look_ahead(tile);
-      block_update(n, i0, j0, L, matrix, j0, L, n, 1, L, n, 1);
-    }
-    for (long j = j0; j < j0 + TILE && j < n; j++) {
-      lanes_real scale = REAL(1);
-      look_ahead(tile);
-      for (long i = j; i < n; i++) {
-        lanes_real entry = L[i * n + j].r;
-        for (long k = j0; k < j; k++) entry -= L[i * n + k].r * L[j * n + k].r;
-        if (i == j) scale = REAL(1) / (L[j * n + j].r = SQRT(entry));
-        else L[i * n + j].r = entry * scale;
+      EACH(i) EACH(j) sum[i][j] = AT(matrix, i0 + i, j0 + j);
+      block_update(sum, n, i0, j0, j0, L, L, n, 1);
+      if (i0 == j0) {
+        EACH(k) {  // the next pivot waits for a division, but for no root
+          lanes_real inverse = REAL(1) / sum[k][k];
+          root[k] = SQRT(sum[k][k]), scale[k] = REAL(1) / root[k];
+          EACH(j) if (j > k) {
+            less[j][k] = sum[j][k] * inverse;
+            EACH(i) if (i >= j) sum[i][j] -= sum[i][k] * less[j][k];
+          }
+        }
+        EACH(i) if (i0 + i < n) EACH(j) if (j <= i) L[(i0 + i) * n + j0 + j].r = j < i ? sum[i][j] * scale[j] : root[j];
+      } else {
+        EACH(j) EACH(k) if (k < j) EACH(i) sum[i][j] -= sum[i][k] * less[j][k];
+        EACH(i) EACH(j) L[WITHIN(i0 + i, n) * n + j0 + j].r = sum[i][j] * scale[j];
       }
     }
   }
@@ -56,19 +66,20 @@ ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
 }
 
 ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
-  FOR(i, n) FOR(j, n) W[i * n + j].r = REAL(i == j);
-  for (long i0 = 0; i0 < n; i0 += TILE) {
-    for (long j0 = 0; j0 < i0; j0 += TILE)
-      block_update(n, i0, j0, W, W, i0 - j0, L + j0, n, 1, W + j0 * n, 1, n);
-    for (long i = i0; i < i0 + TILE && i < n; i++) {
+  STEPS(i0, n, TILE) {
+    lanes_real sum[TILE][TILE], scale[TILE];
+    EACH(i) scale[i] = REAL(1) / AT(L, i0 + i, i0 + i);
+    STEPS(j0, i0 + 1, TILE) {
       look_ahead(tile);
-      lanes_real scale = REAL(1) / L[i * n + i].r;
-      FOR(j, i + 1) {
-        lanes_real entry = W[i * n + j].r;
-        for (long k = i0; k < i; k++) entry -= L[i * n + k].r * W[k * n + j].r;
-        W[i * n + j].r = entry * scale;
+      EACH(i) EACH(j) sum[i][j] = REAL(i == j && i0 == j0);
+      block_update(sum, n, i0, 0, i0 - j0, L + j0, W + j0 * n + j0, 1, n);
+      EACH(i) if (i0 + i < n) {
+        EACH(k) if (k < i) EACH(j) sum[i][j] -= L[(i0 + i) * n + i0 + k].r * sum[k][j];
+        EACH(j) sum[i][j] *= scale[i];
+        EACH(j) if (j0 + j < n) W[(i0 + i) * n + j0 + j].r = sum[i][j];
       }
     }
+    for (long j = i0 + TILE; j < n; j++) EACH(i) W[(i0 + i) * n + j].r = REAL(0);
   }
 }
 
@@ -107,9 +118,9 @@ ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
       FOR(k, count) EACH(i) scaled[k][i] = weight[k] * row[k][WITHIN(i0 + i, n)].r;
       for (long j0 = 0; j0 <= i0; j0 += TILE) {
         lanes_real sum[TILE][TILE];
-        EACH(i) EACH(j) sum[i][j] = out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r;
+        EACH(i) EACH(j) sum[i][j] = AT(out, i0 + i, j0 + j);
         FOR(k, count) EACH(i) EACH(j) sum[i][j] += scaled[k][i] * row[k][WITHIN(j0 + j, n)].r;
-        EACH(i) EACH(j) out[WITHIN(i0 + i, n) * n + WITHIN(j0 + j, n)].r = sum[i][j];
+        EACH(i) EACH(j) AT(out, i0 + i, j0 + j) = sum[i][j];
       }
     }
   }

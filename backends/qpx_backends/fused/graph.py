@@ -16,11 +16,15 @@ Its `op` is one of:
 """
 
 import operator
+import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
+
+_CALLS_A_FUNCTION = re.compile("SQRT|EXP|LOG|POW|MAX_real|MIN_real").match
 
 
 @dataclass(eq=False)
@@ -165,6 +169,14 @@ class Node:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether the C compiler can work it out."""
+        if self.op == "constant":
+            return not isinstance(self.detail, Size)
+        is_plain = self.op == "view" or (self.op == "map" and not _CALLS_A_FUNCTION(self.detail))
+        return is_plain and all(arg.is_constant for arg in self.args)
 
     @property
     def mT(self) -> "Node":

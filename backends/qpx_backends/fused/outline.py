@@ -9,7 +9,9 @@ import re
 from qpx_backends.fused.arena import PLACE, Copy, Line
 from qpx_backends.fused.sizes import MARK
 
-_HAS_LOOP = re.compile(r"\b(LOOP|VECTORS|STEPS|ALONG_ROWS|DOWN_COLUMNS|WHERE_BEST)\(").search
+_HAS_LOOP = re.compile(
+    r"\b(LOOP|LISTED_ROWS|VECTORS|STEPS|ALONG_ROWS|DOWN_COLUMNS|WHERE_BEST)\("
+).search
 
 
 def outline(lines: list[Line]) -> tuple[list[str], list[Line]]:

@@ -241,8 +241,24 @@ class Printer:
                 name += "_at"
                 declared += f"lanes_int {name} = INT(0); "
             results += f"{self.entry(place, node, at)} = {name}; "
-        body = f"{{ {declared}LOOP(k, {operand.shape[-1]}) {{ {steps}}} {results}}}"
-        return loops(node.shape[:-1], f"ROLLED {head} {body}")
+        terms, listing, each = operand.shape[-1], "", f"LOOP(k, {operand.shape[-1]})"
+        # In all the lanes together, only a tall matrix has many rows of weight 0.
+        if node.ndim == 1 and not same(terms, length) and (weight := self.row_weight(node)):
+            chosen = f"a[@{self.new_place((terms + 1,), 'int')}@]"
+            listing = f"LIST_ROWS({chosen}, k, {terms}, MASK({weight} != REAL(0))) "
+            each = f"LISTED_ROWS({chosen}, k)"
+        body = f"{{ {declared}{each} {{ {steps}}} {results}}}"
+        return listing + loops(node.shape[:-1], f"ROLLED {head} {body}")
+
+    def row_weight(self, node: Node) -> str | None:
+        """If `node` is a weighted sum of a matrix's rows, the weight of row k. Zeros are skipped."""
+        term = node.args[0]
+        if (node.detail, node.dtype, term.detail) != ("sum", "real", "({0} * {1})"):
+            return None
+        factors = [self.read(arg, [*index_over(node.shape)[:-1], "j", "k"]) for arg in term.args]
+        weights = [factor for factor in factors if not re.search(r"\bj\b", factor)]
+        by_rows = any("+k*" in factor for factor in factors)
+        return weights[0] if weights and by_rows and term not in self.places else None
 
     def print_block(self, node: Node) -> None:
         block: Block = node.detail

@@ -85,7 +85,7 @@ def _fuses(node: Node, reads: int) -> bool:
 
 def _is_pattern(node: Node, depth: int = 3) -> bool:
     """Whether a node is a short expression of its index alone, such as a mask of the diagonal."""
-    return (
+    return node.is_constant or (
         depth > 0
         and node.op in (*_COMPUTED_IN_PLACE, "map")
         and all(_is_pattern(arg, depth - (node.op == "map")) for arg in node.args)

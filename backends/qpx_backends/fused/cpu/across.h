@@ -4,9 +4,9 @@ typedef real unaligned __attribute__((vector_size(sizeof(slot)), aligned(sizeof(
 
 ROUTINE void load_real(const Job *job, Tile *tile, int array, long size, slot *to) {
   const real *from[LANES];
-  FOR(l, LANES) from[l] = (real *)address(job, array, tile->member[l], size * sizeof(real));
+  UNROLLED FOR(l, LANES) from[l] = (real *)address(job, array, tile->member[l], size * sizeof(real));
   expect(job, tile, from[LANES - 1] + size, LANES * size);
-  if (size < LANES) FOR(i, size) FOR(l, LANES) to[i].r[l] = from[l][i];
+  if (size < LANES) FOR(i, size) UNROLLED FOR(l, LANES) to[i].r[l] = from[l][i];
   else BLOCKS(i, size, LANES) {
     lanes_real square[LANES];
     UNROLLED FOR(l, LANES) square[l] = *(const unaligned *)(from[l] + i);
@@ -16,9 +16,13 @@ ROUTINE void load_real(const Job *job, Tile *tile, int array, long size, slot *t
 }
 
 ROUTINE void store_real(const Job *job, const Tile *tile, int array, long size, const slot *from) {
-  real *to[LANES];
-  FOR(l, LANES) to[l] = (real *)address(job, array, tile->member[l], size * sizeof(real));
-  if (size < LANES) FOR(i, size) FOR(l, LANES) to[l][i] = from[i].r[l];
+  real *to[LANES], *first = (real *)job->arrays[array];
+  if (size == 1 && tile->member[LANES - 1] - tile->member[0] == LANES - 1 && !job->members) {
+    *(unaligned *)(first + tile->member[0]) = from->r;
+    return;
+  }
+  UNROLLED FOR(l, LANES) to[l] = first + tile->member[l] * size;
+  if (size < LANES) FOR(i, size) UNROLLED FOR(l, LANES) to[l][i] = from[i].r[l];
   else BLOCKS(i, size, LANES) {
     lanes_real square[LANES];
     UNROLLED FOR(l, LANES) square[l] = from[i + l].r;
@@ -30,9 +34,9 @@ ROUTINE void store_real(const Job *job, const Tile *tile, int array, long size, 
 // Integers and truth values are only ever outputs, which a later stage may read back.
 #define TRANSFERS(kind, type, sign) \
   ROUTINE void load_##kind(const Job *job, const Tile *tile, int array, long size, slot *to) { \
-    FOR(i, size) FOR(l, LANES) to[i].i[l] = sign ((type *)job->arrays[array])[tile->member[l] * size + i]; } \
+    FOR(i, size) UNROLLED FOR(l, LANES) to[i].i[l] = sign ((type *)job->arrays[array])[tile->member[l] * size + i]; } \
   ROUTINE void store_##kind(const Job *job, const Tile *tile, int array, long size, const slot *from) { \
-    FOR(i, size) FOR(l, LANES) ((type *)job->arrays[array])[tile->member[l] * size + i] = sign from[i].i[l]; }
+    FOR(i, size) UNROLLED FOR(l, LANES) ((type *)job->arrays[array])[tile->member[l] * size + i] = sign from[i].i[l]; }
 TRANSFERS(int, int32_t, +)
 TRANSFERS(bool, uint8_t, -)
 

@@ -1,13 +1,12 @@
 // Indexing and dense linear algebra for one member: the routines of dense.h, with vectors along
 // the rows. A matrix has PADDED(m) rows of PADDED(n) slots.
 
-INLINE long in_range(long m, const slot *index) { return (uint64_t)index->i < (uint64_t)m ? index->i : 0; }
 ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) {
-  FOR(k, count) out[k] = from[in_range(m, index + k)];
+  FOR(k, count) out[k] = from[in_range(m, index[k].i)];
 }
-INLINE void pick(long m, slot *out, const slot *from, const slot *index) { *out = from[in_range(m, index)]; }
+INLINE void pick(long m, slot *out, const slot *from, const slot *index) { *out = from[in_range(m, index->i)]; }
 ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) {
-  from += in_range(m, index) * PADDED(n);
+  from += in_range(m, index->i) * PADDED(n);
   VECTORS(v, n) WIDE(out[v]).r = WIDE(from[v]).r;
 }
 

@@ -18,9 +18,11 @@ from qpx_backends.fused.headers import header
 from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature, lengths
 from qpx_backends.program import Mode
 
-# Of one member's inputs. Past the first, members side by side would leave the cache. Past the
-# second, a solve takes seconds, in which BLAS can use every core and Python can see Ctrl-C.
-MOST_ENTRIES_ACROSS = 2500
+# Limits on the entries of one member's inputs. Members side by side leave the first-level cache at
+# the one, and crowd the second at the other. Between them, padding decides.
+MOST_ENTRIES_ACROSS = 2500, 8192
+_LITTLE_PADDING = 1.1  # of rows, to whole cache lines
+# Past this a solve takes seconds, in which BLAS can use every core and Python can see Ctrl-C.
 MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. Below this a compiler's seconds cannot pay.
 SMALLEST_BATCH = 64
@@ -148,9 +150,14 @@ def libraries(signature: Signature, xla_headers: str) -> list[ctypes.CDLL]:
 
 def is_within(signature: Signature) -> bool:
     """Whether a thread takes one member at a time, with vectors within it."""
+    entries, (always, at_most) = signature.entries, MOST_ENTRIES_ACROSS
     if signature.tables:  # their routines have no vectors within a member
-        return signature.single or signature.entries > MOST_ENTRIES // 8
-    return signature.single or signature.entries > MOST_ENTRIES_ACROSS
+        return signature.single or entries > MOST_ENTRIES // 8
+    if signature.single or not always < entries <= at_most:
+        return signature.single or entries > at_most
+    matrices = [shape for shape in signature.shapes if len(shape) == 2]
+    padding = sum(rows * (-columns % 8) for rows, columns in matrices)
+    return entries + padding <= _LITTLE_PADDING * entries
 
 
 def most_entries(signature: Signature) -> int:

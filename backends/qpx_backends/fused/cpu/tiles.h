@@ -45,19 +45,20 @@ INLINE void expect(const Job *job, Tile *tile, const real *from, long count) {
 }
 
 // Ask for a little of the next tile. A long batch comes from main memory, while this one computes.
-ROUTINE void look_ahead(Tile *tile) {
+ROUTINE void fetch_some(Tile *tile) {
   enum { LINES = 16 };  // about what a core can have under way
-  if (!tile->expected) return;
   const char *from = tile->ahead[tile->expected - 1].from, *to = tile->ahead[tile->expected - 1].to;
   for (int line = 0; line < LINES && from < to; line++, from += 64) __builtin_prefetch(from, 0, 2);
   tile->ahead[tile->expected - 1].from = from;
   tile->expected -= from >= to;
 }
+INLINE void look_ahead(Tile *tile) { if (tile->expected) fetch_some(tile); }
 
 INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {
   char *at = job->arrays[array];
   if (array >= INPUTS) return at + member * bytes;
   int64_t rank = job->geometry[0];
+  if (rank == 1) return at + member * job->geometry[2 + array];
   const int64_t *shape = job->geometry + 1, *strides = shape + rank * (1 + array);
   for (int64_t axis = rank - 1; axis > 0; member /= shape[axis--]) at += member % shape[axis] * strides[axis];
   return rank ? at + member * strides[0] : at;

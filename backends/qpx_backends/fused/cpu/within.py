@@ -24,9 +24,6 @@ from qpx_backends.program import Shape
 
 _IS_VECTOR = re.compile(r"\bv\b").search
 _TRANSPOSED = re.compile(r"strided\(&(a\[@\d+@\+v\*[^][]*?)\+i0\], 1\*([^,]*?)\)\.r")
-_PLAIN_PRODUCT = re.compile(
-    r"\(WIDE\([^][]*\[[^][]*\]\)\.r \* WIDE\([^][]*\[[^][]*\]\)\.r\)"
-).fullmatch
 _JOINS = {"sum": "PLUS", "any": "EITHER", "all": "BOTH", "max": "MAX_{}", "min": "MIN_{}"}
 _MOST_SIDE_BY_SIDE = 4  # sums that hide each other's latency
 
@@ -149,12 +146,13 @@ class WithinPrinter(Printer):
         out, in_blocks = self.entry(place, node, [*outer, "v"]), index[-1] != "0"
         in_blocks = in_blocks and not node.detail.startswith("arg")
         if in_blocks and down.count("strided(") < along.count("strided("):
-            matters = self.matters(operand, [*outer, "v", "k"]) if node.detail == "sum" else "1"
+            weight = self.row_weight(node)
+            matters = f"(LANE({weight}, 0) != 0)" if weight else "1"
             macro, parts = (
                 "DOWN_COLUMNS",
                 [out, length, results, down, self.width(results), matters],
             )
-        elif in_blocks and _PLAIN_PRODUCT(along):  # the rest are not worth the time to compile
+        elif in_blocks and along.count("@") <= 4:  # longer terms are not worth the time to compile
             macro, parts = "ALONG_ROWS", [out.replace("+v]", "+j]"), results, length, along]
         else:
             one = self.along(node, place, index)
@@ -168,11 +166,3 @@ class WithinPrinter(Printer):
             return _MOST_SIDE_BY_SIDE
         vectors = max(1, math.ceil(length / self.lanes))
         return math.ceil(vectors / math.ceil(vectors / (2 * _MOST_SIDE_BY_SIDE)))
-
-    def matters(self, term: Node, index: Index) -> str:
-        """Whether a row of a sum counts. It does not if it has a factor of 0."""
-        if term not in self.places and term.op == "map" and term.detail == "({0} * {1})":
-            for factor in (self.read(arg, index) for arg in term.args):
-                if not _IS_VECTOR(factor):
-                    return f"(LANE({factor}, 0) != 0)"
-        return "1"
