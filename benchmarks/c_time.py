@@ -13,13 +13,13 @@ import numpy as np
 
 import qpx
 from benchmarks import contenders, workloads
-from benchmarks.timing import best_times, figure, print_table, seconds
+from benchmarks.timing import best_times, figure, print_table
 from qpx_backends.tree import tree_map
 
 ACCURACY = 1e-6  # of the objective, relative; x is not unique in all workloads
 SHARE = 0.95  # of the members, that a peer must solve
 SAMPLE_ENTRIES = 2**19  # the peers go one problem at a time, so a part of the batch will do
-ROUNDS = 3
+ROUNDS = 8
 
 
 def daqp_times(problem):
@@ -64,14 +64,9 @@ def objective(problem, x):
     return np.vecdot(x, 0.5 * np.matvec(problem.P, x) + problem.q)
 
 
-def peer_time(prepare, problem, optimum):
-    """Seconds a problem, in C and with the Python around it; None if it is not accurate."""
-    run, found = prepare(problem), []
-    wall = min(seconds(lambda: found.append(run())) for _ in range(ROUNDS))
-    error = abs(objective(problem, np.array(found[0][0])) - optimum) / (1 + abs(optimum))
-    if np.mean(error <= ACCURACY) < SHARE:
-        return None
-    return min(own or wall for _, own in found) / len(optimum), wall / len(optimum)
+def is_accurate(run, problem, optimum):
+    error = abs(objective(problem, np.array(run()[0])) - optimum) / (1 + abs(optimum))
+    return np.mean(error <= ACCURACY) >= SHARE
 
 
 def on_threads(count, run):
@@ -82,24 +77,25 @@ def on_threads(count, run):
 def measure(problem, ours, peers):
     run, count = ours(problem), len(problem.q)
     x, solved = map(np.asarray, run())
-    best = best_times({threads: partial(on_threads, threads, run) for threads in (1, None)}, ROUNDS)
-    qpx.backends.set_threads(None)
+    few = min(count, max(4, SAMPLE_ENTRIES // (problem.P[0].size + problem.G[0].size)))
+    sample, optimum = tree_map(lambda part: part[:few], (problem, objective(problem, x)))
+    rivals = {name: prepare(sample) for name, prepare in peers.items()}
+    reported = {name: [] for name, rival in rivals.items() if is_accurate(rival, sample, optimum)}
+    turns = {threads: partial(on_threads, threads, run) for threads in (1, None)}
+    turns |= {name: lambda name=name: reported[name].append(rivals[name]()[1]) for name in reported}
+    best = best_times(turns, ROUNDS, turn=0.02)
+
     all_cores, one_core = best[None] / count, best[1] / count
     cells = {"qpx, µs": figure(1e6 * all_cores), "on one core": figure(1e6 * one_core)}
     cells["solved"] = f"{solved.mean():.1%}"
-
-    few = max(4, SAMPLE_ENTRIES // (problem.P[0].size + problem.G[0].size))
-    sample, optimum = tree_map(lambda part: part[:few], (problem, objective(problem, x)))
-    times = {name: peer_time(prepare, sample, optimum) for name, prepare in peers.items()}
-    if times := {name: found for name, found in times.items() if found}:
-        fastest = min(times, key=times.get)
-        own, looped = times[fastest][0], min(wall for _, wall in times.values())
+    if in_c := {name: min(t or best[name] for t in own) / few for name, own in reported.items()}:
+        fastest = min(in_c, key=in_c.get)
         cells |= {
             "best peer": fastest,
-            "its C time, µs": figure(1e6 * own),
-            "lead": figure(own / all_cores),
-            "lead on one core": figure(own / one_core),
-            "lead over a Python loop": figure(looped / all_cores),
+            "its C time, µs": figure(1e6 * in_c[fastest]),
+            "lead": figure(in_c[fastest] / all_cores),
+            "lead on one core": figure(in_c[fastest] / one_core),
+            "lead over a Python loop": figure(min(map(best.get, in_c)) / few / all_cores),
         }
     return cells
 

@@ -251,7 +251,7 @@ class Printer:
         return listing + loops(node.shape[:-1], f"ROLLED {head} {body}")
 
     def row_weight(self, node: Node) -> str | None:
-        """If `node` is a weighted sum of a matrix's rows, the weight of row k. Zeros are skipped."""
+        """If `node` is a weighted sum of a matrix's rows, the weight of row k."""
         term = node.args[0]
         if (node.detail, node.dtype, term.detail) != ("sum", "real", "({0} * {1})"):
             return None

@@ -74,6 +74,8 @@ def test_kernels_of_fixed_sizes_compute_what_lapack_does(n, dtype, count):
     check_algebra(n, dtype, count)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("count", [1, 19])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_kernels_for_any_shape_compute_what_lapack_does(dtype, count):
