@@ -110,7 +110,7 @@ def test_one_kernel_computes_what_numpy_does_for_each_size(count, compiles):
     assert len(compiles) == 1
 
 
-@pytest.mark.parametrize(("n", "m"), [(24, 78), (24, 79), (33, 213), (33, 214)])
+@pytest.mark.parametrize(("n", "m"), [(24, 76), (24, 77), (33, 207), (33, 208)])
 def test_on_both_sides_of_the_choice_of_form_members_do_not_affect_each_other(n, m):
     problem = planted(0, (6,), n=n, m=m)[0]
     problem = qpx.Problem(*problem[:4])
@@ -120,7 +120,7 @@ def test_on_both_sides_of_the_choice_of_form_members_do_not_affect_each_other(n,
     plain = qpx.solve(problem, method="active-set", fuse=False)
     np.testing.assert_allclose(clean.x, plain.x, atol=1e-9)
     signature = Signature.of(None, problem[:4], 1, "float64")
-    assert kernels.is_within(signature) == (m in (79, 214))
+    assert kernels.is_within(signature) == (m in (77, 208))
 
 
 def by_halves(backend, v):

@@ -253,7 +253,7 @@ def test_kernels_under_the_address_and_undefined_behaviour_sanitizers():
     script = """
     import numpy as np, qpx
     rng = np.random.default_rng(0)
-    for count in (67, 3, 2):  # one pair of kernels serves them all
+    for count in (67, 3, 2, *[1] * 30):  # one pair of kernels for each form
         root = rng.standard_normal((count, 5, 5)) * (rng.random((count, 1, 5)) < 0.8)
         shapes = {"q": (5,), "G": (7, 5), "h": (7,), "A": (1, 5), "b": (1,), "ub": (5,)}
         parts = {name: rng.standard_normal((count, *shape)) for name, shape in shapes.items()}
