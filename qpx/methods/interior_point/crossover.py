@@ -102,7 +102,7 @@ def improve(
     # A ray's entries change in proportion to their sizes, so that the small ones keep their signs.
     weights = xp.where(held, xp.where(of_w, share / qp.eps, 1 / delta), 0.0)
     factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta + doubt, weights, _MARGIN * qp.eps)
-    dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0))
+    dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0), point)
 
     def back_onto_rows() -> Array:
         """Along negative curvature the corrections never settle, nor so do the rows."""

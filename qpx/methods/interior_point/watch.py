@@ -16,8 +16,10 @@ _RETRY = 0.03  # the share to which the gap must fall before the next ones
 _LAST_CHECKS, _LAST_STRICT_CHECKS = 12, 36  # checks in a row before giving up
 _PATIENCE = 15  # steps without progress before giving up; 2 once the gap has closed
 _SHORT_STEP = 0.2  # early steps below this length that make no progress have jammed
+_MANY_PAIRS = 600  # with more, sound steps too are shorter, by the square root
 _RESTARTS = 2
 _PROGRESS = 0.9  # an error must fall below this share of its least value to count
+_CREEP = 0.7  # or the primal one below this share, over several steps
 _SPARE_GAP = 1e-3  # a gap below this share of its tolerance has nothing left to gain
 _WIDE_GAP = 1e-3  # a gap above this share of the objective's terms marks an early step
 _SETTLED = 10.0  # with a divergence above this, a small gap is no sign of a solution
@@ -49,6 +51,8 @@ class Watch(NamedTuple):
 
     least: Array  # (..., 3), the smallest errors
     stalls: Array  # (...), steps since one of them fell
+    mark: Array  # (...), the primal error when the steps were last getting anywhere
+    idle: Array  # (...), steps since then
     restarts: Array  # (...)
     alarm: Array  # (...), the divergence at which to look for a certificate next
     first_size: Array  # (...), of x
@@ -70,7 +74,18 @@ def first_watch(pairs: Pairs, due: int) -> Watch:
     least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
     alarm, gaps = qp.each(_first_alarm(qp)), (qp.each(0.0), qp.each(0.0), qp.each(math.inf))
     checks = qp.each(max(due - 1, 0)), qp.each(due)
-    return Watch(least, zero, zero, alarm, *gaps, pairs.paired, qp.each(SOLUTION), *checks)
+    return Watch(
+        least,
+        zero,
+        qp.each(0.0),
+        zero,
+        zero,
+        alarm,
+        *gaps,
+        pairs.paired,
+        qp.each(SOLUTION),
+        *checks,
+    )
 
 
 def _first_alarm(qp: QP) -> float:
@@ -117,6 +132,9 @@ def after_step(
     falls = (errors < _PROGRESS * last.least) & (errors > qp.eps * sizes)
     progress = falls[..., 0] | falls[..., 1] | (falls[..., 2] & (gap > _SPARE_GAP * enough))
     stalls = xp.where(progress, 0, last.stalls + 1)
+    # Many short steps can add up to progress that none of them makes alone.
+    creeps = (errors[..., 0] < _CREEP * last.mark) & (errors[..., 0] > qp.eps * sizes[..., 0])
+    idle = xp.where(progress | creeps, 0, last.idle + 1)
 
     # Far from the origin the objective's terms hide a ray. It shows as growth that gains nothing.
     first_size = xp.where(last.first_size > 0, last.first_size, sizes[..., 0] + errors[..., 0])
@@ -132,11 +150,12 @@ def after_step(
     loose = xp.where(clear, trend > 0, s * sizes[..., 1:2] > abs(z) * sizes[..., :1])
     near = (gap < _NEAR * aim) | xp.all(clear | ~pairs.paired, axis=-1)
     closed = (gap < _NEAR * enough) & settled
-    crosses = closed | (near & settled & (gap <= last.retry_gap))
+    crosses = (closed | (near & settled)) & (gap <= last.retry_gap)
 
-    spent = ((stalls > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
+    spent = ((idle > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
     early = (gap > _WIDE_GAP * terms) & (divergence < _first_alarm(qp))
-    jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & (length < _SHORT_STEP) & ~spent
+    short = length < _SHORT_STEP * xp.sqrt(xp.minimum(_MANY_PAIRS / pairs.number[..., 0], 1.0))
+    jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & short & ~spent
     last_checks = qp.backend.when(
         tolerance.is_strict(qp.eps), lambda: qp.each(_LAST_STRICT_CHECKS), qp.each(_LAST_CHECKS)
     )
@@ -146,6 +165,8 @@ def after_step(
     watch = Watch(
         least=xp.where(jammed[..., None], math.inf, xp.minimum(errors, last.least)),
         stalls=stalls,
+        mark=xp.where(idle == 0, errors[..., 0], last.mark),
+        idle=idle,
         restarts=xp.where(jammed, last.restarts + 1, last.restarts),
         alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
         first_size=first_size,
