@@ -128,7 +128,9 @@ def as_given(name: str, given: Any, gradient: Any) -> Any:
     if isinstance(gradient, Compressed):
         gradient = gradient.values
         if isinstance(given, Sparse):
-            gradient = take(gradient, _on_pattern(name, given)[1])
+            pattern, entry, _ = _on_pattern(name, given)
+            in_order = len(entry) == pattern.entries and (entry[1:] > entry[:-1]).all()
+            gradient = gradient if in_order else take(gradient, entry)
     elif isinstance(given, Sparse):
         flat = namespace(gradient).reshape(gradient, (*gradient.shape[:-2], -1))
         gradient = take(flat, given.static.positions.places)
