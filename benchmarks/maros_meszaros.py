@@ -63,7 +63,7 @@ def exact_residuals(problem, *point):
 
 
 def with_qpx(problem, tolerance):
-    solution = qpx.solve(problem, eps_abs=tolerance, eps_rel=0, fuse=False)
+    solution = qpx.solve(problem, eps_abs=tolerance, eps_rel=0)
     return solution.solved, solution[:4]
 
 

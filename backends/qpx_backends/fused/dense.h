@@ -14,7 +14,7 @@ INLINE void gather(long m, long n, slot *out, const slot *from, const slot *inde
     out[j].i = found;
   }
 }
-ROUTINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, out, from, index); }
+INLINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, out, from, index); }
 ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { gather(m, n, out, from, index); }
 
 // A list of rows: its length, and then those for which some lane of `mask` is true.

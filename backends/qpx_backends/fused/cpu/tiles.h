@@ -46,7 +46,7 @@ INLINE void expect(const Job *job, Tile *tile, const real *from, long count) {
 
 // Ask for a little of the next tile. A long batch comes from main memory, while this one computes.
 ROUTINE void fetch_some(Tile *tile) {
-  enum { LINES = 16 };  // about what a core can have under way
+  enum { LINES = 24 };  // about what a core can have under way
   const char *from = tile->ahead[tile->expected - 1].from, *to = tile->ahead[tile->expected - 1].to;
   for (int line = 0; line < LINES && from < to; line++, from += 64) __builtin_prefetch(from, 0, 2);
   tile->ahead[tile->expected - 1].from = from;
