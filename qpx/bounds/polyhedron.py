@@ -54,7 +54,7 @@ def _merge_parallel(qp: QP, C: Array, lower: Array, upper: Array) -> tuple[Array
 
     def join_group(constants: tuple[Array, Array], carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (C, keys), (lower, upper, group, flipped, k) = constants, carry
-        index = backend.arange(count, k)
+        index, k = backend.arange(count, k), xp.minimum(k, count - 1)  # for a member that idles
         apart = abs(keys - backend.pick(keys, k)[..., None])
         heads = (group == index) & (index < k[..., None])
         head = xp.argmin(xp.where(heads, apart, math.inf), axis=-1)

@@ -75,7 +75,7 @@ def classify(qp: QP, point: Point) -> Activity:
     length, force = jacobi.of_move(qp, point)
     # A mere trace of curvature would make any slack look small.
     length = length * xp.minimum(_TRACE * length * inverse(qp, force), 1.0)
-    tight = abs(slack) <= (4 * qp.eps**0.75 * length)[..., None] * xp.sqrt(jacobi.mobility)
+    tight = abs(slack) <= (4 * qp.eps**0.75 * length)[..., None] * jacobi.roots.w
     doubtful = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
     plain = xp.where(tight, 0.0, slack), backend.full(w, 1.0)
     slack, mobility = backend.cond(doubtful, weighed, plain)

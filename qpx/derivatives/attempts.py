@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qpx.algebra.qp import QP, Point, largest
 from qpx.derivatives import krylov
 from qpx.derivatives.activity import apparent_curvature
-from qpx.derivatives.refinement import System, refine, residual, system_of
+from qpx.derivatives.refinement import System, is_null, refine, residual, system_of
 from qpx.derivatives.units import Units, at_curvature, balanced, dominated
 from qpx_backends import Array
 
@@ -14,7 +14,9 @@ ROUNDING = 16  # a backward error of this many eps is as good as any
 # The rows' give and P's shift, as powers of eps. A factor's rounding is eps / give, which the shift
 # must cover. The first pair leaves directions without curvature at rest, the second resolves rows
 # that are nearly dependent, and the third resolves slight curvature.
-_REGULARISATIONS = ((1 / 3, 1 / 3), (0.7, 0.2), (0.15, 0.7))
+_IN_DOUBLE = (0.45, 0.3), (0.7, 0.2), (0.15, 0.7)
+_IN_SINGLE = (1 / 3, 1 / 3), *_IN_DOUBLE[1:]
+_ATTEMPTS = 2 * len(_IN_DOUBLE)
 
 
 class Question(NamedTuple):
@@ -43,10 +45,16 @@ def quickly(question: Question, needed: Array) -> Answer:
     misleads = xp.any(units.curvature == 0, axis=-1)
     misleads = misleads | xp.any(dominated(qp, units, compliance)[0], axis=-1)
     system = system_of(qp, units, compliance, point)
-    factored, side = system.factor(0.0, give), system.masked(side)
-    move, settled, steady = refine(system, factored, side, goal, qp.each(give), needed & ~misleads)
-    move = Point(*(xp.where(steady[..., None], part, 0.0) for part in move))
-    return Answer(move, steady, needed & ~settled)
+
+    def attempt() -> Answer:
+        factored = system.factor(0.0, give)
+        found = refine(
+            system, factored, system.masked(side), goal, qp.each(give), needed & ~misleads
+        )
+        move = Point(*(xp.where(found.steady[..., None], part, 0.0) for part in found.move))
+        return Answer(move, found.steady, ~found.settled)
+
+    return qp.backend.cond(needed & ~misleads, attempt, Answer(qp.origin(), qp.each(False), needed))
 
 
 def units_at(qp: QP, point: Point, compliance: Array, smoothing: float) -> Units:
@@ -67,54 +75,55 @@ class _Best(NamedTuple):
     move: Point
     steady: Array
     error: Array
-    count: Array
+    count: Array  # of attempts; _ATTEMPTS once there is no use in another
 
 
 def carefully(question: Question, earlier: Answer) -> Answer:
     """Try each regularisation, with Krylov's corrections, until the backward error is rounding.
 
     Then try them in the caller's own units, which show what entries are mere noise. If none comes
-    near, there is no solution, and the first least-squares one stands.
+    near, or a null vector is in the way, the first least-squares solution stands.
     """
-    qp, backend, xp, kinds = question.qp, question.qp.backend, question.qp.xp, len(_REGULARISATIONS)
+    qp, xp, system = question.qp, question.qp.xp, measured(question)
 
     def unfinished(constants: tuple, best: _Best) -> Array:
-        return (best.error > constants[-1]) & (best.count < 2 * kinds)
+        return (best.error > constants[-1]) & (best.count < _ATTEMPTS)
 
-    def attempt(constants: tuple[System, Units, Point, Array], best: _Best) -> _Best:
-        judged, plain, side, goal = constants
-        qp, kind = judged.qp, best.count % kinds
-        system = judged._replace(units=backend.select(best.count < kinds, judged.units, plain))
-        give, shift = qp.each(0.0), qp.each(0.0)
-        for k, powers in enumerate(_REGULARISATIONS):
-            give = xp.where(kind == k, qp.eps ** powers[0], give)
-            shift = xp.where(kind == k, qp.eps ** powers[1], shift)
-        factored = system.factor(shift[..., None], give[..., None])
-        rough = refine(system, factored, side, goal, xp.maximum(give, shift), factored.exists)
-        move, found, _ = krylov.polish(system, factored, shift[..., None], side, rough.move, goal)
-        # Any system is solved to rounding by a large enough move along a null vector.
-        modest = qp.eps * 4 * ROUNDING * system.units.of_move(qp, move).x <= system.units.of_side(
-            qp, side
-        )
-        better = (
-            factored.exists
-            & (modest | rough.settled)
-            & (found.error < xp.minimum(best.error, qp.eps**0.6))
-        )
-        first = factored.exists & ~best.steady
-        move = backend.select(better, move, backend.select(first, rough.move, best.move))
-        error = xp.where(better, found.error, best.error)
-        return _Best(move, best.steady | factored.exists, error, best.count + 1)
-
-    system = measured(question)
     side = system.masked(question.side)
     error = xp.where(earlier.steady, residual(system, side, earlier.move).error, math.inf)
-    start = _Best(
-        earlier.move, earlier.steady, error, xp.where(earlier.pending, qp.each(0), 2 * kinds)
-    )
+    count = xp.where(earlier.pending, qp.each(0), _ATTEMPTS)
     constants = system, _callers_units(qp, system), side, question.goal
-    best = backend.while_loop(unfinished, attempt, constants, start)
+    start = _Best(earlier.move, earlier.steady, error, count)
+    best = qp.backend.while_loop(unfinished, _attempt, constants, start)
     return Answer(best.move, best.steady, qp.each(False))
+
+
+def _attempt(constants: tuple[System, Units, Point, Array], best: _Best) -> _Best:
+    system, callers, side, goal = constants
+    qp, backend, xp = system.qp, system.qp.backend, system.qp.xp
+    powers = _IN_DOUBLE if qp.is_double else _IN_SINGLE
+    units = backend.select(best.count < len(powers), system.units, callers)
+    system, give, shift = system._replace(units=units), qp.each(0.0), qp.each(0.0)
+    for k, (of_give, of_shift) in enumerate(powers):
+        give = xp.where(best.count % len(powers) == k, qp.eps**of_give, give)
+        shift = xp.where(best.count % len(powers) == k, qp.eps**of_shift, shift)
+
+    factored = system.factor(shift[..., None], give[..., None])
+    rough = refine(system, factored, side, goal, xp.maximum(give, shift), factored.exists)
+    hopeless = is_null(system, factored, rough.drift)
+    usable = factored._replace(exists=factored.exists & ~hopeless)
+    move, (_, _, error), *_ = krylov.polish(system, usable, shift[..., None], side, rough, goal)
+
+    # Any system is solved to rounding by a large enough move along a null vector.
+    modest = 4 * ROUNDING * qp.eps * units.of_move(qp, move).x <= units.of_side(qp, side)
+    better = usable.exists & (modest | rough.settled) & (error < best.error) & (error < qp.eps**0.6)
+    fallback = backend.select(factored.exists & ~best.steady, rough.move, best.move)
+    return _Best(
+        backend.select(better, move, fallback),
+        best.steady | factored.exists,
+        xp.where(better, error, best.error),
+        xp.where(hopeless, _ATTEMPTS, best.count + 1),
+    )
 
 
 def solve(question: Question, needed: Array) -> Answer:

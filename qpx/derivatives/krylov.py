@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import Point
-from qpx.derivatives.refinement import Residual, System, residual
+from qpx.derivatives.refinement import Refined, Residual, System, residual
 from qpx.derivatives.units import inverse
 from qpx_backends import Array
 
 _DIRECTIONS = 32  # kept at once
 _MOST_RESTARTS = 8
+_FAST = 0.1  # a plain correction that leaves less of the error beats a step of GCR, which is dearer
 _FREE_RESTARTS = 2  # the backward error may rise at first, since it is not what GCR minimises
 
 
@@ -34,31 +35,36 @@ class Polished(NamedTuple):
 
     move: Point
     residual: Residual
-    restarts: Array
+    slow: Array  # (...), whether plain corrections have ceased to be enough
+    effort: Array  # (...), in restarts
 
 
 def polish(
-    system: System, factored: kkt.Factor, shift: Array, side: Point, move: Point, goal: Array
+    system: System, factored: kkt.Factor, shift: Array, side: Point, rough: Refined, goal: Array
 ) -> Polished:
-    """Correct `move` until its backward error is below `goal`. `shift` (..., 1) is the factor's."""
-    qp, xp = system.qp, system.qp.xp
+    """Correct a move until its backward error is below `goal`. `shift` (..., 1) is the factor's."""
+    qp, backend, xp = system.qp, system.qp.backend, system.qp.xp
 
     def unfinished(constants: tuple, last: Polished) -> Array:
-        return (last.residual.error > constants[-1]) & (last.restarts < _MOST_RESTARTS)
+        return (last.residual.error > constants[-1]) & (last.effort < _MOST_RESTARTS)
 
     def restart(constants: tuple, last: Polished) -> Polished:
-        system, factored, shift, side, goal = constants
-        change = _correction(system, factored, shift, last.residual, goal)
+        (system, factored, shift, side, goal), before = constants, last.residual
+        plain = kkt.solve(system.qp, factored, *before.left)
+        change = backend.cond(
+            last.slow, lambda: _correction(system, factored, shift, before, goal), plain
+        )
         move = Point(last.move.x + change.x, last.move.w + change.w)
-        new = residual(system, side, move)
-        gains = (new.error < 0.5 * last.residual.error) | (last.restarts < _FREE_RESTARTS)
-        going = gains & (new.error <= 1)
-        stopped = last._replace(restarts=0 * last.restarts + _MOST_RESTARTS)
-        return qp.backend.select(going, Polished(move, new, last.restarts + 1), stopped)
+        new, slow = residual(system, side, move), last.slow
+        gains = (new.error < 0.5 * before.error) | (last.effort < _FREE_RESTARTS)
+        effort = last.effort + xp.astype(slow, last.effort.dtype)
+        stepped = Polished(move, new, slow | (new.error > _FAST * before.error), effort)
+        stopped = last._replace(effort=0 * effort + _MOST_RESTARTS)
+        return backend.select(gains & (new.error <= 1), stepped, stopped)
 
-    restarts = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
-    start = Polished(move, residual(system, side, move), restarts)
-    return qp.backend.while_loop(unfinished, restart, (system, factored, shift, side, goal), start)
+    effort = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
+    start = Polished(rough.move, residual(system, side, rough.move), ~rough.settled, effort)
+    return backend.while_loop(unfinished, restart, (system, factored, shift, side, goal), start)
 
 
 def _correction(

@@ -50,7 +50,7 @@ class System(NamedTuple):
 
     def factor(self, shift: Array | float, give: Array | float) -> kkt.Factor:
         """With `shift` added to P and at least `give` in each row, both relative to the units."""
-        qp, (curvature, mobility) = self.qp, self.units
+        qp, (curvature, mobility, *_) = self.qp, self.units
         weights = inverse(qp, qp.xp.maximum(self.compliance, give * mobility))
         return kkt.factor(qp, shift * curvature, qp.xp.where(self.counts, weights, 0.0))
 
@@ -70,6 +70,7 @@ class Refined(NamedTuple):
     move: Point
     settled: Array  # (...), whether the residual is within the goal
     steady: Array  # (...), whether dx has come to rest, even if dw has not
+    drift: Point  # what each round adds in the end, if that is always the same; otherwise 0
 
 
 class _Round(NamedTuple):
@@ -121,9 +122,25 @@ def refine(
     start = _Round(first, first, miss, qp.each(1.0), usable, no, no, no)
     constants = system, factored, side, goal, give
     end = qp.backend.while_loop(lambda _, last: last.running, correct, constants, start)
-    drift = xp.where(end.drifting, end.count, 0.0)[..., None]
-    move = Point(end.total.x - drift * end.change.x, end.total.w - drift * end.change.w)
-    return Refined(move, end.settled, end.steady)
+    drift, count = (
+        Point(*(xp.where(end.drifting[..., None], v, 0.0) for v in end.change)),
+        end.count[..., None],
+    )
+    move = Point(end.total.x - count * drift.x, end.total.w - count * drift.w)
+    return Refined(move, end.settled, end.steady, drift)
+
+
+def is_null(system: System, factored: kkt.Factor, move: Point) -> Array:
+    """Whether `move`, cleaned of the factor's rounding, is a null vector and no weak one."""
+    qp, xp, units = system.qp, system.qp.xp, system.units
+
+    def cleaned() -> Array:
+        rest = kkt.solve(qp, factored, system.dual(move), system.primal(move))
+        null = Point(move.x - rest.x, move.w - rest.w)
+        image = units.of_side(qp, Point(system.dual(null), system.primal(null)))
+        return image < 4 * qp.eps * xp.maximum(*units.of_move(qp, null))
+
+    return qp.backend.cond(xp.maximum(*units.of_move(qp, move)) > 0, cleaned, qp.each(False))
 
 
 class Residual(NamedTuple):
@@ -147,9 +164,7 @@ def residual(system: System, side: Point, move: Point) -> Residual:
     force, length = (qp.eps**0.5 * v[..., None] for v in (xp.maximum(length, sizes.w), length))
     dual = qp.hessian.absolute().times(dx) + rows.transposed_times(dw) + abs(side.x)
     primal = rows.times(dx) + compliance * dw + abs(side.w)
-    terms = Point(
-        dual + force * xp.sqrt(units.curvature), primal + length * xp.sqrt(units.mobility)
-    )
+    terms = Point(dual + force * units.roots.x, primal + length * units.roots.w)
     ratios = (abs(part) * inverse(qp, size) for part, size in zip(left, terms, strict=True))
     error = xp.maximum(*(xp.max(ratio, axis=-1) for ratio in ratios))
     return Residual(left, terms, xp.where(error < math.inf, error, math.inf))

@@ -19,18 +19,17 @@ class Units(NamedTuple):
 
     curvature: Array  # (..., n), above 0: the force with which a variable resists a unit move
     mobility: Array  # (..., rows), how far a unit multiplier moves its row at that curvature
+    roots: Point  # of those two; they scale a move
+    inverse_roots: Point  # and these a right-hand side
 
     def of_move(self, qp: QP, move: Point) -> Point:
         """The scaled max-norms of dx and of dw."""
-        xp = qp.xp
-        pairs = zip(move, self, strict=True)
-        return Point(*(largest(xp, part * xp.sqrt(unit)) for part, unit in pairs))
+        return Point(largest(qp.xp, move.x * self.roots.x), largest(qp.xp, move.w * self.roots.w))
 
     def of_side(self, qp: QP, side: Point) -> Array:
         """The scaled max-norm of a right-hand side."""
-        xp = qp.xp
-        roots = (xp.sqrt(inverse(qp, unit)) for unit in self)
-        return xp.maximum(*(largest(xp, v * root) for v, root in zip(side, roots, strict=True)))
+        xp, scale = qp.xp, self.inverse_roots
+        return xp.maximum(largest(xp, side.x * scale.x), largest(xp, side.w * scale.w))
 
 
 def inverse(qp: QP, size: Array) -> Array:
@@ -40,7 +39,9 @@ def inverse(qp: QP, size: Array) -> Array:
 
 def at_curvature(qp: QP, curvature: Array) -> Units:
     """A variable of curvature 0 counts as fixed."""
-    return Units(curvature, qp.rows.map(Matrix.squared).times(inverse(qp, curvature)))
+    mobility = qp.rows.map(Matrix.squared).times(inverse(qp, curvature))
+    roots = Point(qp.xp.sqrt(curvature), qp.xp.sqrt(mobility))
+    return Units(curvature, mobility, roots, Point(*(inverse(qp, root) for root in roots)))
 
 
 def dominated(qp: QP, units: Units, compliance: Array) -> tuple[Array, Array]:
@@ -49,8 +50,8 @@ def dominated(qp: QP, units: Units, compliance: Array) -> tuple[Array, Array]:
     Two such rows look parallel, though the others may keep them well apart.
     """
     # The square of a sum of roots, less the sum, is twice the largest root times the others.
-    roots = qp.rows.absolute().times(qp.xp.sqrt(inverse(qp, units.curvature)))
-    excess = roots * roots * inverse(qp, units.mobility) - 1
+    scale = units.inverse_roots
+    excess = (qp.rows.absolute().times(scale.x) * scale.w) ** 2 - 1
     others = 0.25 * excess * excess * units.mobility + compliance
     return (excess > 8 * qp.eps) & (others < _DOMINATED * units.mobility), others
 
