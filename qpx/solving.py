@@ -125,7 +125,7 @@ def prepare(
         where, problem, options.soft, options.warm_start, sparse=sparse_choice(options)
     )
     program = plan(
-        options, data, warm=guess is not None, gauge=_gauge(options, data), listener=listener
+        options, data, where, warm=guess is not None, gauge=_gauge(options, data), listener=listener
     )
     mode = Mode(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qpx.cli.result import read_for_solving
-from qpx.engine.options import ACTIVE_SET_UP_TO, Options
+from qpx.engine.options import ACTIVE_SET_IN_KERNELS_UP_TO, Options
 from qpx.inputs import Sparse
 from qpx.problem import Problem
 from qpx.solving import locate, prepare
@@ -42,7 +42,8 @@ def _examples(names: list[str]) -> list[Problem]:
         parts = {name: np.ones((*batch, *shapes.get(name, (n,)))) for name in ["P", "q", *names]}
         return Problem(**parts, sparse=sparse)
 
-    return [example(4), example(ACTIVE_SET_UP_TO + 1), example(4, 2), example(4, sparse=True)]
+    large = example(ACTIVE_SET_IN_KERNELS_UP_TO + 1)
+    return [example(4), large, example(4, 2), example(4, sparse=True)]
 
 
 def _compile(problem: Problem) -> None:

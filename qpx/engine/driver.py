@@ -77,13 +77,14 @@ class Driver(NamedTuple):
     gauge: Gauge | None = None
     listener: Callable[[Entry], None] | None = None
 
-    def run(self, task: Task, model: Any, state: Any, limit: Array, convex: Array) -> Progress:
+    def run(self, task: Task, model: Any, state: Any, limit: Array) -> Progress:
         """Iterate until a check passes, the method halts, or `limit` iterations are done."""
         qp, method = task.qp, self.method
         once = method.steps_between_checks is None
         geometry = None if self.gauge is None else self.gauge.prepare(qp)
+        convex, doubt = task.convexity
         known = convex if method.curvature == "any" else None
-        judge = Judge(qp, self.limits, task.doubt, known, self.gauge, geometry, not once)
+        judge = Judge(qp, self.limits, doubt, known, self.gauge, geometry, not once)
         course = Course(judge, model, limit)
         self._report(course, state, qp.each(0), limit >= 0)
         progress = Progress(state, qp.each(0), blank(qp, qp.each(UNDECIDED)))

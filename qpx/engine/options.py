@@ -15,10 +15,12 @@ from qpx.inputs.hints import refuse_unknown
 from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
 from qpx_backends import Setting
+from qpx_backends.placement import Placement
 
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
 # Past this many variables, a dozen factorisations beat one pivot for each active row.
 ACTIVE_SET_UP_TO = 128
+ACTIVE_SET_IN_KERNELS_UP_TO = 400  # on a CPU, where a pivot costs no launches
 _MOST_ITERATIONS = 2**30  # counters are int32, and the limit passes through float32
 
 
@@ -92,23 +94,31 @@ def sparse_choice(options: Options) -> bool | None:
     return options.sparse if options.method == "auto" or _method(options.method).sparse else False
 
 
-def _methods(method: str | Method, data: Data) -> list[Method]:
+def _methods(method: str | Method, data: Data, in_kernel: Callable[[], bool]) -> list[Method]:
     if method != "auto":
         return [_method(method)]
-    pivots_pay = not data.is_sparse and data.q.shape[-1] <= ACTIVE_SET_UP_TO
+    n = data.q.shape[-1]
+    few = n <= ACTIVE_SET_UP_TO or (n <= ACTIVE_SET_IN_KERNELS_UP_TO and in_kernel())
+    pivots_pay = few and not data.is_sparse
     return [*map(_method, ["active-set"] * pivots_pay + ["interior-point"])]
 
 
 def plan(
     options: Options,
     data: Data,
+    where: Placement,
     *,
     warm: bool,
     gauge: Gauge | None = None,
     listener: Callable[[Entry], None] | None = None,
 ) -> SolveProgram:
     """The stages that will solve problems of this shape."""
-    chosen = _methods(options.method, data)
+
+    def in_kernel() -> bool:
+        device = where.backend.devices()[0] if where.device is None else where.device
+        return options.fuse is not False and "cpu" in str(device).lower()
+
+    chosen = _methods(options.method, data, in_kernel)
     first = chosen[0]
     first.validate(data)
     if data.soft is not None and not first.takes_soft_rows:

@@ -21,6 +21,8 @@ from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 
+SINGULAR_PIVOTS_UP_TO = 128  # variables; a larger singular P is left to the next stage
+
 
 class Inputs(NamedTuple):
     data: Data
@@ -58,13 +60,11 @@ class Stage:
         root = None
         if method.curvature == "definite":
             root = inputs.root or curvature.inverse_root(qp.hessian)
-        convex, doubt = self._convexity(qp, root)
-        guess = (
-            None if earlier is not None or inputs.guess is None else from_guess(qp, inputs.guess)
-        )
-        task = Task(qp, limits.tolerance, guess, root, doubt)
+        guess = inputs.guess if earlier is None else None
+        start = None if guess is None else from_guess(qp, guess)
+        task = Task(qp, limits.tolerance, start, root, self._convexity(qp, root, limits))
         model, state = method.init(task)
-        faults = self._refusals(model, convex)
+        faults = self._refusals(model, task.convexity.holds)
         if earlier is None:  # later stages get only valid members
             faults += _faults(task, data)
         barred, cause = _gravest(qp, faults)
@@ -74,18 +74,13 @@ class Stage:
         if earlier is not None:
             runs, spent = runs & earlier.pending, spent + earlier.solution.iterations
         capped = limits.max_iter >= 0
-        if root is not None and self.followed:
-            # A singular P takes many pivots, which would use up the caller's limit.
-            runs = backend.when(capped, lambda: runs & (root.definite > 0), runs)
         limit = backend.when(
             capped,
             lambda: xp.astype(qp.each(0.0) + limits.max_iter, spent.dtype) - spent,
             qp.each(0) + method.iteration_limit(qp.n, qp.rows.count),
         )
         driver = Driver(method, limits, self.gauge, self.listener)
-        state, iterations, verdict = driver.run(
-            task, model, state, xp.where(runs, limit, -1), convex
-        )
+        state, iterations, verdict = driver.run(task, model, state, xp.where(runs, limit, -1))
 
         status = xp.where(runs, verdict.status, barred)
         if not self.followed:  # limits that cross by very little were given their chance
@@ -115,7 +110,7 @@ class Stage:
         attempt = Attempt(solution, verdict.residuals.error, pending)
         return attempt if earlier is None else _keep_closer(backend, earlier, attempt)
 
-    def _convexity(self, qp: QP, root: InverseRoot | None) -> Convexity:
+    def _convexity(self, qp: QP, root: InverseRoot | None, limits: Limits) -> Convexity:
         """A stage that is followed leaves the longer search to the last one."""
 
         def test() -> Convexity:
@@ -126,7 +121,12 @@ class Stage:
         if root is None:
             return test()
         definite = root.definite > 0
-        return qp.backend.cond(~definite, test, curvature.certain(qp, definite))
+        wanted = ~definite
+        if self.followed:
+            # A singular P takes many pivots. They would use up a caller's `max_iter` as well.
+            small = qp.each(0.0) + qp.n <= SINGULAR_PIVOTS_UP_TO
+            wanted = wanted & qp.backend.when(limits.max_iter < 0, lambda: small, qp.each(False))
+        return qp.backend.cond(wanted, test, curvature.certain(qp, definite))
 
     def _refusals(self, model: Any, convex: Array) -> list[Finding]:
         """What puts a member outside this method's class, the gravest last."""

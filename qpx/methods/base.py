@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from qpx.algebra.qp import QP, Point
 from qpx.inputs.data import Data
-from qpx.optimality.curvature import InverseRoot
+from qpx.optimality.curvature import Convexity, InverseRoot
 from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 
@@ -20,7 +20,7 @@ class Task(NamedTuple):
     tolerance: Tolerance
     start: Point | None  # a warm start: finite, but perhaps wrong, and with w = 0 for a bare x
     root: InverseRoot | None  # given to methods that need a definite P
-    doubt: Array  # (..., n), what P's diagonal needs to be convex; see `Convexity`
+    convexity: Convexity
 
 
 class Rays(NamedTuple):

@@ -50,7 +50,8 @@ def start(task: Task) -> tuple[Model, State]:
     qp, backend, xp, tolerance = task.qp, task.qp.backend, task.qp.xp, task.tolerance
     scale, zero = 1 / xp.where(qp.row_norms > 0, qp.row_norms, 1.0), qp.each(0.0)
     plain = task.root, backend.full(qp.q, 0.0)
-    root, shift = backend.cond(task.root.definite == 0, lambda: _regularised(task, scale), plain)
+    singular = (task.root.definite == 0) & task.convexity.holds
+    root, shift = backend.cond(singular, lambda: _regularised(task, scale), plain)
     slope = backend.matvec(root.matrix, -qp.q)
     x = backend.vecmat(slope, root.matrix)
 
@@ -99,7 +100,7 @@ def _regularised(task: Task, scale: Array) -> tuple[InverseRoot, Array]:
     stiffness = xp.where(stiffness > 0, stiffness, xp.max(qp.P_norms, axis=-1))[..., None]
     diagonal = qp.hessian.diagonal()
     sizes = xp.where(diagonal > 0, diagonal, xp.where(stiffness > 0, stiffness, 1.0))
-    shift = qp.eps**_PROXIMAL * sizes + task.doubt
+    shift = qp.eps**_PROXIMAL * sizes + task.convexity.doubt
     return inverse_root(qp.hessian, shift), shift
 
 

@@ -1,4 +1,7 @@
-"""The working set that an earlier solution suggests."""
+"""The working set that an earlier solution suggests.
+
+Its rows join with no search among the others and no ratio test, which is what a warm start saves.
+"""
 
 import math
 
@@ -12,76 +15,95 @@ from qpx_backends import Array
 _LONGEST_STAGE = 16  # rows that a warm start may be shifted by
 
 
-def _aligned(qp: QP, free_values: Array, start: Point) -> Point:
-    """`start`, its multipliers shifted by the fewest rows that make the dual rise along them.
-
-    That is none if the problem changed little, and one stage if its horizon receded. If no
-    shift does, the multipliers are no better than zeros.
-    """
-    backend, xp = qp.backend, qp.xp
-
-    def rises(constants: tuple[QP, Array], w: Array) -> Array:
-        qp, values = constants
-        w = admissible(qp, w)
-        return xp.vecdot(w, values - pressed_limits(qp, w)) > 0
-
-    def searching(constants: tuple[QP, Array], carry: tuple[Array, Array]) -> Array:
-        return ~rises(constants, carry[0]) & (carry[1] > 0)
-
-    def shift(constants: tuple[QP, Array], carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        w, tries = carry
-        return backend.join([w[..., 1:], 0 * w[..., :1]]), tries - 1
-
-    constants = qp, free_values
-    tries = xp.where(largest(xp, start.w) > 0, qp.each(_LONGEST_STAGE), 0)
-    w, _ = backend.while_loop(searching, shift, constants, (start.w, tries))
-    return Point(start.x, xp.where(rises(constants, w)[..., None], w, 0.0))
-
-
 def adopt(model: Model, state: State, start: Point) -> State:
     """Start from the rows that were active at `start`, less those that now pull the wrong way."""
-    qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-    start = _aligned(qp, state.values, start)
-    values, force = qp.rows.times(start.x), abs(start.w) * qp.row_norms
-    strongest = largest(xp, force)[..., None]
-    near = math.sqrt(qp.eps) * (qp.row_norms + abs(values))
-    at_upper = xp.where(strongest > 0, start.w > 0, abs(values - qp.upper) <= near)
-    limits = xp.where(at_upper, qp.upper, qp.lower)
-    pressed = force > math.sqrt(qp.eps) * strongest
-    guessed = xp.where(strongest > 0, pressed, abs(values - limits) <= near) & xp.isfinite(limits)
-    if qp.penalty is not None:
-        rests = abs(start.w) >= qp.penalty
-        state = state._replace(capped=xp.where(guessed & rests, xp.sign(start.w), 0.0))
-        guessed = guessed & ~rests
+    qp, backend, xp, values = model.qp, model.qp.backend, model.qp.xp, state.values
+    violated = xp.any((values > qp.upper) | (values < qp.lower), axis=-1)
+    none = backend.full(values, 0.0), state.capped
+    sides, capped = backend.cond(violated, lambda: _guess(qp, values, start), none)
+    if capped is not None:
+        state = _solved(model, state._replace(capped=capped))
 
-    def join(model: Model, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
-        qp, (working, sides) = model.qp, carry
+    def join(
+        model: Model, carry: tuple[Array, WorkingSet, Array]
+    ) -> tuple[Array, WorkingSet, Array]:
+        qp, (x, working, sides) = model.qp, carry
         row = xp.argmax(abs(sides), axis=-1)
-        own, scale = at_limit(model, row, backend.pick(sides, row) > 0)
+        at_upper = backend.pick(sides, row) > 0
+        own, scale = at_limit(model, row, at_upper)
         its = direction_of(model, working, row, scale)
+        limit = xp.where(at_upper, backend.pick(qp.upper, row), backend.pick(qp.lower, row))
+        joins = its.curvature > 0
+        t = xp.where(joins, (xp.vecdot(its.normal, x) - limit * scale) / its.curvature, 0.0)
+        held = working.held._replace(u=working.held.u - t[..., None] * its.r)
         working = working_set.exchange(
-            qp, model.shift, working, own, its, its.curvature > 0, qp.each(-1)
+            qp, model.shift, working._replace(held=held), own._replace(u=t), its, joins, qp.each(-1)
         )
-        return working, xp.where(is_row(qp, row), 0.0, sides)
+        return x - t[..., None] * its.z, working, xp.where(is_row(qp, row), 0.0, sides)
 
     def outside(state: State) -> Array:
         row, u, low, high = state.working.held
         return xp.where(row >= 0, xp.maximum(low - u, u - high), 0.0)
 
     def drop(model: Model, state: State) -> State:
-        working = working_set.without(
-            model.qp, model.shift, state.working, xp.argmax(outside(state), axis=-1)
-        )
+        worst = xp.argmax(outside(state), axis=-1)
+        working = working_set.without(model.qp, model.shift, state.working, worst)
         return _solved(model, state._replace(working=working))
 
-    sides = xp.where(guessed, 2 * xp.astype(at_upper, values.dtype) - 1, 0.0)
-    working, _ = backend.while_loop(
-        lambda _, carry: xp.any(carry[1] != 0, axis=-1), join, model, (state.working, sides)
+    x, working, _ = backend.while_loop(
+        lambda _, carry: xp.any(carry[2] != 0, axis=-1),
+        join,
+        model,
+        (state.x, state.working, sides),
     )
-    state = _solved(model, state._replace(working=working))
+    values = backend.cond(xp.any(sides != 0, axis=-1), lambda: qp.rows.times(x), state.values)
+    state = state._replace(x=x, values=values, working=working)
     return backend.while_loop(lambda _, now: xp.any(outside(now) > 0, axis=-1), drop, model, state)
 
 
 def _solved(model: Model, state: State) -> State:
     state, _ = refined(model, state, centred=False)
     return state._replace(values=model.qp.rows.times(state.x))
+
+
+def _guess(qp: QP, free_values: Array, start: Point) -> tuple[Array, Array | None]:
+    """The side on which each row is held, or 0; and the same for soft rows at their penalties."""
+    xp, w = qp.xp, _aligned(qp, free_values, start.w)
+    force = abs(w) * qp.row_norms
+    strongest = largest(xp, force)
+
+    def touched() -> Array:
+        values = qp.rows.times(start.x)
+        near = math.sqrt(qp.eps) * (qp.row_norms * largest(xp, start.x)[..., None] + abs(values))
+        at_lower = xp.where(abs(values - qp.lower) <= near, -1.0, 0 * near)
+        return xp.where(abs(values - qp.upper) <= near, 1.0, at_lower)
+
+    pressed = xp.where(force > math.sqrt(qp.eps) * strongest[..., None], xp.sign(w), 0.0)
+    sides = admissible(qp._replace(penalty=None), qp.backend.cond(strongest == 0, touched, pressed))
+    if qp.penalty is None:
+        return sides, None
+    rests = abs(w) >= qp.penalty
+    return xp.where(rests, 0.0, sides), xp.where(rests & (w != 0), sides, 0.0)
+
+
+def _aligned(qp: QP, free_values: Array, w: Array) -> Array:
+    """`w`, shifted by the fewest rows that make the dual rise along it.
+
+    That is none if the problem changed little, and one stage if its horizon receded. If no
+    shift does, the multipliers are no better than zeros.
+    """
+    backend, xp = qp.backend, qp.xp
+
+    def rises(fixed: tuple[QP, Array], w: Array) -> Array:
+        qp, values = fixed
+        w = admissible(qp, w)
+        return xp.vecdot(w, values - pressed_limits(qp, w)) > 0
+
+    def shift(fixed: tuple[QP, Array], last: tuple[Array, ...]) -> tuple[Array, ...]:
+        w = backend.join([last[0][..., 1:], 0 * last[0][..., :1]])
+        return w, rises(fixed, w), last[2] - 1
+
+    fixed, tries = (qp, free_values), xp.where(largest(xp, w) > 0, qp.each(_LONGEST_STAGE), 0)
+    first = w, rises(fixed, w), tries
+    w, found, _ = backend.while_loop(lambda _, last: ~last[1] & (last[2] > 0), shift, fixed, first)
+    return xp.where(found[..., None], w, 0.0)

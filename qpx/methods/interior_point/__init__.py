@@ -105,7 +105,7 @@ class InteriorPoint(Method[Model, State]):
         qp, scaling = equilibrate(task.qp)
         pairs, warm = pairs_of(qp), task.start is not None
         start = None if task.start is None else scaling.there(task.start)
-        doubt = task.doubt * (scaling.cost * scaling.columns) * scaling.columns
+        doubt = task.convexity.doubt * (scaling.cost * scaling.columns) * scaling.columns
         iterate, balance = starting_point(pairs, doubt)
         return Model(pairs, scaling, task.tolerance, doubt), State(
             iterate=iterate,
