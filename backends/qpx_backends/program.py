@@ -81,7 +81,7 @@ class Mode(NamedTuple):
 
 def broadcast_shapes(*shapes: Shape) -> Shape:
     """As NumPy's, but a length may be a symbol, as in `jax.export` and `torch.compile`."""
-    result = list(max(shapes, key=len, default=()))
+    result = [1] * max(map(len, shapes), default=0)
     for shape in shapes:
         for axis in range(-len(shape), 0):
             if result[axis] == 1:

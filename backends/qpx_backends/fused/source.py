@@ -90,7 +90,8 @@ def _record_for_any_shape(recipe: Recipe) -> tuple[list[_Recording], Symbols]:
     """All stages, again and again until no more lengths turn out to be equal."""
     symbols = Symbols()
     while True:
-        known, recordings = len(symbols.equal), []
+        known = len(symbols.equal)
+        recordings: list[_Recording] = []
         symbols.natural.clear()
         try:
             while len(recordings) < len(recipe.program.stages) and len(symbols.equal) == known:

@@ -205,7 +205,8 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        return self.bind(program, inputs, rank, mode)(list(map(np.asarray, leaves(inputs))))
+        outputs = self.bind(program, inputs, rank, mode)(list(map(np.asarray, leaves(inputs))))
+        return self._run_on_arrays(program, inputs, rank) if outputs is None else outputs
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
         batch, precision = batch_shape(inputs, rank), f"float{8 * leaves(inputs)[0].itemsize}"

@@ -179,6 +179,22 @@ def test_without_a_compiler(command, cache):
     processes.run(SOLVE + script, CC=command)
 
 
+@pytest.mark.slow
+def test_a_second_stage_that_cannot_be_compiled_gives_way_to_the_array_path():
+    script = """
+    import pytest
+    from qpx_backends.fused.cpu import compiler
+    def broken(*arguments, **options):
+        raise compiler.CompilerError("It is gone.")
+    assert qpx.solve(problem).solved.all()
+    compiler.load = broken
+    with pytest.warns(RuntimeWarning, match="array path"):
+        found = qpx.solve(problem, eps_abs=1e-300, eps_rel=0)
+    np.testing.assert_allclose(found.x, expected["x"], atol=1e-7)
+    """
+    processes.run(SOLVE + script)
+
+
 def test_threads_may_solve_at_once():
     cases = [planted(seed, (500,)) for seed in range(8)]
     with ThreadPoolExecutor(8) as pool:

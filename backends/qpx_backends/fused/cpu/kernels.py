@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from qpx_backends.fused.cpu import compiler, printed
 from qpx_backends.fused.cpu.compiler import CompilerError
+from qpx_backends.fused.cpu.once import once
 from qpx_backends.fused.headers import header
 from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature, lengths
 from qpx_backends.program import Mode
@@ -114,7 +115,7 @@ def _source(*arguments: Any, xla: bool) -> str:
     return cpu_source(*arguments, xla=xla)
 
 
-@cache
+@once
 def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL:
     with _explained():
         pool, xla = runtime().pool, xla_headers is not None

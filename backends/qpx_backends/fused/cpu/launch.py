@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qpx_backends.fused.cpu import kernels
+from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.signature import Recipe, Signature, lengths
-from qpx_backends.program import Output
+from qpx_backends.program import Mode, Output
 from qpx_backends.progress import spans
 from qpx_backends.tree import leaves
 
@@ -111,8 +112,11 @@ def _plan(signature: Signature, recipe: Recipe, rank: int) -> tuple[Any, ...]:
     return plan, finish, layout
 
 
-def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entries: int) -> None:
-    """Run the stages from `start` on. A later one is compiled only once some member needs it."""
+def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entries: int) -> Any:
+    """Run the stages from `start` on. A later one is compiled only once some member needs it.
+
+    Returns None if it cannot be, and the launch then returns None too.
+    """
     span = max(int(_WORK_PER_CALL / (entries + 100) ** 1.5), 4 * (os.cpu_count() or 1))
     for first, last in spans(count, span + -span % 16):
         stage, outcome = start, _OUT_OF_MEMORY if start < 0 else None
@@ -120,7 +124,12 @@ def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entrie
             if outcome == _OUT_OF_MEMORY:
                 raise MemoryError("There is no memory for the kernel's workspace.")
             asked = time.monotonic()
-            run = kernels.library(recipe, stage).qpx_run
+            try:
+                run = kernels.library(recipe, stage).qpx_run
+            except CompilerError as error:
+                kernels.excuse(error, Mode())
+                return None
             _Call.from_address(call).began += time.monotonic() - asked  # compiling is not solving
             plan[_FIRST_STAGE + stage] = kernels.address(run)
             stage, outcome = stage + 1, run(call, first, last)
+    return True

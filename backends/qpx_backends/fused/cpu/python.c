@@ -70,8 +70,8 @@ static Object *build(const Part **next, Object ***results) {
   return record;
 }
 
-// Returns 0 if Python raised. A long batch goes by way of Python, which can show progress and
-// see Ctrl-C, and so does a stage that has not been compiled yet.
+// Returns 1 when done, 0 if Python raised, and -1 if it gave up. A long batch goes by way of Python,
+// which can show progress and see Ctrl-C, and so does a stage that has not been compiled yet.
 static int run(const Plan *plan, Call *call, int64_t count, int64_t entries) {
   int64_t stage = 0, outcome = SOME_PENDING;
   double work = count * (entries + 100.0) * __builtin_sqrt(entries + 100.0);
@@ -84,10 +84,10 @@ static int run(const Plan *plan, Call *call, int64_t count, int64_t entries) {
   long long at = (intptr_t)call, left = outcome == OUT_OF_MEMORY ? -1 : stage;
   Object *done = py.call(plan->finish, "LLLL", at, left, (long long)count, (long long)entries);
   py.drop(done);
-  return done != 0;
+  return done == py.none ? -1 : done != 0;
 }
 
-// Returns None, having done nothing, if the arrays are not what the plan is for.
+// Returns None if the arrays are not what the plan is for, or a stage cannot be compiled.
 Object *qpx_launch(Object *self, Object *list) {
   const int32_t *parameters = (int32_t *)fields(py.tuple_item(self, 0))->data;
   const Plan *plan = (Plan *)fields(py.tuple_item(self, 1))->data;
@@ -143,7 +143,9 @@ Object *qpx_launch(Object *self, Object *list) {
     arrays[held] = fields(result)->data;
     objects[held++] = result;
   }
-  if (run(plan, &call, count, entries)) {
+  int ran = run(plan, &call, count, entries);
+  if (ran < 0) goto decline;
+  if (ran) {
     const Part *parts = (Part *)(output + plan->outputs);
     Object **results = objects + plan->inputs;
     answer = build(&parts, &results);
