@@ -3,47 +3,45 @@
 python -m benchmarks.error_bound
 """
 
-import time
+from functools import partial
 
 import numpy as np
 
 import qpx
-from benchmarks import datasets
+from benchmarks import datasets, sparse_workloads
+from benchmarks.timing import best_times, figure, print_table
+from qpx_backends.tree import tree_map
+
+SPARSE = ("masses 6x30", "portfolio", "flow")
 
 
-def microseconds(function, problem, *arguments):
-    """For each member, the best of five calls after one that compiles."""
-    times = []
-    for _ in range(6):
-        start = time.perf_counter()
-        function(problem, *arguments, fuse=True)
-        times.append(time.perf_counter() - start)
-    return 1e6 * min(times[1:]) / problem.batch_shape[0]
+def measure(problem):
+    """Medians over a batch. "Tight" is a default solve, and "loose" one to 1e-2."""
+    rng, tight = np.random.default_rng(0), qpx.solve(problem)
+    loose = qpx.solve(problem, method="interior-point", eps_abs=1e-2, eps_rel=1e-2)
+    single = tree_map(lambda part: part.astype("float32"), (problem, tight.x))
+    bounds = [qpx.error_bound(*case) for case in [(problem, tight), (problem, loose), single]]
+    shares = ", ".join(f"{np.isfinite(bound).mean():.0%}" for bound in bounds)
+    cells = {
+        "finite: tight, loose, float32": shares,
+        "at the solution": f"{np.median(bounds[0]):.0e}",
+    }
+    for size in (1e-6, 1e-3, 1e-1):
+        noise = size * rng.standard_normal(tight.x.shape)
+        ratio = qpx.error_bound(problem, tight.x + noise) / np.linalg.norm(noise, axis=-1)
+        cells[f"over the error, noise {size:.0e}"] = f"{np.median(ratio):.3g}"
+    runs = {"bound": partial(qpx.error_bound, problem, tight), "solve": partial(qpx.solve, problem)}
+    times = best_times(runs, rounds=3)
+    return cells | {
+        f"{name}, µs": figure(1e6 * time / len(tight.x)) for name, time in times.items()
+    }
 
 
 def main():
-    rng = np.random.default_rng(0)
-    print(
-        "| Set | Finite: tight, loose, float32 | Bound at the solution | "
-        "Bound / error, noise 1e-6 | noise 1e-3 | noise 1e-1 | Bound, µs | Solve, µs |"
-    )
-    print("|---" * 8 + "|")
-    for name in datasets.IK + datasets.MPC:
-        problem = datasets.real_batch(name)
-        tight = qpx.solve(problem, fuse=False)
-        loose = qpx.solve(problem, method="interior-point", eps_abs=1e-2, eps_rel=1e-2, fuse=False)
-        single = qpx.Problem(*(part.astype("float32") for part in problem[:4]))
-        cases = [(problem, tight), (problem, loose), (single, tight.x.astype("float32"))]
-        bounds = [qpx.error_bound(*case, fuse=False) for case in cases]
-        cells = [name, ", ".join(f"{np.isfinite(bound).mean():.0%}" for bound in bounds)]
-        cells.append(f"{np.median(bounds[0]):.0e}")
-        for size in (1e-6, 1e-3, 1e-1):
-            noise = size * rng.standard_normal(tight.x.shape)
-            bound = qpx.error_bound(problem, tight.x + noise, fuse=False)
-            cells.append(f"{np.median(bound / np.linalg.norm(noise, axis=-1)):.3g}")
-        cells.append(f"{microseconds(qpx.error_bound, problem, tight):.1f}")
-        cells.append(f"{microseconds(qpx.solve, problem):.1f}")
-        print("|", " | ".join(cells), "|")
+    problems = {name: datasets.real_batch(name) for name in datasets.IK + datasets.MPC}
+    for name in SPARSE:
+        problems[f"{name}, sparse"] = sparse_workloads.batch_of(sparse_workloads.WORKLOADS[name]())
+    print_table("error bound", {name: measure(problem) for name, problem in problems.items()})
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qpx
 from benchmarks import datasets
+from qpx_backends.fused.cpu import compiler
 from qpx_backends.tree import tree_map
 from tests.derivative_checks import (
     FIELDS,
@@ -88,6 +89,18 @@ def test_kernels_agree_with_array_code(soft, smoothing):
     parts = every_block(batch=(9,), soft=soft)
     fused, plain = (derivatives(parts, smoothing, fuse)[1] for fuse in (True, False))
     assert_close(fused(random_like(parts)), plain(random_like(parts)), 1e-9)
+
+
+@pytest.mark.slow
+def test_new_shapes_and_smoothing_compile_nothing(monkeypatch):
+    def both_ways(n, smoothing):
+        problem = planted(n, (4,), n=n, m=n + 1)[0]
+        at = problem, qpx.solve(problem, fuse=False), {"x": 1}
+        return [qpx.vjp(*at, smoothing=smoothing, fuse=fuse) for fuse in (None, False)]
+
+    both_ways(5, 0.1)
+    monkeypatch.setattr(compiler, "load", None)
+    assert_close(*both_ways(7, 0.003), 1e-9)
 
 
 def test_only_the_array_api_is_needed():
