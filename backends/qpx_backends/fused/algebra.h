@@ -15,8 +15,9 @@
 #ifndef ELAPSED
 #define ELAPSED(job) 0
 #endif
-#ifndef LOOKS_AHEAD
+#ifndef HAS_HOST
 #define look_ahead(tile)
+#define is_stopped(job, tile) 0
 #endif
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 

@@ -273,6 +273,7 @@ class Printer:
                 )
                 self.places[carry], updates[place] = place, update
         self.lines.append(f"for (;;) {OPEN}" if block.repeats else "do {")
+        self.lines += ["if (is_stopped(job, &tile)) return;"] * block.repeats
         self.depth += block.repeats
         self.print_nodes(block.nodes[: block.guard])
         self.lines.append(f"if (!{self.is_live(block.live)}) break;")

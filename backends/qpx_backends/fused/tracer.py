@@ -121,6 +121,12 @@ class Tracer(Operations):
     def arange(self, n: int, like: Node) -> Node:
         return self.graph.add("iota", (), (n,), "int")
 
+    def join(self, vectors: Sequence[Node]) -> Node:
+        if len(vectors) == 1:
+            return vectors[0]
+        leading = broadcast([vector[..., :0] for vector in vectors])[:-1]
+        return self.xp.concat([x.broadcast_to((*leading, x.shape[-1])) for x in vectors], axis=-1)
+
     def call(
         self, routine: str, *args: Any, shape: Shape, dtype: str = "real", scratch: Length = None
     ) -> Node:

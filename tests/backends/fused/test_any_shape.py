@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import time
 from dataclasses import dataclass
@@ -180,6 +181,26 @@ def test_a_kernel_reads_the_clock(count):
     began = time.monotonic()
     assert (run(0.0, 0.02) < 1e9).all()
     assert time.monotonic() - began >= 0.02
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 1), (40, 60_000)])
+def test_a_signal_handler_that_raises_stops_a_kernel(shape):
+    def endless(backend, v, seconds):
+        return (backend.while_loop(lambda *_: ~backend.overdue(seconds), lambda _, x: -x, (), v),)
+
+    def run(seconds):
+        return NUMPY.run(Function(endless), (np.ones(shape), Setting(seconds)), 1, Mode())
+
+    def handler(*_):
+        raise InterruptedError
+
+    run(0.0)
+    before, began = signal.signal(signal.SIGALRM, handler), time.monotonic()
+    signal.setitimer(signal.ITIMER_REAL, 0.05)
+    with pytest.raises(InterruptedError):
+        run(120.0)
+    signal.signal(signal.SIGALRM, before)
+    assert time.monotonic() - began < 100
 
 
 @pytest.mark.slow

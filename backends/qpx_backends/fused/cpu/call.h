@@ -11,9 +11,10 @@ typedef struct {
   const int32_t *sizes;       // the value of each symbol
   const int32_t *parameters;  // see `Signature.parameters`
   double began;
+  int (*interrupted)(void);  // if not null, asked now and then whether to give up
 } Call;
 
-enum { OUT_OF_MEMORY = -1, FINISHED, SOME_PENDING };  // how a stage ends
+enum { INTERRUPTED = -2, OUT_OF_MEMORY, FINISHED, SOME_PENDING };  // how a stage ends
 
 static inline double now(void) {
   struct timespec time;
@@ -21,5 +22,5 @@ static inline double now(void) {
   return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-#define LOOKS_AHEAD
+#define HAS_HOST  // so tiles.h defines look_ahead and is_stopped
 #define ELAPSED(job) (now() - (job)->began)

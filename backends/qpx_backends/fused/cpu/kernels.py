@@ -23,7 +23,7 @@ from qpx_backends.program import Mode
 # the one, and crowd the second at the other. Between them, padding decides.
 MOST_ENTRIES_ACROSS = 2500, 8192
 _LITTLE_PADDING = 1.1  # of rows, to whole cache lines
-# Past this a solve takes seconds, in which BLAS can use every core and Python can see Ctrl-C.
+# Past this a solve takes seconds, and BLAS can use every core for it.
 MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. Below this a compiler's seconds cannot pay.
 SMALLEST_BATCH = 64
@@ -122,7 +122,6 @@ def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL
         arguments = recipe, stage, vector_bytes(recipe)
         source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
         loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
-    loaded.qpx_run.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
     for name in ("qpx_thread_count", "qpx_spread"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
     return loaded

@@ -17,7 +17,7 @@ from qpx_backends.progress import spans
 from qpx_backends.tree import leaves
 
 # One call's share of a long batch, in input entries to the power 1.5, which tracks the work.
-# Between calls Python can draw progress and see Ctrl-C.
+# Between calls Python can draw progress.
 _WORK_PER_CALL = 2**29
 _FINISHED, _OUT_OF_MEMORY = 0, -1  # otherwise a kernel has left some members pending
 _STATIC, _RESULT = -1, -2
@@ -28,7 +28,8 @@ _plans: dict[Any, tuple[Any, ...]] = {}
 # In the order of `qpx_python` in python.c: Python's functions, and the numbers of NumPy's.
 _OF_PYTHON = (
     "PyList_Size PyList_GetItem PyTuple_GetItem PyTuple_New PyType_GenericAlloc PyTuple_SetItem "
-    "Py_IncRef Py_DecRef PyEval_SaveThread PyEval_RestoreThread PyObject_CallFunction"
+    "Py_IncRef Py_DecRef PyEval_SaveThread PyEval_RestoreThread PyGILState_Ensure "
+    "PyErr_CheckSignals PyGILState_Release PyObject_CallFunction"
 )
 _OF_NUMPY = {"PyArray_NewCopy": 85, "PyArray_NewFromDescr": 94, "PyArray_EquivTypes": 182}
 
@@ -117,6 +118,8 @@ def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entrie
 
     Returns None if it cannot be, and the launch then returns None too.
     """
+    words = (ctypes.c_void_p,) * 2 + (ctypes.c_int64,) * 2
+    unlocked = ctypes.PYFUNCTYPE(ctypes.c_int, *words)(("qpx_unlocked", kernels.runtime().bridge))
     span = max(int(_WORK_PER_CALL / (entries + 100) ** 1.5), 4 * (os.cpu_count() or 1))
     for first, last in spans(count, span + -span % 16):
         stage, outcome = start, _OUT_OF_MEMORY if start < 0 else None
@@ -125,11 +128,11 @@ def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entrie
                 raise MemoryError("There is no memory for the kernel's workspace.")
             asked = time.monotonic()
             try:
-                run = kernels.library(recipe, stage).qpx_run
+                run = kernels.address(kernels.library(recipe, stage).qpx_run)
             except CompilerError as error:
                 kernels.excuse(error, Mode())
                 return None
             _Call.from_address(call).began += time.monotonic() - asked  # compiling is not solving
-            plan[_FIRST_STAGE + stage] = kernels.address(run)
-            stage, outcome = stage + 1, run(call, first, last)
+            plan[_FIRST_STAGE + stage] = run
+            stage, outcome = stage + 1, unlocked(run, call, first, last)
     return True

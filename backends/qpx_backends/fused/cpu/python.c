@@ -21,6 +21,8 @@ struct {
   int (*set_item)(Object *tuple, intptr_t, Object *item);
   void (*keep)(Object *), (*drop)(Object *);
   void *(*release_lock)(void), (*take_lock)(void *);
+  int (*ensure_lock)(void), (*check_signals)(void);
+  void (*restore_lock)(int);
   Object *(*call)(Object *function, const char *format, ...);
   Object *(*copy)(Object *array, int order);
   Object *(*new_array)(Object *type, Object *dtype, int rank, const intptr_t *shape, void *, void *, int, void *);
@@ -70,16 +72,28 @@ static Object *build(const Part **next, Object ***results) {
   return record;
 }
 
+// On the main thread this runs Python's handlers, and leaves the exception of one that raises.
+static int interrupted(void) {
+  int before = py.ensure_lock(), raised = py.check_signals() < 0;
+  py.restore_lock(before);
+  return raised;
+}
+
+int qpx_unlocked(Stage stage, const Call *call, int64_t first, int64_t last) {
+  void *state = py.release_lock();
+  int outcome = stage(call, first, last);
+  py.take_lock(state);
+  return outcome;
+}
+
 // Returns 1 when done, 0 if Python raised, and -1 if it gave up. A long batch goes by way of Python,
-// which can show progress and see Ctrl-C, and so does a stage that has not been compiled yet.
+// which can show progress, and so does a stage that has not been compiled yet.
 static int run(const Plan *plan, Call *call, int64_t count, int64_t entries) {
   int64_t stage = 0, outcome = SOME_PENDING;
   double work = count * (entries + 100.0) * __builtin_sqrt(entries + 100.0);
   if (count == 1 || work <= plan->most_work) {
-    void *state = py.release_lock();
-    while (outcome == SOME_PENDING && plan->stage[stage]) outcome = plan->stage[stage++](call, 0, count);
-    py.take_lock(state);
-    if (outcome == FINISHED) return 1;
+    while (outcome == SOME_PENDING && plan->stage[stage]) outcome = qpx_unlocked(plan->stage[stage++], call, 0, count);
+    if (outcome == FINISHED || outcome == INTERRUPTED) return outcome == FINISHED;
   }
   long long at = (intptr_t)call, left = outcome == OUT_OF_MEMORY ? -1 : stage;
   Object *done = py.call(plan->finish, "LLLL", at, left, (long long)count, (long long)entries);
@@ -130,7 +144,7 @@ Object *qpx_launch(Object *self, Object *list) {
     arrays[k] = array->data;
     for (int axis = 0; axis < rank; axis++) batch[rank * (1 + k) + axis] = array->shape[axis] == 1 ? 0 : array->strides[axis];
   }
-  Call call = {arrays, geometry, sizes, parameters, now()};
+  Call call = {arrays, geometry, sizes, parameters, now(), interrupted};
   if (!plan->shapes(sizes, lengths)) goto decline;
 
   intptr_t shape[128];

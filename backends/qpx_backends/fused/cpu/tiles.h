@@ -3,12 +3,14 @@
 // for which that output is true are run, and the others keep their results.
 
 typedef struct {
-  char *const *arrays;  // these five are the call's
+  char *const *arrays;  // these six are the call's
   const int64_t *geometry;
   const int32_t *sizes, *parameters;
   double began;
+  int (*interrupted)(void);
   const int64_t *members;  // those to run; null for `first`, `first + 1`, ...
   int64_t first, count, share, slots;
+  int stopped;
   int64_t taken __attribute__((aligned(64)));  // how many have been dealt out
 } Job;
 
@@ -17,6 +19,8 @@ typedef struct {
   int64_t next, end;        // what is left of this thread's share
   struct { const char *from, *to; } ahead[INPUTS];  // the next tile's inputs, if they follow on
   int expected;                                     // how many of those are still to be fetched
+  int64_t steps;  // of any loop, until the clock is read again
+  double asked;   // how long after the start this thread last asked about an interrupt
 } Tile;
 
 static void kernel(slot *a, Job *job);
@@ -54,6 +58,18 @@ ROUTINE void fetch_some(Tile *tile) {
 }
 INLINE void look_ahead(Tile *tile) { if (tile->expected) fetch_some(tile); }
 
+// Ctrl-C reaches a kernel only if it asks, which it does ten times a second.
+ROUTINE int ask_to_stop(Job *job, Tile *tile) {
+  enum { SLOTS_BETWEEN_READINGS = 1 << 18 };  // the work of a step grows with the slots
+  tile->steps = SLOTS_BETWEEN_READINGS / (job->slots + 256);
+  if (job->interrupted && ELAPSED(job) > tile->asked + 0.1 && !__atomic_load_n(&job->stopped, __ATOMIC_RELAXED)) {
+    if (job->interrupted()) __atomic_store_n(&job->stopped, 1, __ATOMIC_RELAXED);
+    tile->asked = ELAPSED(job);
+  }
+  return __atomic_load_n(&job->stopped, __ATOMIC_RELAXED);
+}
+INLINE int is_stopped(Job *job, Tile *tile) { return tile->steps-- <= 0 && ask_to_stop(job, tile); }
+
 INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {
   char *at = job->arrays[array];
   if (array >= INPUTS) return at + member * bytes;
@@ -77,7 +93,8 @@ static void work(void *job) {
 
 // Run members `first` to `last`.
 int qpx_run(const Call *call, int64_t first, int64_t last) {
-  Job job = {call->arrays, call->geometry, call->sizes, call->parameters, call->began, 0, first, last - first, MEMBERS};
+  Job job = {call->arrays, call->geometry, call->sizes, call->parameters, call->began, call->interrupted,
+             0, first, last - first, MEMBERS};
   int64_t *members = 0, lengths[LENGTHS];
 #ifdef PENDING
   const char *pending = job.arrays[PENDING];
@@ -103,6 +120,7 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
     work(&job);
   }
   free(members);
+  if (job.stopped) return INTERRUPTED;
   if (job.taken < job.count) return OUT_OF_MEMORY;
 #ifdef LEAVES_PENDING
   if (memchr(job.arrays[LEAVES_PENDING] + first, 1, last - first)) return SOME_PENDING;
