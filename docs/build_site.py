@@ -40,7 +40,7 @@ def on_files(files, config):
         text, made = MarkdownExporter().from_filename(notebook, {"unique_key": notebook.stem})
         pages[f"notebooks/{notebook.stem}.md"] = text.replace("](../docs/", "](../")
         pages |= {f"notebooks/{name}": picture for name, picture in made["outputs"].items()}
-    for path in [ROOT / "LICENSE", *(ROOT / "examples").glob("*.*")]:
+    for path in [ROOT / "LICENSE", ROOT / "CITATION.cff", *(ROOT / "examples").glob("*.*")]:
         pages[path.relative_to(ROOT).as_posix()] = path.read_bytes()
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
