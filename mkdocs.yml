@@ -53,6 +53,7 @@ nav:
       - devices.md
       - kernels.md
       - gpu.md
+      - platforms.md
   - Measurements:
       - performance.md
       - reliability.md

@@ -2,8 +2,8 @@
 
     python -m benchmarks.methods
 
-Tolerances and limits are the defaults, in float64. The robotics sets run as fused batches, timed
-after compiling, and the others one by one on NumPy. Times include the unsolved problems.
+Tolerances and limits are the defaults, in float64. The robotics sets run as batches and the others
+one by one, all timed after compiling. Times include the unsolved problems.
 """
 
 from functools import partial
@@ -26,8 +26,7 @@ def cells(problems, **options):
 
     solutions, seconds = {}, 0.0
     for problem in problems:
-        rounds = 2 if options["fuse"] else 1  # the first call compiles
-        seconds += best_times({"": partial(solve, problem)}, rounds, turn=0.02)[""]
+        seconds += best_times({"": partial(solve, problem)}, 2, turn=0.01)[""]  # the first compiles
     solved, iterations = (
         np.concatenate([np.ravel(getattr(each, name)) for each in solutions.values()])
         for name in ("solved", "iterations")
@@ -45,15 +44,15 @@ def main():
     for name in datasets.IK + datasets.MPC:
         batch = datasets.real_batch(name)
         for method in CONVEX_METHODS:
-            rows[f"{name} ({batch.n}), `{method}`"] = cells([batch], method=method, fuse=True)
+            rows[f"{name} ({batch.n}), `{method}`"] = cells([batch], method=method)
     small = map(maros_meszaros.load, maros_meszaros.optima())
     small = [problem for problem in small if problem.n <= MOST_VARIABLES]
     for method in CONVEX_METHODS:
         label = f"Maros-Meszaros (≤ {MOST_VARIABLES}), `{method}`"
-        rows[label] = cells(small, method=method, fuse=False)
+        rows[label] = cells(small, method=method)
     boxes = [problem for problem, _ in boxqp.published()]
     label = f"BoxQP (≤ {max(box.n for box in boxes)}), `potential-reduction`"
-    rows[label] = cells(boxes, method="potential-reduction", fuse=False)
+    rows[label] = cells(boxes, method="potential-reduction")
     print_table("Set (variables), method", rows)
 
 
