@@ -142,7 +142,7 @@ def test_a_damaged_entry_is_rebuilt(cache, damage):
     (entry,) = cache.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert compiler.load(ANSWER).answer() == 42
-    assert compiler._is_sound(entry)
+    assert compiler.disk.read(entry)
 
 
 def test_a_cache_that_others_can_write_is_not_used(cache):

@@ -16,11 +16,21 @@ typedef struct {
 
 enum { INTERRUPTED = -2, OUT_OF_MEMORY, FINISHED, SOME_PENDING };  // how a stage ends
 
+#ifdef _WIN32  // windows.h is slow to compile, and takes names that kernels use
+int QueryPerformanceCounter(int64_t *), QueryPerformanceFrequency(int64_t *);
+
+static inline double now(void) {
+  int64_t ticks, per_second;
+  QueryPerformanceCounter(&ticks), QueryPerformanceFrequency(&per_second);
+  return (double)ticks / per_second;
+}
+#else
 static inline double now(void) {
   struct timespec time;
   clock_gettime(CLOCK_MONOTONIC, &time);
   return time.tv_sec + 1e-9 * time.tv_nsec;
 }
+#endif
 
 #define HAS_HOST  // so tiles.h defines look_ahead and is_stopped
 #define ELAPSED(job) (now() - (job)->began)

@@ -1,10 +1,6 @@
-"""Compile C into a loaded library, through a cache on disk that only its user can write.
-
-An entry is the library followed by its SHA-256, so one that is damaged is seen and rebuilt.
-"""
+"""Compile C into a loaded library, through the cache."""
 
 import ctypes
-import hashlib
 import os
 import platform
 import shlex
@@ -14,19 +10,27 @@ import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
+from qpx_backends.fused.cpu import cache as disk
+from qpx_backends.fused.headers import header
+
+_WINDOWS = sys.platform == "win32"
+_EXTRA = "get one from PyPI with pip install 'qpx-solver[compiler]'."
 REMEDY = (
-    "Install GCC or Clang (or name one in the environment variable CC), or get one from PyPI "
-    "with pip install 'qpx-solver[compiler]'."
+    "Kernels on Windows need zig's compiler: leave CC unset, and " + _EXTRA.replace("'", '"')
+    if _WINDOWS
+    else f"Install GCC or Clang (or name one in the environment variable CC), or {_EXTRA}"
 )
 _FLAGS = shlex.split(
-    "-std=gnu11 -O2 -fPIC -shared -pthread -w -g0 "
-    "-fno-math-errno -fno-strict-aliasing -ffp-contract=fast -fwrapv"
+    "-std=gnu11 -O2 -w -g0 -fno-math-errno -fno-strict-aliasing -ffp-contract=fast -fwrapv"
 )
-_DIGEST_BYTES = 32
+_WINDOWS_LIBRARIES = shlex.split("-s -nostdlib -lucrtbase -lkernel32")  # see windows.c
+_PROBE = "#include <stdlib.h>\nint works;"
+
+cache_directory = disk.directory
 
 
 class CompilerError(RuntimeError):
@@ -34,19 +38,43 @@ class CompilerError(RuntimeError):
 
 
 def find_compiler() -> tuple[str, ...]:
-    """The command for the C compiler: CC if it is set, else the first that is installed."""
-    if os.name != "posix":
-        raise CompilerError("Kernels need POSIX threads, so on Windows they run only under WSL.")
-    if named := shlex.split(os.environ.get("CC", "")):
+    """The command for the C compiler: CC if it is set, else the first installed one that works."""
+    if named := _words(os.environ.get("CC", "")):
         if path := shutil.which(named[0]):
             return (path, *named[1:])
         raise CompilerError(f"The C compiler CC={named[0]!r} was not found. {REMEDY}")
-    for name in ("cc", "gcc", "clang"):
-        if path := shutil.which(name):
-            return (path,)
+    # On Windows, GCC misaligns the stack for AVX, and Microsoft's compiler has no vector types.
+    paths = filter(None, map(shutil.which, () if _WINDOWS else ("cc", "gcc", "clang")))
+    installed: list[tuple[str, ...]] = [(path,) for path in paths]
     if zig := find_spec("ziglang"):
-        return (str(Path(zig.origin or "").with_name("zig")), "cc")
-    raise CompilerError(f"No C compiler was found. {REMEDY}")
+        installed.append((str(Path(zig.origin or "").with_name("zig" + ".exe" * _WINDOWS)), "cc"))
+    if not installed:
+        raise CompilerError(f"No C compiler was found. {REMEDY}")
+    return _first_that_works(tuple(installed))
+
+
+def _words(command: str) -> list[str]:
+    if os.path.isfile(command):  # its path may have spaces
+        return [command]
+    try:
+        return shlex.split(command.replace("\\", "\\\\") if _WINDOWS else command)
+    except ValueError as error:
+        raise CompilerError(f"CC={command!r} is not a command: {error}. {REMEDY}") from None
+
+
+@cache
+def _first_that_works(installed: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
+    """A Mac without Apple's tools still has a `cc`, which only offers to install them."""
+    if len({os.path.realpath(command[0]) for command in installed}) > 1:
+        for command in installed:
+            with suppress(CompilerError):
+                if disk.read(_entry(_with_flags(command, ()), _PROBE)):
+                    return command
+        for command in installed:
+            with suppress(CompilerError):
+                _load(_with_flags(command, ()), _PROBE, 1)
+                return command
+    return installed[0]
 
 
 @cache
@@ -71,89 +99,96 @@ def vector_bytes() -> int:
     return 32 if "AVX2" in features else 16
 
 
-def cache_directory() -> Path:
-    """QPX_CACHE_DIR, or qpx under the user's cache directory."""
-    if chosen := os.environ.get("QPX_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "qpx"
-
-
-def load(source: str, extra_flags: Sequence[str] = ()) -> ctypes.CDLL:
-    """The library that `source` compiles to."""
-    compiler, *own_flags = find_compiler()
-    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    target = ("-march=native", "-mprefer-vector-width=512") if on_x86 else ()
-    subcommand = [word for word in own_flags[:1] if not word.startswith("-")]
-    command = [compiler, *subcommand, *_FLAGS, *target, *own_flags[len(subcommand) :], *extra_flags]
-    program = os.stat(compiler)
-    identity = (source, command, program.st_size, program.st_mtime_ns, cpu_features(), sys.platform)
-    entry = cache_directory() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.so"
-    if _is_sound(entry):
-        with suppress(OSError):
-            return ctypes.CDLL(str(entry))
-    with tempfile.TemporaryDirectory(prefix="qpx-") as scratch:
-        built = Path(scratch, entry.name)
-        _compile(command, source, built)
-        with suppress(OSError):  # a cache that cannot be written only costs time
-            _save(built.read_bytes(), entry)
-        for path in [entry, built] if _is_sound(entry) else [built]:
-            with suppress(OSError):  # either may be on a file system that forbids execution
-                return ctypes.CDLL(str(path))
-    raise CompilerError(f"The library that {compiler} built could not be loaded. {REMEDY}")
+def load(source: str, extra_flags: Sequence[str] = (), parts: int = 1) -> ctypes.CDLL:
+    """The library that `source` compiles to. See `build` for `parts`."""
+    return _load(_with_flags(find_compiler(), extra_flags), source, parts)
 
 
 def cached(identity: object, make: Callable[[], bytes]) -> bytes:
     """What another compiler makes, kept in the same cache."""
-    entry = cache_directory() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.bin"
-    with suppress(OSError):
-        if _is_sound(entry):
-            return entry.read_bytes()[:-_DIGEST_BYTES]
-    made = make()
-    with suppress(OSError):
-        _save(made, entry)
+    entry = disk.entry_for(identity, ".bin")
+    if (made := disk.read(entry)) is None:
+        disk.save(made := make(), entry)
     return made
 
 
-def _compile(command: list[str], source: str, library: Path) -> None:
-    file = library.with_suffix(".c")
+def build(command: Sequence[str], source: str, library: Path, parts: int = 1) -> None:
+    """Compile a library, for Windows if it is named .dll. Its folder is used for scratch.
+
+    Several `parts` are compiled side by side, each with its number as the macro PART.
+    """
+    from concurrent.futures import ThreadPoolExecutor  # slow to import
+
+    for_windows, file = library.suffix == ".dll", library.with_suffix(".c")
+    command = [*command, *(() if for_windows else ("-fPIC", "-pthread"))]
     file.write_text(source, encoding="utf-8")
+    units = [[str(file), *[f"-DPART={part}"] * (parts > 1)] for part in range(parts)]
+    if for_windows:
+        start = library.with_suffix(".start.c")
+        start.write_text(header("cpu/windows.c"), encoding="utf-8")
+        units.append([str(start)])
+    inputs = units[0]
+    if len(units) > 1:
+        objects = [library.with_suffix(f".{k}.o") for k in range(len(units))]
+        with ThreadPoolExecutor(len(units)) as executor:
+            list(executor.map(partial(_run, [*command, "-c"]), units, objects))
+        inputs = list(map(str, objects))
+    _run([*command, "-shared"], inputs + (_WINDOWS_LIBRARIES if for_windows else ["-lm"]), library)
+
+
+def with_portable_flags(command: Sequence[str]) -> list[str]:
+    """A compiler's command with our flags before its own, which therefore win."""
+    head = 1 + (len(command) > 1 and not command[1].startswith("-"))  # as in `zig cc`
+    return [*command[:head], *_FLAGS, *command[head:]]
+
+
+def _with_flags(command: Sequence[str], extra_flags: Sequence[str]) -> list[str]:
+    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    chosen = any(word.startswith("-march=") for word in command)
+    target = ["-march=native"] * (not chosen) + ["-mprefer-vector-width=512"] if on_x86 else []
+    return [*with_portable_flags(command), *target, *extra_flags]
+
+
+def _entry(command: list[str], source: str) -> Path:
+    try:
+        program = os.stat(command[0])
+    except OSError as error:
+        raise CompilerError(f"The C compiler was not found: {error}. {REMEDY}") from None
+    identity = (source, command, program.st_size, program.st_mtime_ns, cpu_features(), sys.platform)
+    return disk.entry_for(identity, ".dll" if _WINDOWS else ".so")
+
+
+def _load(command: list[str], source: str, parts: int) -> ctypes.CDLL:
+    if disk.read(entry := _entry(command, source)):
+        with suppress(OSError):
+            return ctypes.CDLL(str(entry))
+    cpus = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    try:
+        # Windows cannot delete a library that is loaded.
+        with tempfile.TemporaryDirectory(prefix="qpx-", ignore_cleanup_errors=True) as scratch:
+            build(command, source, built := Path(scratch, entry.name), parts if cpus > 1 else 1)
+            disk.save(built.read_bytes(), entry)
+            if disk.read(entry):
+                with suppress(OSError):  # either may be on a file system that forbids execution
+                    return ctypes.CDLL(str(entry))
+            return ctypes.CDLL(str(built))
+    except OSError as error:
+        message = f"{command[0]} built no library that could be loaded: {error}. {REMEDY}"
+        raise CompilerError(message) from None
+
+
+def _run(command: list[str], inputs: list[str], output: Path) -> None:
     try:
         done = subprocess.run(
-            [*command, str(file), "-o", str(library), "-lm"],
+            [*command, *inputs, "-o", str(output)],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
             errors="replace",
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
     except OSError as error:
         raise CompilerError(f"The C compiler could not be started: {error}. {REMEDY}") from None
-    if done.returncode or not library.exists():
+    if done.returncode or not output.exists():
         said = done.stderr.strip()[:600]
         raise CompilerError(f"The C compiler {command[0]} failed: {said!r}. {REMEDY}")
-
-
-def _is_private(path: Path) -> bool:
-    status = path.stat()
-    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
-
-
-def _is_sound(entry: Path) -> bool:
-    """Loading runs its code, so an entry that someone else could have written is never used."""
-    try:
-        content = entry.read_bytes() if _is_private(entry.parent) and _is_private(entry) else b""
-    except OSError:
-        return False
-    return hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
-
-
-def _save(library: bytes, entry: Path) -> None:
-    entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not _is_private(entry.parent):
-        return
-    descriptor, partial = tempfile.mkstemp(dir=entry.parent, suffix=".partial")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(library + hashlib.sha256(library).digest())
-        os.replace(partial, entry)
-    finally:
-        Path(partial).unlink(missing_ok=True)

@@ -29,6 +29,7 @@ MOST_ENTRIES = 2**23
 SMALLEST_BATCH = 64
 _QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
 _MOST_THREADS = 1024
+_PARTS = 3  # of a kernel's source, which compile side by side
 
 _threads: int | None = None
 _warned = _announced = False
@@ -121,7 +122,7 @@ def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL
         pool, xla = runtime().pool, xla_headers is not None
         arguments = recipe, stage, vector_bytes(recipe)
         source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
-        loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [])
+        loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [], _PARTS)
     for name in ("qpx_thread_count", "qpx_spread"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
     return loaded

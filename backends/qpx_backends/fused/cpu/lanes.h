@@ -2,6 +2,10 @@
 // one entry of each of MEMBERS members, or else neighbouring entries of one member.
 // `real` and `whole` (an integer of the same width) are defined before this file.
 
+#ifdef _WIN32
+#define long intptr_t  // its own has 32 bits, in which a product of sizes could overflow
+#endif
+
 typedef real lanes_real __attribute__((vector_size(LANES * sizeof(real))));
 typedef whole lanes_int __attribute__((vector_size(LANES * sizeof(real))));
 #if MEMBERS > 1

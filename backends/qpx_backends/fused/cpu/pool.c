@@ -2,83 +2,144 @@
 // millisecond for a core. A thread that has had no work for a second ends.
 
 #define _GNU_SOURCE
+#include <stdint.h>
+
+static void help(void);
+
+// What the pool needs of a system. `sleep_on` returns whether a second passed with no signal.
+#ifdef _WIN32
+#define WIN32_LEAN_AND_MEAN
+#include <windows.h>
+
+static SRWLOCK mutex;
+static CONDITION_VARIABLE posted, finished;
+
+static void lock(void) { AcquireSRWLockExclusive(&mutex); }
+static void unlock(void) { ReleaseSRWLockExclusive(&mutex); }
+static void wake_all(CONDITION_VARIABLE *signal) { WakeAllConditionVariable(signal); }
+static int sleep_on(CONDITION_VARIABLE *signal) { return !SleepConditionVariableSRW(signal, &mutex, 1000, 0); }
+static void give_way(void) { SwitchToThread(); }
+
+static DWORD WINAPI helper_main(void *unused) { return help(), 0; }
+static int start_helper(void) {
+  HANDLE thread = CreateThread(0, 0, helper_main, 0, 0, 0);
+  if (thread) CloseHandle(thread);
+  return thread != 0;
+}
+
+static intptr_t allowed_cpus(void) {
+  DWORD_PTR allowed = 0, all = 0;  // one group of at most 64
+  GetProcessAffinityMask(GetCurrentProcess(), &allowed, &all);
+  return allowed != all ? __builtin_popcountll(allowed) : GetActiveProcessorCount(ALL_PROCESSOR_GROUPS);
+}
+#else
 #include <pthread.h>
 #include <sched.h>
 #include <time.h>
 #include <unistd.h>
 
-typedef struct {
-  void (*work)(void *);
-  void *job;
-  long wanted, running;  // helpers
-} Task;
+static pthread_mutex_t mutex;
+static pthread_cond_t posted, finished;
 
-int qpx_threads;  // 0 for one thread on each CPU that the process may use
+static void lock(void) { pthread_mutex_lock(&mutex); }
+static void unlock(void) { pthread_mutex_unlock(&mutex); }
+static void wake_all(pthread_cond_t *signal) { pthread_cond_broadcast(signal); }
+static int sleep_on(pthread_cond_t *signal) {
+  struct timespec until;
+  clock_gettime(CLOCK_REALTIME, &until);
+  until.tv_sec += 1;
+  return pthread_cond_timedwait(signal, &mutex, &until);
+}
+static void give_way(void) { sched_yield(); }
 
-static struct Pool {
-  pthread_mutex_t lock;
-  pthread_cond_t posted, finished;
-  Task *latest;
-  long helpers;
-} pool;
-
-// Also run in a forked child, which has none of its parent's threads.
-static void reset(void) {
-  pool = (struct Pool){PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, PTHREAD_COND_INITIALIZER};
+static void *helper_main(void *unused) { return help(), (void *)0; }
+static int start_helper(void) {
+  pthread_t thread;
+  if (pthread_create(&thread, 0, helper_main, 0)) return 0;
+  pthread_detach(thread);
+  return 1;
 }
 
-__attribute__((constructor)) static void start(void) {
-  reset();
-  pthread_atfork(0, 0, reset);
-}
-
-static void *help(void *unused) {
-  pthread_detach(pthread_self());
-  pthread_mutex_lock(&pool.lock);
-  for (int timed_out = 0;;) {
-    Task *task = pool.latest;
-    if (task && task->wanted) {
-      task->wanted--, task->running++, timed_out = 0;
-      pthread_mutex_unlock(&pool.lock);
-      task->work(task->job);
-      pthread_mutex_lock(&pool.lock);
-      if (--task->running == 0) pthread_cond_broadcast(&pool.finished);
-    } else if (timed_out) {
-      break;
-    } else {
-      struct timespec until;
-      clock_gettime(CLOCK_REALTIME, &until);
-      until.tv_sec += 1;
-      timed_out = pthread_cond_timedwait(&pool.posted, &pool.lock, &until);
-    }
-  }
-  pool.helpers--;
-  pthread_mutex_unlock(&pool.lock);
-  return 0;
-}
-
-long qpx_thread_count(void) {
-  if (qpx_threads > 0) return qpx_threads;
+static intptr_t allowed_cpus(void) {
 #ifdef __linux__
   cpu_set_t allowed;
   if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
 #endif
   return sysconf(_SC_NPROCESSORS_ONLN);
 }
+#endif
+
+typedef struct {
+  void (*work)(void *);
+  void *job;
+  intptr_t wanted;  // helpers
+  _Atomic intptr_t running;
+} Task;
+
+int qpx_threads;  // 0 for one thread on each CPU that the process may use
+
+static Task *latest;
+static intptr_t helpers;
+static _Atomic unsigned tasks;  // how many have been posted
+
+#ifndef _WIN32
+// Also run in a forked child, which has none of its parent's threads.
+static void reset(void) {
+  mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+  posted = finished = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
+  latest = 0, helpers = 0;
+}
+
+__attribute__((constructor)) static void start(void) {
+  reset();
+  pthread_atfork(0, 0, reset);
+}
+#endif
+
+// Waking from sleep takes a good part of a small batch's time, so a thread first stays awake for
+// some tens of microseconds, in which it lets any other thread have its core.
+#define LINGER_WHILE(condition) for (int turn = 0; turn < 200 && (condition); turn++) give_way()
+
+static void help(void) {
+  lock();
+  for (int timed_out = 0;;) {
+    Task *task = latest;
+    if (task && task->wanted) {
+      unsigned seen = tasks;
+      task->wanted--, task->running++, timed_out = 0;
+      unlock();
+      task->work(task->job);
+      lock();
+      if (--task->running == 0) wake_all(&finished);
+      unlock();
+      LINGER_WHILE(tasks == seen);
+      lock();
+    } else if (timed_out) {
+      break;
+    } else {
+      timed_out = sleep_on(&posted);
+    }
+  }
+  helpers--;
+  unlock();
+}
+
+intptr_t qpx_thread_count(void) { return qpx_threads > 0 ? qpx_threads : allowed_cpus(); }
 
 // Call work(job) here and on up to `threads - 1` helpers. Calls may overlap: `work` takes its
 // share from the job until none is left, so it is right with however many helpers turn up.
-void qpx_spread(void (*work)(void *), void *job, long threads) {
+void qpx_spread(void (*work)(void *), void *job, intptr_t threads) {
   Task task = {work, job, threads - 1, 0};
-  pthread_t helper;
-  pthread_mutex_lock(&pool.lock);
-  while (pool.helpers < task.wanted && !pthread_create(&helper, 0, help, 0)) pool.helpers++;
-  pool.latest = &task;
-  pthread_mutex_unlock(&pool.lock);
-  pthread_cond_broadcast(&pool.posted);
+  lock();
+  while (helpers < task.wanted && start_helper()) helpers++;
+  latest = &task;
+  unlock();
+  tasks++;
+  wake_all(&posted);
   work(job);
-  pthread_mutex_lock(&pool.lock);
-  if (pool.latest == &task) pool.latest = 0;
-  while (task.running) pthread_cond_wait(&pool.finished, &pool.lock);
-  pthread_mutex_unlock(&pool.lock);
+  LINGER_WHILE(task.running);
+  lock();
+  if (latest == &task) latest = 0;
+  while (task.running) sleep_on(&finished);
+  unlock();
 }
