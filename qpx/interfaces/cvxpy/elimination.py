@@ -189,6 +189,8 @@ def condense(form: Form, curvatures: np.ndarray) -> Reduced:
         if not len(decided):
             inverse = form.q.sources.constant(units[variables, None] * inverse)
             return _substitute(form, rows, variables, inverse)
+        if (form.kind[decided] == Kind.EQUAL).any():
+            break  # dependent equalities agree only to the rounding of their limits as given
         allowed[form.C[decided].column] = False
     return Reduced(form)
 
