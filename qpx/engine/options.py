@@ -144,10 +144,12 @@ def limits_of(options: Options, precision: str) -> Limits:
     def given(value: float | None, default: float) -> Setting:
         return Setting(default if value is None else value)
 
-    absolute, relative, _ = DEFAULT_TOLERANCE[precision]
+    absolute, relative, *_ = DEFAULT_TOLERANCE[precision]
     chosen = Setting(options.eps_abs is not None or options.eps_rel is not None)
     return Limits(
-        Tolerance(given(options.eps_abs, absolute), given(options.eps_rel, relative), chosen),
+        Tolerance(
+            given(options.eps_abs, absolute), given(options.eps_rel, relative), chosen, Setting(0.0)
+        ),
         Setting(-1 if options.max_iter is None else min(options.max_iter, _MOST_ITERATIONS)),
         given(options.time_limit, math.inf),
         None if options.x_tol is None else Setting(options.x_tol),

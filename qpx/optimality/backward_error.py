@@ -38,7 +38,13 @@ class _Terms(NamedTuple):
 
 
 def backward_error(
-    qp: QP, point: Point, at: Products, absolute: float, relative: float, doubt: Array
+    qp: QP,
+    point: Point,
+    at: Products,
+    absolute: float,
+    relative: float,
+    doubt: Array,
+    data_eps: float,
 ) -> tuple[Array, Array]:
     """The largest ratio of a residual to its allowance, and the multipliers that count.
 
@@ -67,7 +73,8 @@ def backward_error(
 
     def for_rows(terms: Array) -> Array:
         """A row of zeros has no units, so its limit is taken at face value."""
-        return xp.where(terms + qp.row_norms > 0, unit * terms + tiny, absolute)
+        share = unit + ROUNDINGS * data_eps
+        return xp.where(terms + qp.row_norms > 0, share * terms + tiny, absolute)
 
     def for_variables(forces: Array) -> Array:
         return of_cost + xp.minimum(relative * forces, qp.eps**_CANCELLING * strongest)

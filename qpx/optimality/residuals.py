@@ -20,6 +20,7 @@ class Tolerance(NamedTuple):
     absolute: float
     relative: float
     given: float = 1.0  # or 0.0
+    data_eps: float = 0.0  # of a narrower dtype that the data came in, by which rows may miss
 
     def is_strict(self, eps: float) -> bool:
         """Whether the rounding of a large problem's residuals can exceed it."""
@@ -66,7 +67,9 @@ def row_tolerances(qp: QP, tolerance: Tolerance, values: Array) -> Array:
 def least_conflicts(qp: QP, tolerance: Tolerance, limits: Array) -> Array:
     """By how much each row must conflict, at those limits, before it is called infeasible."""
     rounding = qp.xp.where(
-        qp.row_norms > 0, ROUNDINGS * qp.eps * abs(limits), 1.0 * tolerance.absolute
+        qp.row_norms > 0,
+        ROUNDINGS * (qp.eps + tolerance.data_eps) * abs(limits),
+        1.0 * tolerance.absolute,
     )
     given = partial(row_tolerances, qp, tolerance, limits)
     return qp.backend.when(tolerance.given > 0, given, rounding)
@@ -138,7 +141,9 @@ def measure(
         return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
-        error, counted = backward_error(qp, point, at, absolute, relative, doubt)
+        error, counted = backward_error(
+            qp, point, at, absolute, relative, doubt, tolerance.data_eps
+        )
         return backend.cond(~(error <= 1), distance, error), counted
 
     gap, error = backend.when(tolerance.given > 0, as_given, (found.gap, found.gap))

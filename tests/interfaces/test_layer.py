@@ -140,10 +140,12 @@ def test_an_ill_conditioned_fit_is_not_squared():
     np.testing.assert_allclose(layer(powers @ np.ones(10))[0], 1, atol=1e-6)  # P = M'M gives 1e-3
 
 
-def test_a_start_on_a_limit_up_to_rounding_is_feasible():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_start_on_a_limit_up_to_rounding_is_feasible(dtype):
     problem = MODELS["control_stage_by_stage"]()
     *others, _ = values_of(problem)
-    assert layer_of(problem, fuse=False).solve(*others, [0.1 * 6, -0.5]).solved  # just over 0.6
+    values = [np.array(value, dtype) for value in (*others, [0.1 * 6, -0.5])]  # just over 0.6
+    assert layer_of(problem, fuse=False).solve(*values).solved
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -152,7 +154,7 @@ def test_dependent_equalities_that_agree_up_to_rounding(dtype):
     margins = [cp.sum(plan, axis=1) == rows, cp.sum(plan, axis=0) == columns]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(plan - np.eye(3, 4))), margins)
     rng = np.random.default_rng(0)
-    given = [rng.dirichlet(np.ones(size), 8).astype(dtype) for size in (3, 4)]
+    given = [rng.dirichlet(np.ones(size), 1000).astype(dtype) for size in (3, 4)]
     (found,) = Layer(problem, [rows, columns], [plan], fuse=False)(*given)
     assert found.dtype == dtype
     np.testing.assert_allclose(found.sum(axis=-1), given[0], atol=1e-5)

@@ -17,7 +17,7 @@ from qpx.interfaces.cvxpy.plan import Plan, plan
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solving import prepare
-from qpx_backends import Native, entry_point, placement
+from qpx_backends import Native, Setting, entry_point, placement
 from qpx_backends.program import broadcast_shapes
 
 _SOFT_METHODS = ("auto", "active-set", "interior-point")
@@ -69,10 +69,10 @@ class Layer:
     @entry_point
     def __call__(self, *values: Any, **options: Any) -> tuple[Native, ...]:
         """The variables. A member that is not solved gets NaN, and derivatives of 0."""
-        call, chosen = self._prepare(values, options)
-        solution = call.solve(chosen)
+        call = self._prepare(values, options)
+        solution = call.solve()
         with call.computing():
-            flat = call.xp.where(solution.solved[..., None], call.of(chosen.variables), math.nan)
+            flat = call.xp.where(solution.solved[..., None], call.of(call.plan.variables), math.nan)
             return call.split(flat, [result.shape for result in self._model.variables])
 
     @entry_point
@@ -82,13 +82,13 @@ class Layer:
         A member that stopped short of the tolerance keeps its best iterate. One that has no
         solution gets NaN, and CVXPY's infinite objective if it is infeasible or unbounded.
         """
-        (call, chosen), model = self._prepare(values, options), self._model
-        solution, xp = call.solve(chosen), call.xp
+        call, model = self._prepare(values, options), self._model
+        solution, xp = call.solve(), call.xp
         shapes = [result.shape for result in (*model.variables, *model.duals)]
         with call.computing():
             status, solved = call.spread(solution.status), call.spread(solution.solved)
             stopped = (status >= int(Status.MAX_ITERATIONS)) & (solution.iterations > 0)
-            flat = call.of(chosen.everything)
+            flat = call.of(call.plan.everything)
             best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
             *arrays, objective = call.split(xp.where(solved[..., None], flat, best), [*shapes, ()])
             worst = model.sense * math.inf
@@ -98,9 +98,9 @@ class Layer:
         variables, duals = tuple(arrays[:count]), tuple(arrays[count:])
         return LayerSolution(variables, duals, objective, status, solved, solution)
 
-    def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> tuple["_Call", Plan]:
+    def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> "_Call":
         options = parse(self._keywords | _flattened(keywords)) if keywords else self._options
-        return _Call(self._model.parameters, values, options), self._plan(options)
+        return _Call(self._model.parameters, values, options, self._plan(options))
 
     def _plan(self, options: Options) -> Plan:
         key = options.sparse, getattr(options.method, "name", options.method) in _SOFT_METHODS
@@ -127,18 +127,23 @@ class _Call:
     """The values of one call, checked and placed, and what is computed from them."""
 
     def __init__(
-        self, parameters: Sequence[Parameter], values: Sequence[Any], options: Options
+        self, parameters: Sequence[Parameter], values: Sequence[Any], options: Options, chosen: Plan
     ) -> None:
         arrays = _as_arrays(parameters, values)
-        self.batch, self.options = _batch(parameters, arrays), options
+        self.batch, self.options, self.plan = _batch(parameters, arrays), options, chosen
         where = placement.infer(arrays, options.backend, options.device, options.dtype)
         self.backend, self.xp = where.backend, where.backend.xp
         like = where.put(next(iter(arrays.values()), 0.0))
         self.dtype = like.dtype  # of the results
         self.limits = limits_of(options, where.precision)
         # Eliminating variables squares a condition number, for which float32 has too few digits.
-        # The tolerance stays float32's, since the values are consistent only to their rounding.
-        if options.dtype is None and self.backend.has_float64(like):
+        # The tolerance stays float32's. Dependent equalities agree only to float32's rounding,
+        # and the methods cope with no more disagreement than their own arithmetic causes.
+        narrow = options.dtype is None and where.precision == "float32"
+        if narrow and self.backend.has_float64(like) and not chosen.dependent:
+            eps = Setting(self.xp.finfo(self.dtype).eps)
+            tolerance = self.limits.tolerance._replace(data_eps=eps)
+            self.limits = self.limits._replace(tolerance=tolerance)
             where = where._replace(precision="float64")
         self.where, like = where, where.put(like)
         with self.backend.computing(like):
@@ -147,9 +152,7 @@ class _Call:
         self.evaluation = Evaluation(self.backend, like, blocks)
 
     def _flat(self, parameter: Parameter, array: Native) -> Native:
-        if (
-            parameter.symmetric
-        ):  # so that both triangles get a gradient, and a step keeps them equal
+        if parameter.symmetric:  # both triangles get a gradient, so a step keeps them equal
             array = (array + array.mT) / 2
         if len(parameter.shape) == 1:
             return array
@@ -162,8 +165,9 @@ class _Call:
     def of(self, part: Map) -> Native:
         return part(self.evaluation)
 
-    def solve(self, chosen: Plan) -> Solution:
+    def solve(self) -> Solution:
         """Solve the plan's QP. From then on, maps can read its solution."""
+        chosen = self.plan
         with self.computing():
             parts = {name: self.of(part) for name, part in chosen.parts.items()}
         parts |= {name: each.with_values(parts[name]) for name, each in chosen.patterns.items()}

@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     parts: dict[str, Map]  # the arguments of `qpx.solve`, or the values of the sparse ones
     patterns: dict[str, Sparse]  # with no values; empty if the problem is dense
     method: str  # in place of "auto"
+    dependent: bool  # whether some equalities follow from the others
     answers: dict[str, int]  # the block of sources for each field of the `Solution`
     variables: Map  # all in one vector
     everything: Map  # the variables, then the duals, then the objective
@@ -50,9 +52,13 @@ class Plan(NamedTuple):
 def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     """`soft` says whether the method takes soft rows."""
     compiler, sources = Compiler(model.form.q.sources), model.form.q.sources
-    routes = _routes(model, compiler, sparse, soft)
+    rng = np.random.default_rng(0)
+    blocks = {each.block: _typical(each, rng).ravel() for each in model.parameters}
+    typical = partial(_value, compiler, blocks)
+    routes = _routes(model.form, typical, sparse, soft)
     reduced, sparse, definite = min(routes, key=lambda route: route.cost)
     parts, answers, point = _arrange(reduced.form)
+    dependent = "A" in parts and _are_dependent(typical(parts["A"]))
     patterns = {}
     for name in ("P", "G", "A"):
         if sparse and name in parts:
@@ -77,7 +83,13 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     everything = stack([variables, pick(model.duals), objective])
     method = "auto" if definite else "interior-point"
     return Plan(
-        maps, patterns, method, answers, compiler.vector(variables), compiler.vector(everything)
+        maps,
+        patterns,
+        method,
+        dependent,
+        answers,
+        compiler.vector(variables),
+        compiler.vector(everything),
     )
 
 
@@ -105,9 +117,11 @@ class _Route(NamedTuple):
         return steps * n * (3 * n + rows)
 
 
-def _routes(model: Model, compiler: Compiler, sparse: bool | None, soft: bool) -> Iterator[_Route]:
+def _routes(
+    form: Form, typical: Callable[[Affine], Any], sparse: bool | None, soft: bool
+) -> Iterator[_Route]:
     """Those that the options allow and that could be the quickest; at least one."""
-    start = soften(model.form) if soft else Reduced(model.form)
+    start = soften(form) if soft else Reduced(form)
     lean = start.then(drop_added(start.form, _SHORT_ROW))
     stored_sparsely = _Route(lean, sparse=True)
     if sparse is not False:
@@ -123,34 +137,44 @@ def _routes(model: Model, compiler: Compiler, sparse: bool | None, soft: bool) -
     full = lean.then(drop_added(lean.form, math.inf))
     if full.form.n > _MOST_DENSE:
         return
-    rng = np.random.default_rng(0)
-    typical = {each.block: _typical(each, rng).ravel() for each in model.parameters}
-    P = _value(full.form.P, compiler, typical)
+    P = typical(full.form.P).toarray()
     yield from (routes := _dense_routes(full, P))
     n, removable = full.form.n, np.count_nonzero(full.form.kind == Kind.EQUAL)
     needless = any(route.definite for route in routes) and removable < _WORTH_CONDENSING * n
     if removable and n - removable <= ACTIVE_SET_UP_TO and not needless:
         condensed = full.then(condense(full.form, P.diagonal()))
-        yield from _dense_routes(condensed, _value(condensed.form.P, compiler, typical))
+        yield from _dense_routes(condensed, typical(condensed.form.P).toarray())
 
 
 def _dense_routes(reduced: Reduced, P: np.ndarray) -> list[_Route]:
     """The methods that suit a form whose P is typically this."""
-    if not np.isfinite(P).all():
-        return []
-    scale = np.where(P.diagonal() > 0, P.diagonal(), 1.0) ** -0.5
-    spectrum, (low, high) = np.linalg.eigvalsh(P * scale * scale[:, None]), _ILL_CONDITIONED
+    spectrum, (low, high) = _spectrum(P), _ILL_CONDITIONED
     if ((low < spectrum) & (spectrum < high)).any():
         return []
     definite = spectrum[0] > low and len(P) <= ACTIVE_SET_UP_TO
     return [_Route(reduced, False), *([_Route(reduced, False, True)] if definite else [])]
 
 
-def _value(matrix: Affine, compiler: Compiler, blocks: dict[int, np.ndarray]) -> np.ndarray:
+def _value(compiler: Compiler, blocks: dict[int, np.ndarray], matrix: Affine) -> Any:
     numpy, like = registry.get("numpy"), np.zeros(1)
     with numpy.computing(like):
         values = compiler.vector(matrix.entries())(Evaluation(numpy, like, blocks))
-    return scipy.sparse.coo_array((values, matrix.pattern.coords), matrix.shape).toarray()
+    return scipy.sparse.coo_array((values, matrix.pattern.coords), matrix.shape)
+
+
+def _are_dependent(rows: Any) -> bool:
+    """Whether the rows of a sparse matrix are, if they are few enough to tell."""
+    if rows.shape[0] > _MOST_DENSE:
+        return False
+    return bool(_spectrum((rows @ rows.T).toarray())[0] < _ILL_CONDITIONED[0])
+
+
+def _spectrum(matrix: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a symmetric matrix with its diagonal scaled to 1."""
+    if not np.isfinite(matrix).all():
+        return np.zeros(1)  # each call will report it
+    scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0) ** -0.5
+    return np.linalg.eigvalsh(matrix * scale * scale[:, None])
 
 
 def _typical(parameter: Parameter, rng: np.random.Generator) -> np.ndarray:
