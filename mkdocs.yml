@@ -4,7 +4,7 @@ site_dir: build/site
 use_directory_urls: false  # so that the pages also open from a folder
 strict: true
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
-exclude_docs: "*.py\n__pycache__/"
+exclude_docs: "build_site.py\n__pycache__/"
 hooks: [docs/build_site.py]
 
 theme:
@@ -14,6 +14,7 @@ theme:
 
 markdown_extensions:
   - tables
+  - admonition
   - toc: {permalink: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
@@ -25,6 +26,7 @@ plugins:
         python:
           paths: [., backends]
           options:
+            extensions: [docs/build_site.py]
             show_root_heading: true
             show_source: false
             separate_signature: true
@@ -45,7 +47,6 @@ nav:
       - sparse.md
       - layers.md
       - interfaces.md
-      - layers.md
       - files.md
       - command-line.md
       - migrating.md

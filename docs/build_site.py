@@ -8,6 +8,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
@@ -25,6 +26,15 @@ PUBLIC_MODULES = (
     "qpx.plot",
     "qpx.backends",
 )
+
+
+class FencedExamples(griffe.Extension):
+    """To Markdown, a docstring's `>>>` would be a quotation."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            example = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
+            obj.docstring.value = example.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
 
 
 def on_config(config):
