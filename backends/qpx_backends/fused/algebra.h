@@ -22,7 +22,7 @@
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 
 // An index that is out of range, as that of an idle lane may be, stands for 0.
-INLINE long in_range(long m, whole index) { return (unsigned long long)index < (unsigned long long)m ? index : 0; }
+INLINE long in_range(long m, whole index) { return (size_t)index < (size_t)m ? index : 0; }
 
 // The offsets of `count` cells of one size.
 ROUTINE void space_out(long count, long first, long size, long *at) { FOR(k, count) at[k] = first + k * size; }
