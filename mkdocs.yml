@@ -33,11 +33,11 @@ plugins:
             merge_init_into_class: true
             members_order: source
             heading_level: 3
-            filters: ["!^_"]
+            filters: ["!^_", "!^on$"]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
-  - index.md
+  - Overview: index.md
   - Using qpx:
       - api.md
       - questions.md
