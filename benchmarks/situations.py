@@ -1,4 +1,4 @@
-"""Shared matrices, control loops, stragglers, start-up and growth.
+"""Shared matrices, stragglers, start-up and growth.
 
 Run: python -m benchmarks.situations
 """
@@ -10,7 +10,6 @@ import sys
 import tempfile
 import textwrap
 
-import daqp
 import numpy as np
 
 import qpx
@@ -47,31 +46,6 @@ def shared_matrices():
     assert (apart.P == shared.P).all() and (apart.G == shared.G).all()
     times = compare(contenders.qpx_eager(shared), contenders.qpx_eager(apart))
     return {"Shared P and G, n = 50": row(*times, "separate matrices", workloads.BATCH)}
-
-
-def control_loop():
-    batch = datasets.real_batch("LIPMWALK") if datasets.ROOT.is_dir() else sequence("", 16, 32)
-    steps = contenders.members(batch)[:30]
-    solver = qpx.Solver(qpx.Problem(**steps[0]))
-
-    def ours(warm):
-        solutions = [None]
-        for step in steps:
-            start = solutions[-1] if warm else None
-            solutions.append(solver.solve(q=step["q"], h=step["h"], warm_start=start))
-        return solutions[1:]
-
-    def peer():
-        return [daqp.solve(step["P"], step["q"], step["G"], step["h"]) for step in steps]
-
-    rows = {}
-    for name, warm in [("cold", False), ("warm", True)]:
-        iterations = np.mean([solution.iterations for solution in ours(warm)])
-        times = compare(lambda warm=warm: ours(warm), peer)
-        rows[f"`Solver.solve`, {name}: {iterations:.1f} iterations"] = row(
-            *times, "`daqp.solve`", 30
-        )
-    return rows
 
 
 def stragglers():
@@ -149,7 +123,7 @@ def growth(cache):
 
 
 if __name__ == "__main__":
-    print_table("Fused, on NumPy", shared_matrices() | control_loop() | stragglers())
+    print_table("Fused, on NumPy", shared_matrices() | stragglers())
     with tempfile.TemporaryDirectory() as folder:
         print_table("Seconds, n = 16", start_up(folder))
         print_table("Batch, n = 16, shared P and G", growth(folder))
