@@ -5,15 +5,19 @@
 A status is wrong if it contradicts the construction, or if the solution or the certificate that
 comes with it fails a recomputation that uses none of the library's code. A problem that ends in
 MAX_ITERATIONS or NUMERICAL_ERROR is undecided: no claim was made.
+
+A second table judges x itself, on the families of tests/families.py in other coordinates.
 """
 
 import sys
 from collections import Counter
+from itertools import product
 
 import numpy as np
 
 import qpx
 from qpx import Status
+from tests import families
 
 KINDS = ("definite", "degenerate", "low rank", "linear", "far limits", "infeasible", "unbounded")
 EXPECTED = {"infeasible": Status.PRIMAL_INFEASIBLE, "unbounded": Status.DUAL_INFEASIBLE}
@@ -162,7 +166,7 @@ def draw(index, count=BATCH):
     return kind, decades, rescale(rng, problem, decades)[0]
 
 
-def main(count=100_000):
+def print_statuses(count):
     tally = Counter()
     for index in range(count // BATCH):
         kind, decades, problem = draw(index)
@@ -174,6 +178,26 @@ def main(count=100_000):
         undecided = " | ".join(str(tally[kind, "undecided", decades]) for decades in DECADES)
         print(f"| {kind} | {tally[kind, 'right']} | {tally[kind, 'wrong']} | {undecided} |")
     return sum(tally[kind, "wrong"] for kind in KINDS)
+
+
+def print_families(count):
+    """Each family under each of its changes, at two small sizes and past the first switch."""
+    sizes = {6: count // 1000, 30: count // 5000, 140: count // 50_000}
+    print("\n| Family | dtype | right | wrong | undecided |\n|---|---|--:|--:|--:|")
+    wrong = 0
+    for (name, make), dtype in product(families.FAMILIES.items(), ("float64", "float32")):
+        rng, tally = np.random.default_rng(0), Counter()
+        cases = [make(rng, members, n) for n, members in sizes.items() if members]
+        for case, change in product(cases, families.CHANGES):
+            case = families.changed(rng, case, change, dtype)
+            tally.update(families.outcomes(case, qpx.solve(case.problem, fuse=False)))
+        print(f"| {name} | {dtype} | {tally['right']} | {tally['wrong']} | {tally['undecided']} |")
+        wrong += tally["wrong"]
+    return wrong
+
+
+def main(count=100_000):
+    return print_statuses(count) + print_families(count)
 
 
 if __name__ == "__main__":

@@ -70,6 +70,15 @@ def test_larger_problems_of_known_status(kind):
     assert statuses.outcomes(kind, problem, qpx.solve(problem)) == "right"
 
 
+@pytest.mark.slow
+@needs_data
+def test_an_infeasible_lp_whose_certificate_spans_many_magnitudes():
+    problem = qpx.read(datasets.ROOT.parent / "cases" / "pilot4i.mat")
+    solution = qpx.solve(problem, fuse=False)
+    assert solution.status == Status.PRIMAL_INFEASIBLE
+    assert statuses.survives(problem, solution)
+
+
 def test_an_assignment_problem_with_ties_and_dependent_rows():
     costs = np.random.default_rng(0).integers(5, size=(20, 20))
     A = np.vstack([np.kron(np.eye(20), np.ones(20)), np.kron(np.ones(20), np.eye(20))])
