@@ -11,9 +11,8 @@ from qpx.optimality.backward_error import ROUNDINGS
 from qpx.optimality.residuals import Tolerance, admissible, least_conflicts, pressed_limits
 from qpx_backends import Array
 
-_MARGIN = 10.0  # times the limits: how large the terms of Cx are taken to be at a feasible x
+_MARGIN = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
 _FLAT = 0.85  # as a power of eps, of P's terms: a smoothing weight of 1e12 still leaves curvature
-_SLOPE = 0.75  # the same for q'x, whose terms grow with the distance to the origin
 
 
 def _slack(qp: QP) -> float:
@@ -24,6 +23,10 @@ def _slack(qp: QP) -> float:
 def _unit(qp: QP, ray: Array) -> Array:
     size = largest(qp.xp, ray)[..., None]
     return ray / qp.xp.where(size > 0, size, 1.0)
+
+
+def _largest_share(qp: QP, sums: Array, terms: Array) -> Array:
+    return qp.xp.max(qp.xp.where(terms == 0, 0.0, abs(sums) / terms), axis=-1)
 
 
 def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array, Array]:
@@ -39,7 +42,7 @@ def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array,
         w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -pull])))
     limits = pressed_limits(qp, w)
     terms = qp.rows.absolute().transposed_times(abs(w))
-    left = xp.max(xp.where(terms > 0, abs(qp.rows.transposed_times(w)) / terms, 0.0), axis=-1)
+    left = _largest_share(qp, qp.rows.transposed_times(w), terms)
     # The limits must conflict by more than a solution would be allowed to violate them, and by
     # more than what is left of C'w could explain.
     allowed = least_conflicts(qp, tolerance, limits) + _MARGIN * left[..., None] * abs(limits)
@@ -50,7 +53,7 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
     """Whether Px = 0, q'x < 0 and x runs into no limit; and x with max-norm 1."""
     xp = qp.xp
     x = _unit(qp, x)
-    flat = abs(qp.P_times(x)) <= qp.eps**_FLAT * qp.hessian.absolute().times(abs(x))
+    bent = _largest_share(qp, qp.P_times(x), qp.hessian.absolute().times(abs(x)))
     values = qp.rows.times(x)
     blocked = xp.where(values > 0, qp.upper < math.inf, qp.lower > -math.inf)
     outside, slope = xp.where(blocked, abs(values), 0.0), xp.vecdot(qp.q, x)
@@ -58,6 +61,8 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
         soft = qp.penalty < math.inf
         slope = slope + xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
         outside = xp.where(soft, 0.0, outside)
-    free = outside <= _slack(qp) * qp.rows.absolute().times(abs(x))
-    falls = slope < -(qp.eps**_SLOPE) * xp.vecdot(abs(qp.q), abs(x))
-    return xp.all(flat, axis=-1) & xp.all(free, axis=-1) & falls, x
+    crossing = _largest_share(qp, outside, qp.rows.absolute().times(abs(x)))
+    # The slope must be more than what is left of Px and Cx could explain.
+    margin = _MARGIN * (xp.maximum(bent, crossing) + ROUNDINGS * qp.eps)
+    falls = slope < -margin * xp.vecdot(abs(qp.q), abs(x))
+    return (bent <= qp.eps**_FLAT) & (crossing <= _slack(qp)) & falls, x

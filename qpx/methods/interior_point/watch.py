@@ -139,9 +139,11 @@ def after_step(
     # Far from the origin the objective's terms hide a ray. It shows as growth that gains nothing.
     first_size = xp.where(last.first_size > 0, last.first_size, sizes[..., 0] + errors[..., 0])
     runs_off = errors[..., 1] > xp.maximum(_PROGRESS * last.least, 100 * qp.eps * sizes)[..., 1]
+    settled = xp.maximum(x_diverges, w_diverges) < _SETTLED
+    alarming = xp.maximum(x_diverges, w_diverges) >= _first_alarm(qp)
     x_diverges = xp.maximum(x_diverges, xp.where(runs_off, sizes[..., 0] / first_size, 0.0))
     divergence = xp.maximum(x_diverges, w_diverges)
-    diverges, settled = divergence > last.alarm, divergence < _SETTLED
+    diverges = divergence > last.alarm
     ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
 
     # El-Bakry, Tapia and Zhang, "A study of indicators for identifying zero variables in
@@ -153,7 +155,7 @@ def after_step(
     crosses = (closed | (near & settled)) & (gap <= last.retry_gap)
 
     spent = ((idle > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
-    early = (gap > _WIDE_GAP * terms) & (divergence < _first_alarm(qp))
+    early = (gap > _WIDE_GAP * terms) & ~alarming
     short = length < _SHORT_STEP * xp.sqrt(xp.minimum(_MANY_PAIRS / pairs.number[..., 0], 1.0))
     jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & short & ~spent
     last_checks = qp.backend.when(
