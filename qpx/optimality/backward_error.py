@@ -13,6 +13,7 @@ from qpx.algebra.qp import QP, Point
 from qpx_backends import Array
 
 ROUNDINGS = 8  # times eps: the share of its terms by which an equation may miss
+_RELATIVE = {True: 1e-9, False: 2e-6}  # in float64 and float32: the same for forces and distances
 _CANCELLING = 0.4  # multipliers, however large, excuse eps to this power of the gradient's terms
 _RUNAWAY = 0.1  # the rounding of x'Px must stay below this share of the objective's linear terms
 
@@ -38,19 +39,14 @@ class _Terms(NamedTuple):
 
 
 def backward_error(
-    qp: QP,
-    point: Point,
-    at: Products,
-    absolute: float,
-    relative: float,
-    doubt: Array,
-    data_eps: float,
+    qp: QP, point: Point, at: Products, absolute: float, doubt: Array, data_eps: float
 ) -> tuple[Array, Array]:
     """The largest ratio of a residual to its allowance, and the multipliers that count.
 
     `doubt` (..., n) is the error in P's diagonal that P has shown by being slightly indefinite.
     """
     xp, (x, w), unit = qp.xp, point, ROUNDINGS * qp.eps
+    relative = _RELATIVE[qp.is_double]
     size, tiny = abs(x), float(xp.finfo(x.dtype).smallest_normal)
     inside = xp.where(w > 0, at.limits - at.values, xp.where(w < 0, at.values - at.limits, 0.0))
     outside = at.outside

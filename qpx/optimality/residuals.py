@@ -141,9 +141,7 @@ def measure(
         return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
-        error, counted = backward_error(
-            qp, point, at, absolute, relative, doubt, tolerance.data_eps
-        )
+        error, counted = backward_error(qp, point, at, absolute, doubt, tolerance.data_eps)
         return backend.cond(~(error <= 1), distance, error), counted
 
     gap, error = backend.when(tolerance.given > 0, as_given, (found.gap, found.gap))

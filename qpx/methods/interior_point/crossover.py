@@ -49,7 +49,9 @@ def from_start(qp: QP, start: Point | None) -> Candidate:
 
 def from_iterate(pairs: Pairs, iterate: Iterate, loose: Array, seeks: Array) -> Candidate:
     """The rows whose pairs are not `loose`; for a ray of w, all rows."""
-    qp, xp, (x, _, z) = pairs.qp, pairs.qp.xp, iterate
+    qp, xp, (x, s, z) = pairs.qp, pairs.qp.xp, iterate
+    # A row that x leaves behind as it runs off must not be held, whatever its trend.
+    loose = loose | ((seeks == RAY_OF_X)[..., None] & (s > 0.01 * largest(xp, x)[..., None]))
     loose = loose & (seeks != RAY_OF_W)[..., None]
     w = pairs.fold(xp.where(loose, 0.0, z), -1)
     side = xp.sign(w)
