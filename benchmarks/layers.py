@@ -163,9 +163,11 @@ def main():
         results = measure(MODELS[name], arguments.batch, arguments.solvers)
         times[name] = {who: figure(1e6 * seconds) for who, (seconds, _, _) in results.items()}
         errors[name] = {who: f"{x:.0e}, {slope:.0e}" for who, (_, x, slope) in results.items()}
-        theirs = min(seconds for who, (seconds, _, _) in results.items() if "qpx" not in who)
-        for library in ("torch", "JAX"):
-            times[name][f"faster, {library}"] = f"{figure(theirs / results[f'qpx, {library}'][0])}×"
+        for library in ("torch", "JAX"):  # against their fastest solver in the same library
+            own = {who: result[0] for who, result in results.items() if who.endswith(library)}
+            ours = own.pop(f"qpx, {library}")
+            if own:
+                times[name][f"faster, {library}"] = f"{figure(min(own.values()) / ours)}×"
     print_table(f"µs a problem, batch of {arguments.batch}", times)
     print_table("error of x, of the gradient", errors)
 

@@ -33,14 +33,14 @@ def test_cvxpy_standard_tests(name):
     group, test = f"StandardTest{name}".split(".")
     if not hasattr(getattr(standard, group, None), test):
         pytest.skip(f"CVXPY {cp.__version__} does not have this test")
-    getattr(getattr(standard, group), test)(solver=QPX())
+    getattr(getattr(standard, group), test)(solver=QPX(fuse=False))
 
 
 @pytest.mark.parametrize("name", MODELS.split())
 def test_cvxpy_qp_models(name):
     case = cvxpy_qps.TestQp()
     case.setUp()
-    getattr(case, name)(QPX())
+    getattr(case, name)(QPX(fuse=False))
 
 
 def _portfolio():
@@ -53,7 +53,9 @@ def _portfolio():
 def test_cvxpy_values_and_duals_match_clarabel():
     ours, theirs = _portfolio(), _portfolio()
     tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
-    assert ours.solve(solver=QPX()) == pytest.approx(theirs.solve(cp.CLARABEL, **tight), abs=1e-9)
+    assert ours.solve(solver=QPX(fuse=False)) == pytest.approx(
+        theirs.solve(cp.CLARABEL, **tight), abs=1e-9
+    )
     for mine, peer in zip(ours.constraints, theirs.constraints, strict=True):
         np.testing.assert_allclose(mine.dual_value, peer.dual_value, atol=1e-7)
     assert ours.solver_stats.solver_name == "QPX" and ours.solver_stats.extra_stats.solved
@@ -62,7 +64,7 @@ def test_cvxpy_values_and_duals_match_clarabel():
 def test_cvxpy_warm_start_saves_iterations():
     problem, counts = _portfolio(), []
     for warm in (False, True, False):
-        problem.solve(solver=QPX(), warm_start=warm)
+        problem.solve(solver=QPX(fuse=False), warm_start=warm)
         counts.append(problem.solver_stats.num_iters)
     assert counts[1] < counts[0] == counts[2]
 
@@ -70,7 +72,7 @@ def test_cvxpy_warm_start_saves_iterations():
 def test_cvxpy_options(capsys):
     problem = _portfolio()
     with pytest.warns(UserWarning, match="inaccurate"):
-        problem.solve(solver=QPX(method="interior-point", max_iter=50), max_iter=1)
+        problem.solve(solver=QPX(method="interior-point", max_iter=50, fuse=False), max_iter=1)
     assert problem.status == cp.USER_LIMIT and problem.solver_stats.num_iters == 1
     for method in ("active-set", "interior-point"):
         problem.solve(solver=QPX(method=method), verbose=True)
@@ -81,8 +83,9 @@ def test_cvxpy_options(capsys):
 
 def test_cvxpy_failures_say_why():
     x = cp.Variable(2)
-    with pytest.raises(cp.SolverError, match="positive definite"):
-        cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0]).solve(solver=QPX(method="active-set"))
+    with pytest.raises(cp.SolverError, match="NONCONVEX"):
+        saddle = cp.quad_form(x, cp.psd_wrap(np.diag([1.0, -1.0])))
+        cp.Problem(cp.Minimize(saddle), [x >= 0]).solve(solver=QPX(fuse=False))
     with pytest.raises(cp.SolverError):
         cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=QPX())
 
@@ -90,7 +93,7 @@ def test_cvxpy_failures_say_why():
 def test_cvxpy_time_limit():
     problem = _portfolio()
     with pytest.warns(UserWarning, match="inaccurate"):
-        problem.solve(solver=QPX(method="interior-point"), time_limit=1e-9)
+        problem.solve(solver=QPX(method="interior-point", fuse=False), time_limit=1e-9)
     assert problem.status == cp.USER_LIMIT
     assert problem.solver_stats.extra_stats.status == qpx.Status.TIME_LIMIT
 
@@ -99,7 +102,7 @@ def test_cvxpy_takes_the_registered_name(monkeypatch):
     imported_earlier = SimpleNamespace(INSTALLED_SOLVERS=cp.installed_solvers())
     monkeypatch.setitem(sys.modules, "skfolio.optimization.convex._base", imported_earlier)
     qpx.interfaces.cvxpy.register(max_iter=1)
-    qpx.interfaces.cvxpy.register()
+    qpx.interfaces.cvxpy.register(fuse=False)
     assert (
         cp.installed_solvers().count("QPX") == imported_earlier.INSTALLED_SOLVERS.count("QPX") == 1
     )
@@ -137,27 +140,26 @@ def test_qpsolvers_gets_the_planted_solution(registered, matrix):
     problem = qpsolvers.Problem(
         matrix(given.P), given.q, matrix(G), h, matrix(given.A), given.b, given.lb, given.ub
     )
-    solution = qpsolvers.solve_problem(problem, solver="qpx")
+    solution = qpsolvers.solve_problem(problem, solver="qpx", fuse=False)
     assert solution.found and solution.is_optimal(1e-8)
     answer["z"] = np.concatenate([answer["z"], -answer["z"]]).clip(0)
     for name, expected in answer.items():
         np.testing.assert_allclose(getattr(solution, name), expected, atol=1e-8)
-    np.testing.assert_allclose(qpx.solve(problem).x, answer["x"], atol=1e-8)
+    np.testing.assert_allclose(qpx.solve(problem, fuse=False).x, answer["x"], atol=1e-8)
 
 
 def test_qpsolvers_failures_options_and_least_squares(registered):
     P, q, one = np.eye(2), np.array([1.0, -3]), np.ones(2)
-    assert qpsolvers.solve_qp(P, q, one, np.array([-1.0]), lb=0 * one, solver="qpx") is None
-    assert qpsolvers.solve_qp(P, q, lb=0 * one, ub=one, solver="qpx", max_iter=0) is None
+    ours = {"solver": "qpx", "fuse": False}
+    assert qpsolvers.solve_qp(P, q, one, np.array([-1.0]), lb=0 * one, **ours) is None
+    assert qpsolvers.solve_qp(P, q, lb=0 * one, ub=one, **ours, max_iter=0) is None
     late = qpsolvers.solve_problem(
-        qpsolvers.Problem(P, q, ub=one), "qpx", method="interior-point", time_limit=1e-9
+        qpsolvers.Problem(P, q, lb=0 * one, ub=one), **ours, method="active-set", time_limit=1e-9
     )
     assert not late.found and late.extras["status"] is qpx.Status.TIME_LIMIT
-    x = qpsolvers.solve_qp(P, q, ub=one, solver="qpx", initvals=one, method="interior-point")
+    x = qpsolvers.solve_qp(P, q, ub=one, **ours, initvals=one, method="interior-point")
     np.testing.assert_allclose(x, [-1, 1], atol=1e-8)
-    np.testing.assert_allclose(
-        qpsolvers.solve_ls(P, q, lb=0 * one, solver="qpx"), [1, 0], atol=1e-9
-    )
+    np.testing.assert_allclose(qpsolvers.solve_ls(P, q, lb=0 * one, **ours), [1, 0], atol=1e-9)
 
 
 @pytest.mark.slow

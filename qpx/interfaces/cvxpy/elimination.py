@@ -1,7 +1,7 @@
 """Steps that take variables out of a QP, each with the way back to the solution that it replaces.
 
 CVXPY adds a variable and an equality for each squared expression, and a variable and two
-inequalities for each |·| or maximum. That leaves P singular, which rules out the active-set method.
+inequalities for each |·| or maximum. That makes a small problem large, and its P singular.
 """
 
 from collections.abc import Callable

@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from qpx import inputs
-from qpx.engine.options import Options, limits_of, parse
+from qpx.engine.options import Options, limits_of, parse, sparse_choice
 from qpx.inputs.labels import compare_labels
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
@@ -103,7 +103,8 @@ class Layer:
         return _Call(self._model.parameters, values, options, self._plan(options))
 
     def _plan(self, options: Options) -> Plan:
-        key = options.sparse, getattr(options.method, "name", options.method) in _SOFT_METHODS
+        method = getattr(options.method, "name", options.method)
+        key = sparse_choice(options), method in _SOFT_METHODS
         if key not in self._plans:
             self._plans[key] = plan(self._model, *key)
         return self._plans[key]
