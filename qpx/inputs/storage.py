@@ -15,8 +15,8 @@ from qpx_backends.sparse import Compressed, Pattern, System
 MATRICES = ("P", "G", "A")
 # The sparse path pays past this many variables, and up to this share of entries. Matrices that
 # came dense must clear a higher bar, since every call has to search them for their pattern.
-STATED_SPARSE = 48, 0.3
-FOUND_SPARSE = 128, 0.1
+STATED_SPARSE = 64, 0.15
+FOUND_SPARSE = 128, 0.05
 
 
 def sizes_of(parts: Mapping[str, Any]) -> tuple[int, int]:
