@@ -79,7 +79,10 @@ def solve_exactly(
         return _Refinement(new, sizes, xp.where(done, _MOST_ROUNDS, rounds + 1))
 
     first = solve(qp, factored, dual, primal)
-    fixed = qp, factored, dual, primal, sizes_of(first if around is None else around)
+    # Multipliers that are all 0 are measured by the forces that they would have to balance.
+    x, w = first if around is None else around
+    scale = xp.maximum(sizes_of(Point(x, w)), sizes_of(Point(0 * x[..., :1], qp.q)))
+    fixed = qp, factored, dual, primal, scale
     start = _Refinement(first, sizes_of(first), qp.each(1))
     return backend.while_loop(lambda _, last: last.rounds < _MOST_ROUNDS, step, fixed, start).total
 
