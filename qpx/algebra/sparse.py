@@ -18,7 +18,7 @@ from qpx_backends.sparse import Compressed, Pattern, System, operations
 # A tiny pivot that comes before its rows drowns their 1/w in rounding. So with a margin, no
 # variable's diagonal is below this share of what a dense factor would add to it. The whole of that
 # would cost the small regularisation that long chains of equalities need.
-_FLOOR = 1e-4
+_FLOOR = 1e-2
 
 
 class Augmented(NamedTuple):

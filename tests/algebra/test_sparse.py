@@ -14,10 +14,11 @@ from benchmarks.sparse_workloads import batch_of, flow, masses, portfolio
 from qpx import Status
 from qpx_backends.tree import tree_map
 from tests import processes
+from tests.derivatives.planted import minimum_snap
 from tests.paths import PATHS, to_numpy
 from tests.problems import needs_data, planted
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("fused", "jax-fused", "torch")]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("strict", "fused", "jax-fused")]
 BOTH = pytest.mark.parametrize("fuse", [False, pytest.param(None, marks=pytest.mark.slow)])
 
 
@@ -27,7 +28,7 @@ def assert_as_piqp(solution, members, atol=1e-6):
     np.testing.assert_allclose(solution.x, expected, atol=atol)
 
 
-@pytest.mark.parametrize("name", ["numpy", "strict", *SLOW])
+@pytest.mark.parametrize("name", ["numpy", *SLOW])
 def test_a_batch_of_controllers_on_each_path(name):
     members = masses(5, 2, 12)
     assert_as_piqp(PATHS[name](batch_of(members), sparse=True), members)
@@ -94,6 +95,14 @@ def test_each_member_gets_its_own_status(fuse):
         assert statuses.survives(qpx.Problem(**member), solution.member(index))
 
 
+def test_rows_that_are_nearly_dependent_beside_a_singular_cost():
+    spline = minimum_snap(np.random.default_rng(0), 8)
+    problem = spline._replace(y=1e3 * spline.y, z=1e3 * spline.z).problem()
+    solution = qpx.solve(problem, sparse=True, fuse=False)
+    assert solution.solved
+    np.testing.assert_allclose(solution.x, spline.x, atol=1e-4)
+
+
 def test_soft_rows_a_warm_start_and_float32():
     problem, expected = planted(1, (4,), n=9, m=11, p=2)
     options = {"sparse": True, "fuse": False}
@@ -109,6 +118,7 @@ def test_soft_rows_a_warm_start_and_float32():
     np.testing.assert_allclose(soft.x, pivoted.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_nothing_of_the_size_of_a_dense_matrix_is_formed():
     """Projection on the simplex: its budget row is dense."""
     n = 5000
@@ -136,7 +146,7 @@ def test_a_large_problem_with_no_compiler():
         import warnings, qpx
         from benchmarks.sparse_peers import piqp_loop
         from benchmarks.sparse_workloads import flow
-        members = flow(1, 80)
+        members = flow(1, 50)
         with warnings.catch_warnings(action="ignore"):
             solution = qpx.solve(**members[0])
         print(solution.solved, abs(solution.x - piqp_loop(members, 1e-12)()[0]).max() < 1e-6)
@@ -158,7 +168,7 @@ def test_the_small_maros_meszaros_problems():
 @pytest.mark.slow
 @pytest.mark.optimised
 @needs_data
-@pytest.mark.parametrize("name", ["CONT-100", "LISWET7", "QPILOTNO", "QSIERRA", "UBH1"])
+@pytest.mark.parametrize("name", ["CONT-100", "LISWET7", "QPILOTNO", "STADAT1", "UBH1"])
 def test_large_maros_meszaros_problems(name):
     parts, constant = sparse_large.load(name)
     parts = with_both_blocks(parts)

@@ -150,7 +150,9 @@ def after_step(
     # interior-point methods". Unlike the sizes of s and z, their trends have no units.
     clear = abs(trend) > _CLEAR_TREND
     loose = xp.where(clear, trend > 0, s * sizes[..., 1:2] > abs(z) * sizes[..., :1])
-    near = (gap < _NEAR * aim) | xp.all(clear | ~pairs.paired, axis=-1)
+    # While the gap exceeds the objective, only a guess of no active row is worth its rounds.
+    plain = xp.all((clear & (loose | (gap < terms)[..., None])) | ~pairs.paired, axis=-1)
+    near = (gap < _NEAR * aim) | plain
     closed = (gap < _NEAR * enough) & settled
     crosses = (closed | (near & settled)) & (gap <= last.retry_gap)
 
