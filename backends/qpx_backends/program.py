@@ -1,6 +1,5 @@
 """What a backend is asked to run: a pure function of one member, applied to a batch."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,8 +98,3 @@ def batch_shape(tree: Any, rank: int) -> Shape:
             if leaf.shape[axis] != 1:
                 batch[axis] = leaf.shape[axis]
     return tuple(batch)
-
-
-def member_entries(tree: Any, rank: int) -> int:
-    """The number of entries that one member has in a record's arrays."""
-    return sum(math.prod(leaf.shape[rank:]) for leaf in leaves(tree))

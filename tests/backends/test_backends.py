@@ -177,6 +177,7 @@ def test_large_members_on_numpy(dtype):
         np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_chunk_fits_in_what_a_device_has_free(monkeypatch):
     class Small(qpx.backends.EagerBackend):
         def free_bytes(self, like):
@@ -194,13 +195,14 @@ def test_a_chunk_fits_in_what_a_device_has_free(monkeypatch):
     assert 2**19 < peak < 2**22
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch"])
 def test_an_array_path_stops_at_its_time_limit(name, monkeypatch):
     ticks = itertools.count()
     monkeypatch.setattr(eager, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
-    solve = partial(PATHS[name], PROBLEM, method="interior-point", fuse=False)
-    late = solve(time_limit=2.5)
-    assert (late.status == qpx.Status.TIME_LIMIT).all() and late.iterations.min() > 0
+    solve = partial(PATHS[name], planted(0, (3,), 16, 32)[0], method="active-set", fuse=False)
+    late = solve(time_limit=2.5)  # the third look at the clock is too late
+    assert (late.status == qpx.Status.TIME_LIMIT).all() and (late.iterations == 3).all()
     assert solve(time_limit=1000).solved.all()  # each call has a clock of its own
 
 

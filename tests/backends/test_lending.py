@@ -47,6 +47,7 @@ def test_a_new_shape_or_tolerance_compiles_nothing(compiles):
     assert seen
 
 
+@pytest.mark.slow
 def test_nor_does_its_derivative(compiles):
     def check(count, n, **options):
         q = np.random.default_rng(n).standard_normal((count, n))
@@ -75,6 +76,7 @@ def test_an_eager_derivative_can_be_mapped_compiled_and_differentiated():
         assert_allclose(jax.grad(lambda v, f=linear: 3 * f(v)[0])(jnp.ones(2)), [-2, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("committed", [False, True])
 def test_results_are_the_same_once_their_way_back_is_compiled(committed):
     problem, expected = planted(0, (3,))
@@ -85,6 +87,7 @@ def test_results_are_the_same_once_their_way_back_is_compiled(committed):
         assert_allclose(solution.x, expected["x"], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["jax.numpy", "torch"])
 def test_the_lent_arrays_decide_the_precision(library):
     xp = pytest.importorskip(library)

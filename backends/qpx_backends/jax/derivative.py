@@ -26,7 +26,7 @@ def _call(function: Differentiable, empty: Any, *arrays: Array) -> Any:
 
 
 @partial(_call.defjvp, symbolic_zeros=True)
-def _call_jvp(function: Differentiable, empty: Any, arrays: Any, tangents: Any) -> tuple[Any, Any]:
+def _call_jvp(function: Any, empty: Any, arrays: Any, tangents: Any) -> tuple[Any, Any]:
     outputs = _call(function, empty, *arrays)
     given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents]
     push = partial(_push, function, empty, arrays, outputs)

@@ -64,7 +64,8 @@ def over_automatic_axes(
         if given is None
         else AbstractMesh(given.axis_sizes, given.axis_names)
     )
-    lengths, axes = list(batch), [()] * rank
+    lengths = list(batch)
+    axes: list[tuple[Any, ...]] = [()] * rank
     for name, size in mesh.shape.items():
         for axis in [axis for axis in range(rank) if lengths[axis] % size == 0][:1]:
             lengths[axis] //= size

@@ -74,7 +74,7 @@ def _take_apart(value: Any, found: list[Array]) -> Outline:
         return "dict", *[(key, _take_apart(item, found)) for key, item in value.items()]
     if isinstance(value, (tuple, list)):
         items = [_take_apart(item, found) for item in value]
-        if hasattr(type(value), "_fields"):
+        if type(value) is not tuple and not isinstance(value, (list, torch.Size)):
             return "record", _keep(type(value)), *items
         return "list" if isinstance(value, list) else "tuple", *items
     if hasattr(type(value), "__dataclass_fields__"):

@@ -48,6 +48,7 @@ def test_an_accelerator_gets_no_callback_and_no_rounded_product(platform):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gib_in_use", "members"), [(0, 2**24), (15, 2**20)])
 def test_chunks_on_an_accelerator_follow_its_free_memory(gib_in_use, members, monkeypatch):
     report = {"bytes_limit": 2**34, "bytes_in_use": gib_in_use * 2**30}

@@ -107,6 +107,10 @@ WITHOUT_A_CALLBACK = """
         np.testing.assert_allclose(np.asarray(x), np.maximum(-q[:count], 0), atol=1e-6)
     print(any("cache_hits" in name for name in events))
     if "tpu" in sys.argv:
+        P = qpx.Sparse(np.ones(2, "float32"), [0, 1], [0, 1], (2, 2))
+        x = jax.jit(lambda q: qpx.solve(P, q, lb=0, sparse=True).x)(sharded)
+        assert [len(shard.data) for shard in x.addressable_shards] == [3] * 4
+        np.testing.assert_allclose(np.asarray(x), np.maximum(-q, 0), atol=1e-4)
         text = jax.jit(solve).trace(sharded).lower(lowering_platforms=("tpu",)).as_text()
         assert "manual_computation" in text and "CustomSPMDPartitioning" not in text
 """
@@ -116,7 +120,7 @@ def test_sharding_with_the_older_partitioner():
     processes.run(WITHOUT_A_CALLBACK, JAX_USE_SHARDY_PARTITIONER=0)
 
 
-def test_sharding_for_a_tpu():
+def test_sharding_a_sparse_solve_and_for_a_tpu():
     processes.run(WITHOUT_A_CALLBACK, "tpu")
 
 

@@ -26,6 +26,7 @@ CALLS = {
             q,
             qpx.Sparse(ZERO - 1, DIAGONAL, [0, 1, 2], (3, 3)),
             0,
+            sparse=True,
         ).x
     ),
     "solver": lambda q: SOLVER.solve(q=q).x,
@@ -75,6 +76,19 @@ def test_positions_that_change_are_not_taken_for_the_old_ones():
     assert_allclose(function(np.arange(3)), np.eye(3))
     with pytest.raises(RuntimeError, match="pattern changed"):
         function(np.array([2, 1, 0]))
+
+
+def test_what_is_built_on_a_solution():
+    def built(q):
+        problem = PROBLEM.replace(q=q)
+        solution = qpx.solve(problem)
+        pulled, pushed = qpx.vjp(problem, solution, {"x": 2}), qpx.jvp(problem, solution, {"q": 2})
+        return pulled["q"], pushed["x"], qpx.error_bound(problem, solution.x + 0.01 * (q < 0))
+
+    q = torch.tensor([-1.0, 2, 3], dtype=torch.float64)
+    pulled, pushed, bound = torch.compile(built, fullgraph=True, backend="aot_eager")(q)
+    assert_allclose([pulled, pushed], [[-1, 0, 0]] * 2, atol=1e-9)
+    assert_allclose(bound, 0.01, rtol=1e-6)
 
 
 def test_a_wrong_shape_is_named():

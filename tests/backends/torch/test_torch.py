@@ -118,6 +118,7 @@ def test_other_libraries_arrays_are_copied_on_request():
         qpx.solve(torch.eye(3), x, device="cuda:99")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
 def test_a_vectorised_jacobian_and_hessian(strategy):
     given = every_block()
@@ -136,6 +137,7 @@ def test_a_vectorised_jacobian_and_hessian(strategy):
     assert_allclose(hessian.detach(), np.array(columns) @ np.transpose(columns), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_is_not_differentiated_can_be_mapped():
     P, q = torch.eye(2).double(), torch.tensor([[1.0, -2], [-3, 4]]).double()
 
