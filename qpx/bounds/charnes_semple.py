@@ -120,4 +120,4 @@ class _DualProgram:
     def layout(self, arguments: tuple[Data, Guess]) -> DualBounds:
         n = arguments[0].q.shape[-1]
         shapes = {"P": (n, n), **dict.fromkeys(["c", "x", "interior", "z"], (n,))}
-        return DualBounds(*(Output(shapes.get(name, ())) for name in DualBounds._fields))
+        return DualBounds._make(Output(shapes.get(name, ())) for name in DualBounds._fields)

@@ -35,7 +35,7 @@ def curvature(qp: QP, face: Face) -> Curvature:
     outer = abs(along) + matmul(abs(face.inverse).mT, abs(face.normals))
     terms = matmul(outer.mT, matmul(abs(P), abs(along) + g * outer))
     terms = terms + kappa * (matmul(abs(across).mT, abs(across)) + g * matmul(outer.mT, outer))
-    share = xp.where(face.count > 0, 2 * g, qp.each(qp.eps))[..., None]
+    share = xp.where(face.filled > 0, 2 * g, qp.each(qp.eps))[..., None]
     forming = share * xp.sum(terms + terms.mT, axis=-1)
     roots = xp.sqrt(abs(xp.linalg.diagonal(K)))
     factoring = g * roots * xp.sum(roots, axis=-1)[..., None]
@@ -51,7 +51,7 @@ def curvature(qp: QP, face: Face) -> Curvature:
 
 def _largest_singular_value(qp: QP, M: Array) -> Array:
     """From above, within a factor of n^(1/128): the Frobenius norm of (M'M)^32."""
-    xp, value = qp.xp, 1 + qp.n * gamma(qp)
+    xp, value = qp.xp, qp.each(1.0) + qp.n * gamma(qp)
     for squarings in range(7):
         if squarings:
             M = qp.backend.matmul(M.mT, M)

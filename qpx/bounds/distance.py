@@ -167,7 +167,7 @@ def _nearby_face(qp: QP, geometry: Geometry, x: Array, q: Array) -> tuple[Face, 
         return face, z, meetings(constants, face, z)
 
     def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
-        return (xp.min(carry[2], axis=-1) < math.inf) & (carry[0].count < qp.n)
+        return (xp.min(carry[2], axis=-1) < math.inf) & (carry[0].filled < qp.n)
 
     constants = qp, geometry.rows, slacks(qp, geometry.rows, x)
     z = _minimise(qp, geometry.equal, geometry.origin, q)

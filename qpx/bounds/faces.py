@@ -4,7 +4,7 @@ The points need not be right: `sparse` verifies all that the bound rests on.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.matrix import Matrix
@@ -35,7 +35,7 @@ def independent(qp: QP, metric: Metric, equal: Array) -> tuple[Array, Array]:
     """`equal` less the rows within rounding of the others' span, and whether their limits agree."""
     backend, xp = qp.backend, qp.xp
 
-    def drop_one(constants: tuple[QP, Metric], last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def drop_one(constants: tuple[QP, Metric], last: Any) -> Any:
         (qp, metric), (kept, agree, count) = constants, last
         factored, roots = metric.factor(qp, kept), xp.sqrt(metric.mobility)
         index = backend.arange(qp.rows.count, roots)
@@ -61,7 +61,7 @@ class OnFace(NamedTuple):
 
     point: Point
     side: Array  # (..., rows), 1 if held at the upper limit or an equality, -1 at the lower, or 0
-    count: Array  # (...), of the faces tried; the most once the face stays the same
+    tried: Array  # (...), faces; the most once the face stays the same
 
 
 def nearby(qp: QP, metric: Metric, equal: Array, start: Point) -> OnFace:
@@ -90,11 +90,11 @@ def nearby(qp: QP, metric: Metric, equal: Array, start: Point) -> OnFace:
         )
         next_side, next_w = choose(*constants, point)
         goes_on = moves | xp.any((next_side != side) | (next_w != point.w), axis=-1)
-        return OnFace(point, side, xp.where(goes_on, last.count + 1, _MOST_FACES))
+        return OnFace(point, side, xp.where(goes_on, last.tried + 1, _MOST_FACES))
 
     first = OnFace(start, qp.backend.full(start.w, 0.0), qp.each(0))
     constants = qp, metric, equal
-    return qp.backend.while_loop(lambda _, last: last.count < _MOST_FACES, step, constants, first)
+    return qp.backend.while_loop(lambda _, last: last.tried < _MOST_FACES, step, constants, first)
 
 
 class Inside(NamedTuple):

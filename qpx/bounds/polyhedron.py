@@ -1,7 +1,7 @@
 """The constraints in the form that the bound needs: parallel rows merged, and faces of the set."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, largest
 from qpx.bounds.rounding import gamma, tiny
@@ -28,7 +28,7 @@ class Face(NamedTuple):
     doubt: Array  # (..., n), how far from `values` the row may be at x*
     side: Array  # (..., n), 1 at an upper limit, -1 at a lower one, 0 for an equality
     slot: Array  # (..., rows), each row's slot, or -1
-    count: Array  # (...), of slots in use
+    filled: Array  # (...), the slots in use
 
 
 def polyhedron(qp: QP) -> Polyhedron:
@@ -52,7 +52,7 @@ def _merge_parallel(qp: QP, C: Array, lower: Array, upper: Array) -> tuple[Array
     """
     backend, xp, count = qp.backend, qp.xp, qp.rows.count
 
-    def join_group(constants: tuple[Array, Array], carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def join_group(constants: tuple[Array, Array], carry: Any) -> Any:
         (C, keys), (lower, upper, group, flipped, k) = constants, carry
         index, k = backend.arange(count, k), xp.minimum(k, count - 1)  # for a member that idles
         apart = abs(keys - backend.pick(keys, k)[..., None])
@@ -108,7 +108,7 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
         return face, rest, freedom(rows.C, rest)
 
     def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
-        return xp.any(constants[2] & (carry[2] > dependent), axis=-1) & (carry[0].count < qp.n)
+        return xp.any(constants[2] & (carry[2] > dependent), axis=-1) & (carry[0].filled < qp.n)
 
     slight = qp.eps**0.75
     width = rows.upper - rows.lower
@@ -145,7 +145,7 @@ def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Ar
     rest = backend.matvec(face.root, normal)
     move = backend.vecmat(rest, face.root)
     move = (move / xp.vecdot(move, normal)[..., None])[..., None, :]
-    here = backend.arange(qp.n, row) == face.count[..., None]
+    here = backend.arange(qp.n, row) == face.filled[..., None]
     inverse = face.inverse - backend.matvec(face.inverse, normal)[..., None] * move
     values, doubt, side = (
         xp.where(here, new[..., None], old)
@@ -159,8 +159,8 @@ def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Ar
         values,
         doubt,
         side,
-        xp.where(is_row, face.count[..., None], face.slot),
-        face.count + 1,
+        xp.where(is_row, face.filled[..., None], face.slot),
+        face.filled + 1,
     )
 
 
@@ -174,7 +174,7 @@ def project(qp: QP, face: Face, x: Array) -> Array:
 def defect(qp: QP, face: Face) -> Array:
     """How far `inverse` is from a right inverse, as a row sum; inf if too far to be of use."""
     backend, xp = qp.backend, qp.xp
-    used = xp.astype(backend.arange(qp.n, face.count) < face.count[..., None], face.values.dtype)
+    used = xp.astype(backend.arange(qp.n, face.filled) < face.filled[..., None], face.values.dtype)
     error = abs(backend.matmul(face.normals, face.inverse.mT) - backend.diagonal_matrix(used))
     rounding = gamma(qp) * backend.matvec(abs(face.normals), xp.sum(abs(face.inverse), axis=-2))
     worst = xp.max(xp.sum(error, axis=-1) + rounding, axis=-1)

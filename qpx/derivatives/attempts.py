@@ -75,7 +75,7 @@ class _Best(NamedTuple):
     move: Point
     steady: Array
     error: Array
-    count: Array  # of attempts; _ATTEMPTS once there is no use in another
+    tried: Array  # _ATTEMPTS once there is no use in another
 
 
 def carefully(question: Question, earlier: Answer) -> Answer:
@@ -87,7 +87,7 @@ def carefully(question: Question, earlier: Answer) -> Answer:
     qp, xp, system = question.qp, question.qp.xp, measured(question)
 
     def unfinished(constants: tuple, best: _Best) -> Array:
-        return (best.error > constants[-1]) & (best.count < _ATTEMPTS)
+        return (best.error > constants[-1]) & (best.tried < _ATTEMPTS)
 
     side = system.masked(question.side)
     error = xp.where(earlier.steady, residual(system, side, earlier.move).error, math.inf)
@@ -102,11 +102,11 @@ def _attempt(constants: tuple[System, Units, Point, Array], best: _Best) -> _Bes
     system, callers, side, goal = constants
     qp, backend, xp = system.qp, system.qp.backend, system.qp.xp
     powers = _IN_DOUBLE if qp.is_double else _IN_SINGLE
-    units = backend.select(best.count < len(powers), system.units, callers)
+    units = backend.select(best.tried < len(powers), system.units, callers)
     system, give, shift = system._replace(units=units), qp.each(0.0), qp.each(0.0)
     for k, (of_give, of_shift) in enumerate(powers):
-        give = xp.where(best.count % len(powers) == k, qp.eps**of_give, give)
-        shift = xp.where(best.count % len(powers) == k, qp.eps**of_shift, shift)
+        give = xp.where(best.tried % len(powers) == k, qp.eps**of_give, give)
+        shift = xp.where(best.tried % len(powers) == k, qp.eps**of_shift, shift)
 
     factored = system.factor(shift[..., None], give[..., None])
     rough = refine(system, factored, side, goal, xp.maximum(give, shift), factored.exists)
@@ -122,7 +122,7 @@ def _attempt(constants: tuple[System, Units, Point, Array], best: _Best) -> _Bes
         backend.select(better, move, fallback),
         best.steady | factored.exists,
         xp.where(better, error, best.error),
-        xp.where(hopeless, _ATTEMPTS, best.count + 1),
+        xp.where(hopeless, _ATTEMPTS, best.tried + 1),
     )
 
 

@@ -27,7 +27,7 @@ class _Search(NamedTuple):
     images: Array  # the same shape; orthonormal, and 0 where unused
     total: Array
     left: Array
-    count: Array  # (...), _DIRECTIONS once there is no more to find
+    steps: Array  # (...), _DIRECTIONS once there is no more to find
 
 
 class Polished(NamedTuple):
@@ -73,7 +73,7 @@ def _correction(
     qp, backend, xp, n = system.qp, system.qp.backend, system.qp.xp, system.qp.n
 
     def unfinished(constants: tuple, last: _Search) -> Array:
-        return xp.any(abs(last.left) > constants[-1], axis=-1) & (last.count < _DIRECTIONS)
+        return xp.any(abs(last.left) > constants[-1], axis=-1) & (last.steps < _DIRECTIONS)
 
     def step(constants: tuple, last: _Search) -> _Search:
         system, factored, shift, weights, _ = constants
@@ -92,13 +92,13 @@ def _correction(
             xp.where(found[..., None], v / length[..., None], 0.0) for v in (image, direction)
         )
         amount = xp.vecdot(image, last.left)[..., None]
-        here = (backend.arange(_DIRECTIONS, image) == last.count[..., None])[..., None]
+        here = (backend.arange(_DIRECTIONS, image) == last.steps[..., None])[..., None]
         return _Search(
             xp.where(here, direction[..., None, :], last.directions),
             xp.where(here, image[..., None, :], last.images),
             last.total + amount * direction,
             last.left - amount * image,
-            xp.where(found, last.count + 1, _DIRECTIONS),
+            xp.where(found, last.steps + 1, _DIRECTIONS),
         )
 
     shift = shift * system.units.curvature

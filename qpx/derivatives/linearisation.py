@@ -29,7 +29,7 @@ class Exact(NamedTuple):
 
     x: Array
     w: Array
-    violation: Array = None  # (..., rows), with soft rows
+    violation: Any = None  # (..., rows), with soft rows
 
 
 class Side(NamedTuple):
@@ -159,16 +159,17 @@ class Linearisation:
         xp, x, w, n = self.xp, self.x, self.w, self.x.shape[-1]
         gx, gw, gobjective, gslack, gexcess = self._if_solved(cotangent)
         weight = gobjective[..., None]
-        glimit, gvalues, gpenalty, gsides = -weight * w, 0.0, 0.0, [0.0, 0.0]
+        absent: Any = 0.0  # a number, which costs no array
+        glimit, gvalues, gpenalty, gsides = -weight * w, absent, absent, [absent, absent]
         if gslack is not None and gexcess is not None:
-            cost = 0.0
+            cost = absent
             if self.smoothing:
-                cost, glimit, gvalues = weight * self.finite_penalty, 0.0, glimit
+                cost, glimit, gvalues = weight * self.finite_penalty, absent, glimit
             for k, side in enumerate(self.sides):
-                outer = gexcess[k] + gslack[k] + cost
-                ggap = xp.where(side.share > 0, gslack[k] - side.saturation * outer, 0.0)
+                goutside = gexcess[k] + gslack[k] + cost
+                ggap = xp.where(side.share > 0, gslack[k] - side.saturation * goutside, 0.0)
                 gsides[k], gvalues = side.sign * ggap, gvalues - side.sign * ggap
-                gpenalty = gpenalty - side.softness * outer
+                gpenalty = gpenalty - side.softness * goutside
             gx = gx + self.rows.transposed_times(gvalues)
 
         step = self._solve(gx, gw)

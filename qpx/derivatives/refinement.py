@@ -77,7 +77,7 @@ class _Round(NamedTuple):
     total: Point
     change: Point  # the last correction
     miss: Array  # (..., rows), the primal residual
-    count: Array
+    rounds: Array
     running: Array
     settled: Array
     steady: Array
@@ -96,7 +96,11 @@ def refine(
     qp, xp = system.qp, system.qp.xp
 
     def correct(constants: tuple[System, kkt.Factor, Point, Array, Array], last: _Round) -> _Round:
-        (system, factored, side, goal, give), before, count = constants, last.change, last.count + 1
+        (system, factored, side, goal, give), before, count = (
+            constants,
+            last.change,
+            last.rounds + 1,
+        )
         qp, units = system.qp, system.units
 
         def size(dx: Array, dw: Array) -> Array:
@@ -124,7 +128,7 @@ def refine(
     end = qp.backend.while_loop(lambda _, last: last.running, correct, constants, start)
     drift, count = (
         Point(*(xp.where(end.drifting[..., None], v, 0.0) for v in end.change)),
-        end.count[..., None],
+        end.rounds[..., None],
     )
     move = Point(end.total.x - count * drift.x, end.total.w - count * drift.w)
     return Refined(move, end.settled, end.steady, drift)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.qp import Point, from_data
@@ -80,6 +80,7 @@ _Inputs = tuple[Conditions, Array, float]
 
 class _Result(NamedTuple):
     vector: Array
+    compliance: Array  # so that the rows are sorted only once
     steady: Array
     pending: Array
 
@@ -95,21 +96,24 @@ class _Solve:
     def stages(self) -> tuple[Callable[..., _Result], ...]:
         return _first, _second
 
-    def layout(self, inputs: _Inputs) -> tuple[Output, ...]:
-        flag = Output((), "bool")
-        return _Result._make([Output((inputs[1].shape[-1],)), flag, flag])
+    def layout(self, inputs: _Inputs) -> tuple[Any, ...]:
+        vector, rows = (Output((part.shape[-1],)) for part in (inputs[1], inputs[0].point.w))
+        return _Result._make([vector, rows, *[Output((), "bool")] * 2])
 
 
 def _first(backend: Operations, inputs: _Inputs, _: None) -> _Result:
     (conditions, vector, checked), solved = inputs, inputs[0].solved > 0
-    move, steady, pending = attempts.quickly(_question(backend, conditions, vector), solved)
-    return _Result(backend.join(move), steady, pending | (solved & (checked > 0)))
+    question = _question(backend, conditions, vector)
+    move, steady, pending = attempts.quickly(question, solved)
+    pending = pending | (solved & (checked > 0))
+    return _Result(backend.join(move), question.compliance, steady, pending)
 
 
 def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
-    start = Answer(_split(inputs[0], earlier.vector), earlier.steady, earlier.pending)
-    move, steady, pending = attempts.carefully(_question(backend, *inputs[:2]), start)
-    return _Result(backend.join(move), steady, pending)
+    conditions = inputs[0]._replace(compliance=earlier.compliance)
+    start = Answer(_split(conditions, earlier.vector), earlier.steady, earlier.pending)
+    move, steady, pending = attempts.carefully(_question(backend, conditions, inputs[1]), start)
+    return _Result(backend.join(move), earlier.compliance, steady, pending)
 
 
 def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: None) -> tuple[Array]:
@@ -144,7 +148,7 @@ class _Classify:
     observed = False
     fusable = True
 
-    def layout(self, inputs: tuple[Data, Point]) -> tuple[Output, ...]:
+    def layout(self, inputs: tuple[Data, Point]) -> tuple[Any, ...]:
         return Activity._make([Output((inputs[1].w.shape[-1],), "bool")] * 3)
 
 

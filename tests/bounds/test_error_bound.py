@@ -118,6 +118,7 @@ def test_the_paper_gives_no_bound_outside_its_assumptions():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_never_below_the_true_error_in_10000_trials(dtype):
     bound, error = trials(0, 10_000, dtype, fuse=False)
     assert bound.dtype == dtype
@@ -234,6 +235,7 @@ def test_wrong_multipliers_cannot_make_it_false():
         assert (bound >= distance(x, solution)).all()
 
 
+@pytest.mark.slow
 def test_another_solvers_result_and_a_coarser_dtype():
     problem, answer = planted(3)
     foreign = SimpleNamespace(
@@ -297,6 +299,7 @@ def test_finite_on_real_problems_at_loose_and_tight_tolerances(name):
 @pytest.mark.parametrize(
     "method", ["auto", "interior-point", "barrier", "fixed-point", "ellipsoid"]
 )
+@pytest.mark.slow
 def test_x_tol_is_met(method):
     problem, answer = planted(5, (8,))
     for x_tol in (0.3, 1e-9):
@@ -306,6 +309,7 @@ def test_x_tol_is_met(method):
         assert (error_bound(problem, solution) <= x_tol).all()
 
 
+@pytest.mark.slow
 def test_x_tol_stops_at_the_first_check_that_meets_it():
     problem = qpx.Problem([[1, -0.99], [-0.99, 1]], [-0.01, -0.01], lb=-10, ub=20)  # x* = (1, 1)
     method = qpx.methods.PotentialReduction(splitting="diagonal", cleans_up=False, epsilon=1e-15)
@@ -320,6 +324,7 @@ def test_x_tol_stops_at_the_first_check_that_meets_it():
     assert distance(loose.x, 1) > 0.1
 
 
+@pytest.mark.slow
 def test_x_tol_below_rounding_is_not_claimed():
     assert not qpx.solve(planted(6)[0], x_tol=1e-20, max_iter=30).solved
 

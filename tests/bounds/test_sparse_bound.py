@@ -51,6 +51,7 @@ def test_rounding_cannot_prove_a_singular_matrix_definite():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_never_below_the_true_error(dtype):
     bound, error = trials(0, 1000, dtype, **SPARSE)
     assert (bound >= error).all()
@@ -77,6 +78,7 @@ def unweighted_velocities(count):
         (lambda: flow(2, 8), 1e-4),  # one equality is redundant, and the vertex is degenerate
     ],
 )
+@pytest.mark.slow
 def test_finite_and_tight_on_control_portfolios_and_flows(members, at_the_solution):
     problem = batch_of(members())
     x = qpx.solve(problem, sparse=False, fuse=False, eps_abs=1e-12, eps_rel=1e-12).x
@@ -107,6 +109,7 @@ def test_inf_where_there_is_no_bound(parts):
 
 
 @pytest.mark.parametrize("soft", [None, 0.3])
+@pytest.mark.slow
 def test_x_tol_is_met(soft):
     member = masses(1, 2, 12)[0]
     problem = batch_of(

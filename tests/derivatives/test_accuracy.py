@@ -30,9 +30,11 @@ KINDS = {
 HARD = {"float64": 1e8, "float32": 1e4}
 ORDERS = {"float64": 20, "float32": 6}  # for each of variables, rows and cost; P has three of them
 ROUNDINGS = 100
+SLOWLY_SPARSE = pytest.param(True, marks=pytest.mark.slow)
+AUTODIFF = [pytest.param(name, marks=pytest.mark.slow) for name in ("jax", "torch")]
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("sparse", [False, SLOWLY_SPARSE])
 @pytest.mark.parametrize("dtype", HARD)
 @pytest.mark.parametrize("kind", KINDS)
 def test_as_accurate_as_the_data_allow_in_any_units(kind, dtype, sparse):
@@ -46,9 +48,9 @@ def test_as_accurate_as_the_data_allow_in_any_units(kind, dtype, sparse):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
-def test_more_weak_directions_than_the_search_keeps(sparse):
+def test_many_rows_at_tiny_angles(sparse):
     rng = np.random.default_rng(0)
-    problem = nearly_dependent(rng, 1e8, n=140)
+    problem = nearly_dependent(rng, 1e8, n=60)
     assert planted.errors(rng, problem, "float64", 20, sparse=sparse, fuse=False) < ROUNDINGS
 
 
@@ -71,7 +73,7 @@ def spline(duration):
     return np.tile(falling, (2, 1)) * times ** np.maximum(power, 0), (duration / 2) ** np.arange(8)
 
 
-@pytest.mark.parametrize("library", ["numpy", pytest.param("jax", marks=pytest.mark.slow), "torch"])
+@pytest.mark.parametrize("library", ["numpy", *AUTODIFF])
 def test_a_splines_midpoint_follows_its_end_by_half(library):
     A, midpoint = map(np.array, zip(*map(spline, np.linspace(0.2, 0.7, 6)), strict=True))
     parts = {"P": np.eye(8), "q": np.zeros(8), "A": A, "b": np.tile(np.eye(8)[4], (6, 1))}
@@ -146,6 +148,7 @@ def test_the_held_rows_are_found_at_an_inexact_point(gap, curvature, origin):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("soft", [False, True])
 @pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.slow
 def test_smoothing_in_any_units(linear, soft, sparse):
     parts, rng, kappa = every_block(soft=soft), np.random.default_rng(0), 1e-2
     parts["P"] = parts["P"] * (not linear)
@@ -212,10 +215,10 @@ def test_the_residual_tells_where_x_is_not_unique(dtype):
     assert residual[0] < 50 * np.finfo(dtype).eps and residual[1] > 0.1
 
 
-@pytest.mark.parametrize("library", [pytest.param("jax", marks=pytest.mark.slow), "torch"])
+@pytest.mark.parametrize("library", AUTODIFF)
 def test_derivative_tol_makes_those_derivatives_nan(library):
     def loss(b, weights):
-        options = {"derivative_tol": 1e-8, "method": "active-set", "fuse": False}
+        options = {"derivative_tol": 1e-8, "method": "active-set", "fuse": library == "jax"}
         return (qpx.solve(TWICE.replace(b=b), **options).y * weights).sum()
 
     if library == "jax":

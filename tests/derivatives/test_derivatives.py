@@ -334,4 +334,4 @@ def test_a_shared_gradient_needs_no_copy_for_each_member():
 def test_bad_arguments_are_named(call, error, message):
     problem, _ = planted(0)
     with pytest.raises(error, match=message):
-        call(problem, qpx.solve(problem))
+        call(problem, qpx.solve(problem, fuse=False))

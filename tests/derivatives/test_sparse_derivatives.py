@@ -34,6 +34,7 @@ def mixed(parts, names):
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("names", ["PGA", "G"])
 @pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.slow
 def test_both_modes_against_a_peers_differences(soft, names, sparse):
     dense = every_block(soft=soft)
     parts = mixed(dense, set(names))
