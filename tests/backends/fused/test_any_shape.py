@@ -66,6 +66,7 @@ def test_sizes_are_polynomials_that_answer_only_what_holds_for_all():
         symbols.unify(2, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (5,)])
 def test_new_shapes_tolerances_and_limits_compile_nothing(batch, compiles):
     qpx.solve(planted(0, batch)[0], method="active-set")
@@ -99,6 +100,7 @@ def mixture(backend, v, M, w, setting):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("count", [1, 6])
 def test_one_kernel_computes_what_numpy_does_for_each_size(count, compiles):
@@ -111,6 +113,7 @@ def test_one_kernel_computes_what_numpy_does_for_each_size(count, compiles):
     assert len(compiles) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "m"), [(24, 76), (24, 77), (33, 207), (33, 208)])
 def test_on_both_sides_of_the_choice_of_form_members_do_not_affect_each_other(n, m):
     problem = planted(0, (6,), n=n, m=m)[0]
@@ -132,6 +135,7 @@ def first_three(backend, v):
     return (v * backend.xp.sum(v[..., :3], axis=-1)[..., None],)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 63, 64])
 def test_a_program_that_needs_its_sizes_gets_fixed_ones_or_the_array_path(count, compiles):
     for n, factor in [(3, 2), (4, 3)]:

@@ -83,6 +83,7 @@ def test_kernels_for_any_shape_compute_what_lapack_does(dtype, count):
         check_algebra(n, dtype, count, fuse=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 def test_every_vector_width(vector_bytes, monkeypatch):
     # A compiler splits vectors that are wider than the host's.
@@ -105,6 +106,7 @@ def test_the_compiler_from_the_extra_is_found_and_also_builds_for_neon(tmp_path)
     subprocess.run([*zig, source, "-o", tmp_path / "kernel.o"], check=True)
 
 
+@pytest.mark.slow
 def test_strided_shared_and_read_only_inputs():
     doubled = tree_map(lambda part: np.repeat(part, 2, axis=0)[::2], PROBLEM)
     q = np.frombuffer(b"\0" + PROBLEM.q.tobytes(), offset=1).reshape(11, 5)  # not aligned
@@ -157,6 +159,7 @@ def test_a_cache_that_cannot_be_written_does_no_harm(cache):
     assert compiler.load(ANSWER).answer() == 42
 
 
+@pytest.mark.slow
 def test_processes_may_compile_at_once(cache):
     script = f"from qpx_backends.fused.cpu.compiler import load; print(load({ANSWER!r}).answer())"
     running = [processes.start(script) for _ in range(3)]
@@ -164,6 +167,7 @@ def test_processes_may_compile_at_once(cache):
     assert len(list(cache.iterdir())) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["no-such-compiler", "false"])
 def test_without_a_compiler(command, cache):
     script = """
@@ -195,6 +199,7 @@ def test_a_second_stage_that_cannot_be_compiled_gives_way_to_the_array_path():
     processes.run(SOLVE + script)
 
 
+@pytest.mark.slow
 def test_threads_may_solve_at_once():
     cases = [planted(seed, (500,)) for seed in range(8)]
     with ThreadPoolExecutor(8) as pool:
@@ -203,6 +208,7 @@ def test_threads_may_solve_at_once():
         np.testing.assert_allclose(solution.x, expected["x"], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_forked_child_can_solve():
     script = """
     import os
@@ -215,6 +221,7 @@ def test_a_forked_child_can_solve():
     processes.run(SOLVE + script, QPX_NUM_THREADS=3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
 def test_the_number_of_threads_follows_the_affinity_unless_set():
     script = """
