@@ -9,6 +9,7 @@ one member at a time use one core, and solve the first few members only.
 
 import argparse
 from statistics import geometric_mean
+from time import perf_counter
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from benchmarks.timing import best_times, figure, print_table
 
 ACCURACY = 1e-5
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
-FEW = 16
+FEW = 8
+HOPELESS = 0.5  # seconds for those few, past which a peer is not asked for more accuracy
 
 
 def error(x, reference):
@@ -40,7 +42,8 @@ def contenders(members, reference, peers):
     for name in peers:
         for tolerance in TOLERANCES:
             runs[name] = PEERS[name](members[:FEW], tolerance)
-            if error(runs[name](), reference) <= ACCURACY:
+            start = perf_counter()
+            if error(runs[name](), reference) <= ACCURACY or perf_counter() - start > HOPELESS:
                 break
         if name == "moreau":
             runs[name] = PEERS[name](members, tolerance)

@@ -49,7 +49,8 @@ def stated(name: str, value: Any) -> Any:
         return value
     if _is_sparse_tensor(value):
         value = value.to_sparse_coo().coalesce()
-        return Sparse(value.values(), *value.indices(), value.shape)
+        rows, columns = value.indices()
+        return Sparse(value.values(), rows, columns, value.shape)
     try:
         return Sparse.from_scipy(value)
     except (TypeError, ValueError) as error:

@@ -16,7 +16,7 @@ class Standard(OnArrays):
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         total, index, values = (np.array(self.backend.to_numpy(x)) for x in (array, index, values))
-        np.add.at(total, (..., index), values)
+        np.add.at(total.T, index, values.T)
         return self.xp.asarray(total, device=self.backend.device_of(array))
 
 
@@ -28,7 +28,7 @@ class Numpy(OnArrays):
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         # `add.at` is quick on vectors only. It would write to a read-only array, too.
-        array, members = np.require(array, requirements="CW"), math.prod(array.shape[:-1])
+        array, members = np.require(array, requirements=("C", "W")), math.prod(array.shape[:-1])
         if members != 1:
             index = (np.arange(members)[:, None] * array.shape[-1] + index).ravel()
         np.add.at(array.ravel(), index, values.ravel())
@@ -78,5 +78,5 @@ class Jax(OnArrays):
 
 def on(backend: Any) -> OnArrays:
     """The operations for a backend's arrays."""
-    kinds = {"numpy": Numpy, "torch": Torch, "cupy": Cupy, "jax": Jax}
+    kinds: dict[str, Any] = {"numpy": Numpy, "torch": Torch, "cupy": Cupy, "jax": Jax}
     return kinds.get(backend.name, Standard)(backend)
