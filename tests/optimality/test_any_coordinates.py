@@ -196,3 +196,12 @@ def test_advice_names_nothing_that_is_in_use(method, dtype):
     for text in (str(solution), str(solution.member(0))):
         assert ("method='auto'" in text) == (method == "active-set")
         assert ("dtype='float64'" in text) == (dtype == "float32")
+
+
+def test_a_soft_row_out_of_all_reach_does_not_draw_x():
+    """The first row costs the same wherever x is. The second holds x₁ + x₂ to 1."""
+    G, h = [[1e-16, 0], [1, 1]], [-0.4, 1]
+    options = {"soft": [0.3, 10], "method": "interior-point", "fuse": False}
+    solution = qpx.solve(np.eye(2), [-1, -2], G, h, **options)
+    assert solution.solved
+    assert_allclose(solution.x, [0, 1], atol=1e-9)

@@ -103,6 +103,8 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
     ones = backend.full(qp.row_norms, 1.0)
     factor = kkt.factor(qp, math.sqrt(qp.eps) + doubt, ones, 100 * qp.eps)
     nearest = xp.minimum(xp.maximum(qp.lower, 0.0), qp.upper)
+    if qp.penalty is not None:  # a soft row may be out of all reach
+        nearest = xp.where(qp.penalty < math.inf, 0.0, nearest)
     linear = xp.max(qp.P_norms, axis=-1) == 0
     cost = backend.cond(linear, lambda: _cost_of_lp(pairs, nearest), qp.each(1.0)[..., None])
     x, w = kkt.solve(qp, factor, -cost * qp.q, nearest)
@@ -112,6 +114,10 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
     def positive(size: Array) -> Array:
         return xp.where(size > 0, size, 1.0)[..., None]
 
+    excess = 0 * room
+    if qp.penalty is not None:
+        excess = xp.where(pairs.paired[..., room.shape[-1] :], xp.maximum(-room, 0.0), 0.0)
+        room = room + excess
     primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
     dual = positive(largest(xp, w)) / cost
     spare = xp.sum(xp.log(xp.maximum(room / primal, 1.0)), axis=-1)[..., None]
@@ -121,7 +127,7 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
     if qp.penalty is not None:
         penalty = backend.join([qp.penalty, qp.penalty])
         z = xp.minimum(z, penalty / 2)
-        s, z = backend.join([s, s * z / (penalty - z)]), backend.join([z, penalty - z])
+        s, z = backend.join([s, excess + s * z / (penalty - z)]), backend.join([z, penalty - z])
     return Iterate(x, xp.where(pairs.paired, s, 0.0), xp.where(pairs.paired, z, 0.0)), primal / dual
 
 
