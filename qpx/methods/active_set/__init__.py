@@ -128,7 +128,12 @@ class ActiveSet(Method[Model, State]):
             values = backend.cond(rounds > 0, lambda: model.qp.rows.times(x), values)
             return x, new.working.held.u, values, rounds
 
-        first = state.x, state.working.held.u, state.values, qp.each(_MOST_ROUNDS)
+        first: tuple[Array, ...] = (
+            state.x,
+            state.working.held.u,
+            state.values,
+            qp.each(_MOST_ROUNDS),
+        )
         x, u, *_ = backend.while_loop(lambda _, last: last[3] > 0, again, (model, state), first)
         return moved(state, x, u)
 

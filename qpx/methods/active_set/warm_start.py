@@ -104,6 +104,6 @@ def _aligned(qp: QP, free_values: Array, w: Array) -> Array:
         return w, rises(fixed, w), last[2] - 1
 
     fixed, tries = (qp, free_values), xp.where(largest(xp, w) > 0, qp.each(_LONGEST_STAGE), 0)
-    first = w, rises(fixed, w), tries
+    first: tuple[Array, ...] = w, rises(fixed, w), tries
     w, found, _ = backend.while_loop(lambda _, last: ~last[1] & (last[2] > 0), shift, fixed, first)
     return xp.where(found[..., None], w, 0.0)
