@@ -156,7 +156,10 @@ def after_step(
     closed = (gap < _NEAR * enough) & settled
     crosses = (closed | (near & settled)) & (gap <= last.retry_gap)
 
-    spent = ((idle > _PATIENCE) | (closed & (stalls > 2))) & ~diverges
+    spent = (idle > _PATIENCE) | (closed & (stalls > 2))
+    # Before giving up, a smaller divergence is worth a search for a certificate too.
+    diverges = diverges | (spent & (math.sqrt(_first_alarm(qp)) * divergence > 2 * last.alarm))
+    spent = spent & ~diverges
     early = (gap > _WIDE_GAP * terms) & ~alarming
     short = length < _SHORT_STEP * xp.sqrt(xp.minimum(_MANY_PAIRS / pairs.number[..., 0], 1.0))
     jammed = early & (last.restarts < _RESTARTS) & (stalls > 2) & short & ~spent
