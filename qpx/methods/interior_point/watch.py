@@ -54,7 +54,7 @@ class Watch(NamedTuple):
     mark: Array  # (...), the primal error when the steps were last getting anywhere
     idle: Array  # (...), steps since then
     restarts: Array  # (...)
-    alarm: Array  # (...), the divergence at which to look for a certificate next
+    alarms: Array  # (..., 2), the divergences of x and of w at which to look for a certificate next
     first_size: Array  # (...), of x
     first_gap: Array  # (...)
     retry_gap: Array  # (...), below which a crossover that has failed is tried again
@@ -72,7 +72,8 @@ def first_watch(pairs: Pairs, due: int) -> Watch:
     """Before any step."""
     qp, zero = pairs.qp, pairs.qp.each(0)
     least = qp.backend.full(qp.q, math.inf, (*zero.shape, 3))
-    alarm, gaps = qp.each(_first_alarm(qp)), (qp.each(0.0), qp.each(0.0), qp.each(math.inf))
+    alarms = qp.backend.full(qp.q, _first_alarm(qp), (*zero.shape, 2))
+    gaps = (qp.each(0.0), qp.each(0.0), qp.each(math.inf))
     checks = qp.each(max(due - 1, 0)), qp.each(due)
     return Watch(
         least,
@@ -80,7 +81,7 @@ def first_watch(pairs: Pairs, due: int) -> Watch:
         qp.each(0.0),
         zero,
         zero,
-        alarm,
+        alarms,
         *gaps,
         pairs.paired,
         qp.each(SOLUTION),
@@ -142,9 +143,9 @@ def after_step(
     settled = xp.maximum(x_diverges, w_diverges) < _SETTLED
     alarming = xp.maximum(x_diverges, w_diverges) >= _first_alarm(qp)
     x_diverges = xp.maximum(x_diverges, xp.where(runs_off, sizes[..., 0] / first_size, 0.0))
-    divergence = xp.maximum(x_diverges, w_diverges)
-    diverges = divergence > last.alarm
-    ray = xp.where(x_diverges > w_diverges, RAY_OF_X, qp.each(RAY_OF_W))
+    divergences = qp.backend.join([x_diverges[..., None], w_diverges[..., None]])
+    urgencies, raised = divergences / last.alarms, math.sqrt(_first_alarm(qp))
+    urgency, of_x = xp.max(urgencies, axis=-1), urgencies[..., 0] > urgencies[..., 1]
 
     # El-Bakry, Tapia and Zhang, "A study of indicators for identifying zero variables in
     # interior-point methods". Unlike the sizes of s and z, their trends have no units.
@@ -158,7 +159,8 @@ def after_step(
 
     spent = (idle > _PATIENCE) | (closed & (stalls > 2))
     # Before giving up, a smaller divergence is worth a search for a certificate too.
-    diverges = diverges | (spent & (math.sqrt(_first_alarm(qp)) * divergence > 2 * last.alarm))
+    diverges = (urgency > 1) | (spent & (raised * urgency > 2))
+    sounded = diverges[..., None] & (urgencies == urgency[..., None])
     spent = spent & ~diverges
     early = (gap > _WIDE_GAP * terms) & ~alarming
     short = length < _SHORT_STEP * xp.sqrt(xp.minimum(_MANY_PAIRS / pairs.number[..., 0], 1.0))
@@ -175,12 +177,12 @@ def after_step(
         mark=xp.where(idle == 0, errors[..., 0], last.mark),
         idle=idle,
         restarts=xp.where(jammed, last.restarts + 1, last.restarts),
-        alarm=xp.where(diverges, math.sqrt(_first_alarm(qp)) * divergence, last.alarm),
+        alarms=xp.where(sounded, raised * divergences, last.alarms),
         first_size=first_size,
         first_gap=first_gap,
         retry_gap=xp.where(crosses, _RETRY * gap, last.retry_gap),
         loose=loose,
-        seeks=xp.where(diverges, ray, SOLUTION),
+        seeks=xp.where(diverges, xp.where(of_x, RAY_OF_X, qp.each(RAY_OF_W)), SOLUTION),
         rounds=rounds,
         due=xp.where(own_check, rounds + 1, rounds),
     )
