@@ -122,7 +122,7 @@ class _Places:
         renamed = chain.compose_var_id_map()
         for variable in problem.variables():
             first = program.var_id_to_col.get(stored := renamed.get(variable.id, [variable.id])[0])
-            places = np.zeros(variable.shape)  # counted from 1, so that 0 is an entry that is 0
+            places: Any = np.zeros(variable.shape)  # counted from 1; 0 is an entry that is 0
             if first is not None:
                 reduced = program.id_to_var[stored]
                 places = (first + 1.0 + np.arange(reduced.size)).reshape(reduced.shape, order="F")

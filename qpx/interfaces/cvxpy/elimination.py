@@ -187,8 +187,8 @@ def condense(form: Form, curvatures: np.ndarray) -> Reduced:
         rows = np.flatnonzero(usable)[rows]
         decided = np.setdiff1d(_decided(form, units, moves), rows)
         if not len(decided):
-            inverse = form.q.sources.constant(units[variables, None] * inverse)
-            return _substitute(form, rows, variables, inverse)
+            unscaled = form.q.sources.constant(units[variables, None] * inverse)
+            return _substitute(form, rows, variables, unscaled)
         if (form.kind[decided] == Kind.EQUAL).any():
             break  # dependent equalities agree only to the rounding of their limits as given
         allowed[form.C[decided].column] = False

@@ -39,8 +39,8 @@ class Evaluation:
 class _Selection(NamedTuple):
     """At most one term for each result. No 0 multiplies a source, so a limit may be infinite."""
 
-    index: np.ndarray | slice
-    padded: bool  # whether the index points past the end, for a result with no term
+    places: np.ndarray | slice
+    padded: bool  # whether some place is past the end, for a result with no term
     weights: np.ndarray | None  # None if all are 1
 
     def __call__(self, evaluation: Evaluation, vector: Native) -> Native:
@@ -49,10 +49,10 @@ class _Selection(NamedTuple):
             vector = xp.concat(
                 [vector, backend.full(vector, 0.0, (*vector.shape[:-1], 1))], axis=-1
             )
-        if not isinstance(self.index, slice):
-            vector = xp.take(vector, evaluation.constant(self.index), axis=-1)
-        elif self.index != slice(0, vector.shape[-1]):
-            vector = vector[..., self.index]
+        if not isinstance(self.places, slice):
+            vector = xp.take(vector, evaluation.constant(self.places), axis=-1)
+        elif self.places != slice(0, vector.shape[-1]):
+            vector = vector[..., self.places]
         return vector if self.weights is None else vector * evaluation.constant(self.weights)
 
 

@@ -59,7 +59,7 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     reduced, sparse, definite = min(routes, key=lambda route: route.cost)
     parts, answers, point = _arrange(reduced.form)
     dependent = "A" in parts and _are_dependent(typical(parts["A"]))
-    patterns = {}
+    patterns: dict[str, Sparse] = {}
     for name in ("P", "G", "A"):
         if sparse and name in parts:
             entries = parts[name].pattern
@@ -186,7 +186,7 @@ def _typical(parameter: Parameter, rng: np.random.Generator) -> np.ndarray:
             value = value + value.mT
         elif not parameter.sign:
             value = rng.standard_normal(shape)
-        value = value / (4 * max(shape) ** 0.5) + np.eye(*shape[-2:])
+        value = value / (4 * max(shape) ** 0.5) + np.eye(shape[-2], shape[-1])
     return value * (parameter.sign or 1)
 
 
@@ -246,7 +246,7 @@ def _pair_up(form: Form) -> tuple[np.ndarray, np.ndarray]:
     C, bounds = form.C, np.full((2, form.n), -1)
     starts = np.searchsorted(C.row, np.arange(len(form.kind) + 1))
     alike: dict[bytes, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
-    for row in np.flatnonzero(form.kind == Kind.AT_MOST):
+    for row in np.flatnonzero(form.kind == Kind.AT_MOST).tolist():
         terms = slice(starts[row], starts[row + 1])
         columns, sources, weights = C.column[terms], C.source[terms], C.weight[terms]
         side = int(len(weights) > 0 and weights[0] < 0)

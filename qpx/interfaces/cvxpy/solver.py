@@ -74,7 +74,7 @@ class QPX(QpSolver):
         """Solve CVXPY's canonical form, in which F is our G and G is our h."""
         keys = (settings.P, settings.Q, settings.F, settings.G, settings.A, settings.B)
         bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
-        parts = [data[key] for key in keys]
+        parts = [*(data[key] for key in keys), *bounds]
         options = {"verbose": verbose, **self._options, **solver_opts}
         options.pop("use_quad_obj", None)  # CVXPY's own, which it passes on
         cache = {} if solver_cache is None else solver_cache
@@ -82,7 +82,7 @@ class QPX(QpSolver):
         if warm_start and previous is not None and previous.x.shape == data[settings.Q].shape:
             options["warm_start"] = previous
         start = time.perf_counter()
-        found = solve(*parts, *bounds, **options)
+        found = solve(*parts, **options)
         solution = Solution(*(None if field is None else on_host(field) for field in found))
         if int(solution.status) not in _STATUSES:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
