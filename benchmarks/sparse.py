@@ -61,17 +61,20 @@ def main():
         runs = contenders(members, reference, arguments.peers)
         found = {name: run() for name, run in runs.items()}
         time = {name: 1e6 * best / len(found[name]) for name, best in best_times(runs, 2).items()}
-        leads.append(min(time[name] for name in arguments.peers) / time["qpx"])
+        accurate = {name: error(x, reference) <= ACCURACY for name, x in found.items()}
+        rivals = [name for name in arguments.peers if accurate[name]] or arguments.peers
+        leads.append(min(time[name] for name in rivals) / time["qpx"])
         table[workload] = {
-            name: figure(time[name]) + "†" * (not error(found[name], reference) <= ACCURACY)
-            for name in runs
+            name: figure(time[name]) + "†" * (not accurate[name]) for name in runs
         } | {
             "lead": f"{figure(leads[-1])}×",
             "gradient over solve": f"{figure(time['qpx with gradient'] / time['qpx'])}×",
         }
     print_table("µs a problem", table)
     print(f"\n† Some x is further than {ACCURACY:g} from the reference.")
-    print(f"The lead over the fastest peer is {figure(geometric_mean(leads))}× in the mean.")
+    print(
+        f"The lead over the fastest accurate peer is {figure(geometric_mean(leads))}× on average."
+    )
 
 
 if __name__ == "__main__":
