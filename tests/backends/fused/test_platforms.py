@@ -2,9 +2,12 @@
 
 import os
 import platform
+import shutil
 import sys
+from dataclasses import replace
 from itertools import product
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,7 +19,7 @@ from qpx_backends.fused.cpu.source import cpu_source
 from qpx_backends.fused.headers import header
 from qpx_backends.fused.signature import Signature
 from qpx_backends.tree import tree_map
-from tests.backends.fused.targets import APPLE, TARGETS, Machine
+from tests.backends.fused.targets import APPLE, TARGETS, ZIG, Machine
 from tests.problems import planted
 
 pytestmark = [
@@ -89,3 +92,20 @@ def test_kernels_build_for_apple_silicon(tmp_path):
     for k, source in enumerate(sources):
         library = APPLE.build(source, tmp_path, f"library{k}").read_bytes()
         assert library.startswith(bytes.fromhex("cffaedfe0c000001"))  # Mach-O for arm64
+
+
+def test_what_the_driver_does_not_load_links_for_windows(tmp_path):
+    """The way in from Python, the sparse analysis, and a kernel as XLA's custom call."""
+    if not shutil.which(ZIG):
+        pytest.skip(f"{ZIG} is not installed")
+    windows = TARGETS["windows"]
+    windows = replace(windows, compiler=(*windows.compiler, "-O0", "-I", jax.ffi.include_dir()))
+    program, inputs, _ = prepared("fixed-batch-32", 3)
+    recipe = Signature.of(program, inputs, 1, "float32").recipe()
+    sources = {
+        "qpx_method": header("cpu/call.h") + header("cpu/python.c"),
+        "count_columns": header("../sparse/tree.c"),
+        "qpx_xla": cpu_source(recipe, 0, windows.vector_bytes, xla=True),
+    }
+    for k, (export, source) in enumerate(sources.items()):
+        assert export.encode() in windows.build(source, tmp_path, f"library{k}").read_bytes()
