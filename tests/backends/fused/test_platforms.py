@@ -99,7 +99,7 @@ def test_what_the_driver_does_not_load_links_for_windows(tmp_path):
     if not shutil.which(ZIG):
         pytest.skip(f"{ZIG} is not installed")
     windows = TARGETS["windows"]
-    windows = replace(windows, compiler=(*windows.compiler, "-O0", "-I", jax.ffi.include_dir()))
+    windows = replace(windows, compiler=(*windows.compiler, "-O1", "-I", jax.ffi.include_dir()))
     program, inputs, _ = prepared("fixed-batch-32", 3)
     recipe = Signature.of(program, inputs, 1, "float32").recipe()
     sources = {

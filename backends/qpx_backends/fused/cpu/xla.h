@@ -1,7 +1,10 @@
 // The kernel as an XLA custom call. Its operands start with the inputs, whose batch axes may have
 // length 1, and end with the parameters. Its results are the outputs. The batch may have any rank.
 
+#pragma push_macro("long")  // on Windows lanes.h defines it, which the system's headers cannot take
+#undef long
 #include "xla/ffi/api/c_api.h"
+#pragma pop_macro("long")
 
 XLA_FFI_Error *qpx_xla(XLA_FFI_CallFrame *frame) {
   __auto_type extension = frame->extension_start;  // its type's name differs between releases
