@@ -125,13 +125,17 @@ def measure(model, batch, solvers):
     )
     slope = ((ahead - behind) * weights[:CHECKED]).sum() / (2 * step)
 
-    arguments, data = (problem, list(values), [variable]), (list(values.values()), weights)
-    ours = Layer(*arguments)
+    def build(kind, **options):
+        # cvxpylayers reorders what CVXPY has cached for a problem, so each layer needs its own.
+        own = cp.Problem(problem.objective, problem.constraints)
+        return kind(own, list(values), [variable], **options)
+
+    ours, data = build(Layer), (list(values.values()), weights)
     steps = {"qpx, torch": in_torch(ours, *data), "qpx, JAX": in_jax(ours, *data)}
     for name in solvers:
-        steps[f"{name}, torch"] = in_torch(TorchLayer(*arguments, **THEIR_SOLVERS[name]), *data)
+        steps[f"{name}, torch"] = in_torch(build(TorchLayer, **THEIR_SOLVERS[name]), *data)
         if name != "default":  # which does not work under jit
-            steps[f"{name}, JAX"] = in_jax(JaxLayer(*arguments, **THEIR_SOLVERS[name]), *data)
+            steps[f"{name}, JAX"] = in_jax(build(JaxLayer, **THEIR_SOLVERS[name]), *data)
     errors = {}
     for name, function in list(steps.items()):
         try:
