@@ -19,6 +19,9 @@ from qpx_backends.tree import leaves, rebuild, skeleton
 
 Outline = tuple[Any, ...]  # of a record, in plain constants
 
+# The first pass of older releases cannot take our records apart. There a call breaks the graph.
+_FOLLOWS_RECORDS = torch.__version__ >= (2, 13)
+
 _kept: dict[str, Any] = {}
 _names: dict[int, str] = {}
 
@@ -42,6 +45,8 @@ def _recall(name: str) -> Any:
 
 def call_whole(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
     """`function(*arguments, **keywords)`, as one step of the graph."""
+    if not _FOLLOWS_RECORDS:
+        return torch.compiler.disable(function)(*arguments, **keywords)
     found: list[Array] = []
     fixed = [_as_tensor(array) for array in keywords.get("fixed", ())]
     others = {name: value for name, value in keywords.items() if name != "fixed"}
@@ -126,7 +131,9 @@ def _name_of(*call: Any) -> str:
     return _keep(call)
 
 
-@torch.library.custom_op("qpx::run", mutates_args=())
+@torch.library.custom_op(
+    "qpx::run", mutates_args=(), schema="(str name, Tensor[] arrays) -> Tensor[]"
+)
 def _run(name: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
     backend, program, empty, rank, mode = _recall(name)
     results = backend.run(program, rebuild(empty, arrays), rank, mode)

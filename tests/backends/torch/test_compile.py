@@ -8,6 +8,8 @@ import qpx
 from qpx_backends import entry_point
 
 torch = pytest.importorskip("torch")
+WHOLE = torch.__version__ >= (2, 13)
+needs_whole = pytest.mark.skipif(not WHOLE, reason="an older torch breaks the graph at a solve")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")]
 
 # Each call below minimises |x|² + q'x over x ≥ 0.
@@ -50,9 +52,10 @@ def check(function, count):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_value_and_gradient(name):
-    check(torch.compile(CALLS[name], fullgraph=True, backend="aot_eager"), 4)
+    check(torch.compile(CALLS[name], fullgraph=WHOLE, backend="aot_eager"), 4)
 
 
+@needs_whole
 def test_one_small_graph_serves_every_batch():
     graphs = []
 
@@ -68,6 +71,7 @@ def test_one_small_graph_serves_every_batch():
     assert [graph.count("qpx.run.default") for graph in graphs] == [1, 1]  # forward, backward
 
 
+@needs_whole
 def test_positions_that_change_are_not_taken_for_the_old_ones():
     def dense(rows):
         return qpx.Sparse(ZERO + 1, rows, DIAGONAL, (3, 3)).to_dense()
@@ -78,6 +82,7 @@ def test_positions_that_change_are_not_taken_for_the_old_ones():
         function(np.array([2, 1, 0]))
 
 
+@needs_whole
 def test_what_is_built_on_a_solution():
     def built(q):
         problem = PROBLEM.replace(q=q)
@@ -91,12 +96,14 @@ def test_what_is_built_on_a_solution():
     assert_allclose(bound, 0.01, rtol=1e-6)
 
 
+@needs_whole
 def test_a_wrong_shape_is_named():
     function = torch.compile(lambda q: qpx.solve(P, q).x, fullgraph=True, backend="aot_eager")
     with pytest.raises(Exception, match=r"q must have shape \(\.\.\., 3\)"):
         function(torch.ones(2, dtype=torch.float64))
 
 
+@needs_whole
 def test_another_object_is_not_taken_for_the_first():
     class Scale:
         def __init__(self, factor):
