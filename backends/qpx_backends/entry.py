@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -11,6 +11,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def under_torch_compile() -> bool:
     """Whether `torch.compile` is reading the calling code, in place of Python running it."""
     return "torch" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling()
+
+
+@cache
+def _hidden(function: Callable[..., Any]) -> Any:
+    return sys.modules["torch"].compiler.disable(function)
 
 
 def entry_point(function: Function) -> Function:
@@ -27,6 +32,8 @@ def entry_point(function: Function) -> Function:
             from qpx_backends.torch.compiling import call_whole
 
             return call_whole(function, arguments, keywords)
+        if "torch._dynamo" in sys.modules:  # where it has given up on a caller, it tries the callee
+            return _hidden(function)(*arguments, **keywords)
         return function(*arguments, **keywords)
 
     return cast(Function, call)
