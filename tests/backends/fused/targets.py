@@ -67,7 +67,6 @@ TARGETS = {
         compiler.vector_bytes(),
         ".dll",
     ),
-    "aarch64-clang": Target((ZIG, "cc", "-target", "aarch64-linux-gnu"), _QEMU),
 }
 APPLE = Target((ZIG, "cc", "-target", "aarch64-macos", "-mcpu=apple_m1"))
 
