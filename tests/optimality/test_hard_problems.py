@@ -37,7 +37,7 @@ def test_maros_meszaros_on_jax(name):
 
 @pytest.mark.slow
 @needs_data
-@pytest.mark.parametrize(("tolerance", "least"), [(1e-6, 61), (1e-9, 52)])
+@pytest.mark.parametrize(("tolerance", "least"), [(1e-6, 62), (1e-9, 53)])
 def test_maros_meszaros_by_the_scoring_rule(tolerance, least):
     counted = 0
     for name in MAROS_MESZAROS:
