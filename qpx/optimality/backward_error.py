@@ -16,6 +16,9 @@ ROUNDINGS = 8  # times eps: the share of its terms by which an equation may miss
 _RELATIVE = {True: 1e-9, False: 2e-6}  # in float64 and float32: the same for forces and distances
 _CANCELLING = 0.4  # multipliers, however large, excuse eps to this power of the gradient's terms
 _RUNAWAY = 0.1  # the rounding of x'Px must stay below this share of the objective's linear terms
+# Far from the origin, a ray is nearly at right angles to q. If those linear terms are below this
+# share of |q|'|x|, x'Px may cancel only to about its square.
+_SIDEWAYS = 1e-3
 
 
 class Products(NamedTuple):
@@ -64,7 +67,9 @@ def backward_error(
 
     # Far enough along a direction of descent, rounding would hide the slope.
     linear = xp.vecdot(qp.q, x)
-    held = _RUNAWAY * (xp.vecdot(abs(w), abs(at.limits)) - linear)
+    held = xp.vecdot(abs(w), abs(at.limits)) - linear
+    sideways = held < _SIDEWAYS * xp.vecdot(abs(qp.q), size)
+    held = xp.where(sideways, min(_RUNAWAY, unit / _SIDEWAYS**2) * held, _RUNAWAY * held)
     runaway = xp.where(linear < 0, xp.vecdot(size, rounding) / held, 0.0)
 
     def for_rows(terms: Array) -> Array:

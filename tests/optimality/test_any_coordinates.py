@@ -205,3 +205,13 @@ def test_a_soft_row_out_of_all_reach_does_not_draw_x():
     solution = qpx.solve(np.eye(2), [-1, -2], G, h, **options)
     assert solution.solved
     assert_allclose(solution.x, [0, 1], atol=1e-9)
+
+
+@slow
+def test_no_point_far_along_a_ray_passes_for_a_solution():
+    problem, x = statuses.generate(np.random.default_rng(1), "unbounded", 300, 8, 10, 2)
+    origin = 1e8 * np.random.default_rng(2).uniform(0.5, 1, x.shape)
+    case = families.moved(families.Case(problem, x, np.ones_like(x), np.ones(len(x))), origin)
+    solution = qpx.solve(case.problem, method="interior-point", fuse=False)
+    assert not solution.solved.any()
+    assert np.mean(solution.status == Status.DUAL_INFEASIBLE) >= 0.99
