@@ -70,7 +70,7 @@ MODELS = {
 }
 THEIR_SOLVERS = {
     "default": {},
-    "moreau": {"solver": "MOREAU"},
+    "moreau": {"solver": "MOREAU", "solver_args": {"solver": "ipm"}},
     "moreau, active set": {"solver": "MOREAU", "solver_args": {"solver": "active_set"}},
 }
 
