@@ -91,8 +91,8 @@ def solve(
 
     options |= {"soft": soft, "warm_start": start}
     named = dict(zip(NAMES, parts, strict=False))
-    if not (solution or form) and (solution := lending.call_on_loan(solve, named | options)):
-        return solution
+    if not (solution or form) and (lent := lending.call_on_loan(solve, named | options)):
+        return lent
     given = parse(options)
     problem = as_problem(P) if is_problem(P) else Problem(**with_scipy_kept(named))
     if solution is None:

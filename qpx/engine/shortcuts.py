@@ -102,7 +102,7 @@ class Shortcuts:
 
 def form_of(settings: Hashable, values: Values) -> Hashable:
     """All that the checks of a call depend on; None unless its values are arrays and numbers."""
-    form = [settings]
+    form: list[Any] = [settings]
     for value in values:
         if type(value) is np.ndarray:
             form += value.shape, value.dtype
