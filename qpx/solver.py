@@ -80,7 +80,8 @@ class Solver:
         names, values = tuple(parts), tuple(parts.values())
         if warm_start is not None:
             values += guess_values(warm_start)
-        if solution := self._shortcuts.of_known_shape(form_of(names, values), values):
+        solution = self._shortcuts.of_known_parts(names, values)
+        if solution := solution or self._shortcuts.of_known_shape(form_of(names, values), values):
             return solution
         execution, inputs = self._prepare(parts, warm_start)
         searched = storage.is_searched(self._problem.n, sparse_choice(self._options))

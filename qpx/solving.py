@@ -9,7 +9,7 @@ from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
 from qpx.engine.options import DEFAULT_TOLERANCE, Options, limits_of, parse, plan, sparse_choice
-from qpx.engine.shortcuts import NAMES, Shortcuts, form_of, guess_values
+from qpx.engine.shortcuts import NAMES, ONE_PLAN_UP_TO, Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
 from qpx.inputs.data import Data, parts_of, place
@@ -78,9 +78,11 @@ def solve(
         elif P._labels is None:
             parts = P[:]
     values = parts if soft is None and start is None else (*parts, soft, *guess_values(start))
-    settings, form = tuple(options.items()), None
+    first, form = parts[0], None
+    small = type(first) is np.ndarray and first.ndim == 2 and len(first) <= ONE_PLAN_UP_TO
+    settings = small and first.dtype.char, *options.items()
     try:
-        solution = _shortcuts.of_any_size(settings, values)
+        solution = _shortcuts.of_known_parts(settings, values)
         if solution is None:
             form = form_of(settings, values)
             solution = _shortcuts.of_known_shape(form, values)

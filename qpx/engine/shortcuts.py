@@ -1,7 +1,7 @@
 """The short way in: NumPy arrays that need no conversion go straight to their kernel.
 
-A call that has taken the long way leaves a shortcut for later calls of its form. For one small
-problem the form is only which parts are there, since its kernel takes and checks any sizes.
+A call that has taken the long way leaves a shortcut for later calls of its form. For one dense
+problem the form is only which parts are there, since its kernel checks the sizes itself.
 """
 
 import inspect
@@ -24,7 +24,7 @@ from qpx_backends.tree import leaves
 
 NAMES = (*Data._fields, *Guess._fields)  # of the kernel's inputs, in their order
 _MOST_KEPT = 256
-_ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, FOUND_SPARSE[0])  # variables; the plan then ignores sizes
+ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, FOUND_SPARSE[0])  # variables; the plan then ignores sizes
 _NUMBERS = (float, int)
 
 Values = tuple[Any, ...]
@@ -41,18 +41,18 @@ class Shortcuts:
     """Those of one way in. `settings` stands for all that a call depends on but its values."""
 
     def __init__(self) -> None:
-        self._any_size: dict[Hashable, tuple[Callable[..., Any], Callable[[Values], Any]]] = {}
+        self._by_parts: dict[Hashable, tuple[Any, ...]] = {}
         self._by_shape: dict[Hashable, _Shortcut] = {}
 
-    def of_any_size(self, settings: Hashable, values: Values) -> Solution | None:
-        """The solution of one small problem, if there is a shortcut."""
-        P = values[0]
-        if type(P) is not np.ndarray or P.ndim != 2 or len(P) > _ONE_PLAN_UP_TO:
+    def of_known_parts(self, settings: Hashable, values: Values) -> Solution | None:
+        """The solution of one problem, if a call with these parts has left a shortcut."""
+        if (found := self._by_parts.get((settings, *map(type, values)))) is None:
             return None
-        found = self._any_size.get((settings, P.dtype, *map(type, values)))
-        if found is None or (attempt := found[0](list(found[1](values)))) is None:
+        run, in_order, own, P = found
+        if (attempt := run(list(in_order(values + own)))) is None:
             return None
-        warn_if_triangular(P)
+        if P is not None:
+            warn_if_triangular(values[P])
         return attempt[0]
 
     def of_known_shape(self, form: Hashable, values: Any) -> Solution | None:
@@ -88,15 +88,21 @@ class Shortcuts:
         run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
         if not inspect.isbuiltin(run):  # there is no kernel
             return
-        as_they_are = len(slots) == len(arrays) and not any(convert for _, _, convert in slots)
-        all_used = not any(np.size(named[name]) for name in sources.keys() - present)
-        small = not data.rank and data.q.shape[-1] <= _ONE_PLAN_UP_TO
-        if as_they_are and all_used and small and not any(execution.mode):
-            key = settings, data.q.dtype, *map(type, values)
-            _keep(self._any_size, key, (run, itemgetter(*map(sources.get, present))))
-            return
         for place, _, _ in slots:
             arrays[place] = None  # the caller's arrays must not be kept alive
+        plain = not (data.rank or data.is_sparse or any(convert for _, _, convert in slots))
+        all_used = not any(np.size(named[name]) for name in sources.keys() - present)
+        # Other sizes must either get this same plan, or be refused by a kernel of fixed sizes.
+        any_size = len(slots) == len(arrays) and data.q.shape[-1] <= ONE_PLAN_UP_TO
+        if (
+            plain
+            and all_used
+            and (execution.mode.repeated or (any_size and not execution.mode.fuse))
+        ):
+            given = {place: source for place, source, _ in slots}
+            in_order = itemgetter(*(given.get(k, len(values) + k) for k in range(len(arrays))))
+            shortcut = run, in_order, tuple(arrays), sources.get("P")
+            _keep(self._by_parts, (settings, *map(type, values)), shortcut)
         _keep(self._by_shape, form, _Shortcut(run, arrays, slots, sources.get("P")))
 
 
