@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import array_api_compat
 
-from qpx_backends.array import Native as Array
+from qpx_backends.array import Array, Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Setting, Shape, batch_shape
 from qpx_backends.tree import map_static, rebuild, tree_map
@@ -77,7 +77,7 @@ class Operations(ABC):
 
     def matmul(self, left: Array, right: Array) -> Array:
         """`left @ right` in full precision. A bare `@` may round to TF32 on a GPU."""
-        return left @ right
+        return left @ right  # type: ignore[operator]
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
         """Mv: (..., m, n), (..., n) -> (..., m). A shared matrix is not copied."""
@@ -175,15 +175,15 @@ class Backend(Operations):
     def owns(self, value: object) -> bool:
         """Whether `value` is an array of this library."""
 
-    def is_traced(self, array: Array) -> bool:
+    def is_traced(self, array: Native) -> bool:
         """Whether `array` stands for values that cannot be seen yet."""
         return False
 
-    def is_on_host(self, array: Array) -> bool:
+    def is_on_host(self, array: Native) -> bool:
         """Whether `to_numpy` can show the values with no transfer from a device."""
         return False
 
-    def location(self, array: Array) -> Any:
+    def location(self, array: Native) -> Any:
         """The device that `array` is bound to, or None if it goes wherever it is needed."""
         return self.device_of(array)
 
@@ -210,15 +210,15 @@ class Backend(Operations):
         """The library's "float32" or "float64"; ValueError if it cannot compute in it."""
         return getattr(self.xp, name)
 
-    def has_float64(self, like: Array) -> bool:
+    def has_float64(self, like: Native) -> bool:
         """Whether arrays beside `like` may be float64."""
         return True
 
-    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
         """Convert one of this library's arrays, or a NumPy array. Copies only if it must."""
         return self.xp.asarray(value, dtype=dtype, device=device)
 
-    def constant(self, host: Any, like: Array) -> Array:
+    def constant(self, host: Any, like: Native) -> Native:
         """A NumPy array that never changes, on `like`'s device. Floats take `like`'s dtype.
 
         Ask for it at every use: the copy is kept while `host` lives, wherever that is safe.
@@ -234,31 +234,31 @@ class Backend(Operations):
                 weakref.finalize(host, _constants.pop, key, None)
         return copy
 
-    def queue_of(self, like: Array) -> object:
+    def queue_of(self, like: Native) -> object:
         """Where work on `like` goes now. A copy that was sent there serves all later work there."""
         return str(self.location(like))
 
-    def stop_gradient(self, array: Array) -> Array:
+    def stop_gradient(self, array: Native) -> Native:
         """The same values, as a constant to automatic differentiation."""
         return array
 
-    def snapshot(self, array: Array) -> Array:
+    def snapshot(self, array: Native) -> Native:
         """An array that keeps these values whatever the caller does to `array` later."""
         return self.xp.asarray(array, copy=True)
 
     @abstractmethod
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         """Copy to the host. Called only where the user asked to see or to move values."""
 
-    def can_lend(self, arrays: Sequence[Array]) -> bool:
+    def can_lend(self, arrays: Sequence[Native]) -> bool:
         """Whether NumPy may work on these in their place: on a CPU, with no derivative wanted."""
         return False
 
-    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
         """What NumPy made of the `lent` arrays, as arrays like them."""
         raise NotImplementedError(f"{type(self).__name__} lends no arrays")
 
-    def computing(self, like: Array) -> AbstractContextManager[Any]:
+    def computing(self, like: Native) -> AbstractContextManager[Any]:
         """The settings for our own array code, whatever the caller's are.
 
         It runs on `like`'s device, in full precision, and NaN raises no warning. `run` and the
@@ -281,7 +281,7 @@ class Backend(Operations):
         """Evaluate `function`, and give its rule to the library's automatic differentiation."""
         return function.evaluate(inputs)
 
-    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
+    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Native) -> Native:
         """Solve `system`, so that the result can be transposed and differentiated."""
         return system.solve(parameters, vector)
 
@@ -289,11 +289,11 @@ class Backend(Operations):
         """The dtype of an `Output`."""
         return {"real": real, "int": self.xp.int32, "bool": self.xp.bool}[kind]
 
-    def members(self, inputs: Any, batch: Shape, window: Callable[[Array], Array]) -> Any:
+    def members(self, inputs: Any, batch: Shape, window: Callable[[Native], Native]) -> Any:
         """The members that `window` cuts from the flattened batch, with one batch axis."""
         xp, rank, count = self.xp, len(batch), math.prod(batch)
 
-        def cut(leaf: Array) -> Array:
+        def cut(leaf: Native) -> Native:
             own = math.prod(leaf.shape[:rank])
             flat = xp.reshape(leaf, (own, *leaf.shape[rank:]))
             if own in (1, count):

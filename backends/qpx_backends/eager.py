@@ -13,7 +13,8 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from qpx_backends.base import Array, Backend, Constants, State
+from qpx_backends.array import Native
+from qpx_backends.base import Backend, Constants, State
 from qpx_backends.memory import entries_within, working_entries
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.progress import spans
@@ -56,10 +57,10 @@ class EagerBackend(Backend):
             and array_api_compat.array_namespace(value) is self.xp
         )
 
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         return np.from_dlpack(array, device="cpu")
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Native) -> tuple[Native, Native]:
         # The standard's own raises for the whole batch if one member fails.
         xp, n = self.xp, matrix.shape[-1]
         index = self.arange(n, matrix)
@@ -70,7 +71,7 @@ class EagerBackend(Backend):
             columns.append(column)
         return self.flag_factor(xp.stack(columns, axis=-1))
 
-    def flag_factor(self, lower: Array) -> tuple[Array, Array]:
+    def flag_factor(self, lower: Native) -> tuple[Native, Native]:
         """Judge a factor by its diagonal, and put the identity in place of one that failed."""
         xp = self.xp
         diagonal = xp.linalg.diagonal(lower)
@@ -78,7 +79,7 @@ class EagerBackend(Backend):
         identity = xp.eye(lower.shape[-1], dtype=lower.dtype, device=self.device_of(lower))
         return xp.where(exists[..., None, None], lower, identity), exists
 
-    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         # LU of an upper triangle exchanges no rows, so it is plain back substitution.
         xp = self.xp
         if transpose:
@@ -86,12 +87,12 @@ class EagerBackend(Backend):
         upper, backwards = xp.flip(lower, axis=(-2, -1)), xp.flip(vector, axis=-1)
         return xp.flip(xp.linalg.solve(upper, backwards[..., None])[..., 0], axis=-1)
 
-    def invert_triangular(self, lower: Array) -> Array:
+    def invert_triangular(self, lower: Native) -> Native:
         return self.xp.linalg.inv(lower.mT).mT
 
     def while_loop(
         self,
-        running: Callable[[Constants, State], Array],
+        running: Callable[[Constants, State], Native],
         step: Callable[[Constants, State], State],
         constants: Constants,
         state: State,
@@ -112,14 +113,14 @@ class EagerBackend(Backend):
             outer.reads += loop.reads
         return state
 
-    def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+    def cond(self, needed: Native, compute: Callable[[], State], otherwise: State) -> State:
         loop = _loop.get()
         cheaper_than_waiting = self.steps_between_reads > 1 and loop and loop.is_hurried()
         if cheaper_than_waiting or self._any(needed):
             return self.select(needed, compute(), otherwise)
         return otherwise
 
-    def _any(self, flags: Array) -> bool:
+    def _any(self, flags: Native) -> bool:
         if loop := _loop.get():
             loop.reads += 1
         return bool(self.xp.any(flags))
@@ -130,10 +131,10 @@ class EagerBackend(Backend):
     def report(self, listener: Callable[[Any], None], values: Any) -> None:
         listener(tree_map(self.to_numpy, values))
 
-    def computing(self, like: Array) -> AbstractContextManager[Any]:
+    def computing(self, like: Native) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")  # masked entries and failed members hold inf and NaN
 
-    def free_bytes(self, like: Array) -> int | None:
+    def free_bytes(self, like: Native) -> int | None:
         """The memory left on `like`'s device; None on the host, or if the library cannot tell."""
         return None
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from qpx_backends import registry
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Native
+from qpx_backends.base import Backend
 from qpx_backends.placement import precision_name
 from qpx_backends.tree import leaves, rebuild, tree_map
 
@@ -53,7 +54,7 @@ def run_on_loan(
     """
     with np.errstate(all="ignore"):
         results = run(*tree_map(backend.to_numpy, records))
-    arrays: list[Array] = [np.array(a) for a in leaves(results)] if copy else leaves(results)
+    arrays: list[Native] = [np.array(a) for a in leaves(results)] if copy else leaves(results)
     return rebuild(results, backend.take_back(arrays, leaves(records[0])))
 
 

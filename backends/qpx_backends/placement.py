@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpx_backends import registry
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Native
+from qpx_backends.base import Backend
 from qpx_backends.tree import leaves
 
 _PRECISIONS = ("float32", "float64")
@@ -20,7 +21,7 @@ class Placement(NamedTuple):
     device: Any
     precision: str
 
-    def put(self, value: Any) -> Array:
+    def put(self, value: Any) -> Native:
         """`value` as an array of this placement."""
         dtype, source = self.backend.find_dtype(self.precision), registry.owner(value)
         if source is self.backend and value.dtype == dtype:
@@ -89,7 +90,7 @@ def _common_backend(owners: dict[str, Backend]) -> Backend:
     return next(iter(examples), host)
 
 
-def _common_device(backend: Backend, arrays: dict[str, Array]) -> Any:
+def _common_device(backend: Backend, arrays: dict[str, Native]) -> Any:
     first_name, first = "", None
     for name, array in arrays.items():
         device = backend.location(array)

@@ -12,7 +12,7 @@ import array_api_compat.cupy
 import cupy
 import cupyx
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.cupy.fusing import Fusing
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cuda import launch
@@ -44,7 +44,7 @@ def _namespace() -> Any:
     return SimpleNamespace(**vars(array_api_compat.cupy) | own)
 
 
-def _clip(x: Array, min: Any = None, max: Any = None) -> Array:
+def _clip(x: Native, min: Any = None, max: Any = None) -> Native:
     x = x if min is None else cupy.maximum(x, min)
     return x if max is None else cupy.minimum(x, max)
 
@@ -81,22 +81,22 @@ class CupyBackend(EagerBackend):
             )
         return present[int(number)]
 
-    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
         with self.find_device(None) if device is None else device:
             return cupy.asarray(value, dtype=dtype)
 
-    def queue_of(self, like: Array) -> object:
+    def queue_of(self, like: Native) -> object:
         # A copy from the host is not waited for, so another stream could run ahead of it.
         return like.device.id, cupy.cuda.get_current_stream(like.device.id).ptr
 
-    def snapshot(self, array: Array) -> Array:
+    def snapshot(self, array: Native) -> Native:
         with array.device:
             return array.copy()
 
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         return array.get()
 
-    def free_bytes(self, like: Array) -> int:
+    def free_bytes(self, like: Native) -> int:
         """What the device has free, and what CuPy's pool holds there unused, within its limit."""
         with like.device:
             pool = cupy.get_default_memory_pool()
@@ -104,17 +104,17 @@ class CupyBackend(EagerBackend):
             return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     @contextmanager
-    def computing(self, like: Array) -> Iterator[None]:
+    def computing(self, like: Native) -> Iterator[None]:
         with like.device, cupyx.errstate(linalg="ignore"), super().computing(like):  # "raise" waits
             yield
 
-    def matmul(self, left: Array, right: Array) -> Array:
+    def matmul(self, left: Native, right: Native) -> Native:
         # CUPY_TF32 makes cuBLAS round float32 to 10 bits. It leaves float64 alone.
         if left.dtype != cupy.float32 or os.environ.get("CUPY_TF32", "0") in ("", "0"):
             return left @ right
         return (left.astype(cupy.float64) @ right.astype(cupy.float64)).astype(cupy.float32)
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Native) -> tuple[Native, Native]:
         # A failure is silent and leaves unspecified numbers, so the factor has to earn its flag.
         lower, n = cupy.linalg.cholesky(matrix), matrix.shape[-1]
         pivots, diagonal = (each.diagonal(0, -2, -1) for each in (lower, matrix))
@@ -122,7 +122,7 @@ class CupyBackend(EagerBackend):
         exists = _is_factor(pivots, _dot(lower, lower, axis=-1), diagonal, slack, axis=-1)
         return _or_identity(exists[..., None, None], lower, n), exists
 
-    def _solve(self, lower: Array, sides: Array, trans: str) -> Array:
+    def _solve(self, lower: Native, sides: Native, trans: str) -> Native:
         from cupyx.scipy.linalg import solve_triangular  # importing it loads cuBLAS
 
         batch = batch_shape((lower, sides), lower.ndim - 2)  # it does not broadcast
@@ -130,13 +130,13 @@ class CupyBackend(EagerBackend):
             self.spread(lower, batch), self.spread(sides, batch), trans=trans, lower=True
         )
 
-    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         trans = "T" if transpose else "N"
         if lower.ndim == 3 and len(lower) == 1:  # one factor, many right-hand sides
             return self._solve(lower[0], vector.T, trans).T
         return self._solve(lower, vector[..., None], trans)[..., 0]
 
-    def invert_triangular(self, lower: Array) -> Array:
+    def invert_triangular(self, lower: Native) -> Native:
         identity = self.diagonal_matrix(self.full(lower, 1.0, lower.shape[:-1]))
         return self._solve(lower, identity, "N")
 

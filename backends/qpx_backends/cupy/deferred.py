@@ -13,7 +13,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.program import Shape, broadcast_shapes
 
 # A kernel's arguments must fit in 4 KiB. An array takes up to 80 bytes, and a number 8.
@@ -224,13 +224,13 @@ class Deferred:
         return cupy.cuda.Device()
 
     @property
-    def mT(self) -> Array:
+    def mT(self) -> Native:
         return self.queue.call(cupy.swapaxes, self, -1, -2)
 
     def __getattr__(self, name: str) -> Any:
         return self.queue.wrapped(getattr(computed(self), name))
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: Any) -> Native:
         return self.queue.call(operator.getitem, self, key)
 
     def __len__(self) -> int:

@@ -7,7 +7,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from qpx_backends.base import Array, Constants, State
+from qpx_backends.array import Native
+from qpx_backends.base import Constants, State
 from qpx_backends.cupy.deferred import Deferred, Queue, Term, Whole, computed
 from qpx_backends.eager import EagerBackend
 from qpx_backends.program import Program, Shape, broadcast_shapes
@@ -33,7 +34,7 @@ class Namespace:
         setattr(self, name, found)
         return found
 
-    def astype(self, array: Deferred, dtype: Any, **keywords: Any) -> Array:
+    def astype(self, array: Deferred, dtype: Any, **keywords: Any) -> Native:
         if self._queue.open and np.dtype(dtype).kind == "f":
             return self._queue.note(array.shape, np.dtype(dtype), "{0}", [array.term])
         return self._queue.call(self._plain.astype, array, dtype, **keywords)
@@ -44,7 +45,7 @@ class Fusing(EagerBackend):
 
     def __init__(self, plain: EagerBackend) -> None:
         self._queue, self._plain = Queue(), plain
-        self._counts: dict[int, Array] = {}
+        self._counts: dict[int, Native] = {}
         super().__init__(plain.name, Namespace(self._queue, plain.xp))
         for name in ("matmul", "cholesky", "solve_triangular", "invert_triangular", "to_numpy"):
             setattr(self, name, partial(self._queue.call, getattr(plain, name)))
@@ -53,12 +54,12 @@ class Fusing(EagerBackend):
         wrapped = tree_map(self._queue.wrapped, inputs)
         return tree_map(computed, super().run_stages(program, wrapped, rank))
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Native) -> Any:
         return None  # the current one
 
     def while_loop(
         self,
-        running: Callable[[Constants, State], Array],
+        running: Callable[[Constants, State], Native],
         step: Callable[[Constants, State], State],
         constants: Constants,
         state: State,
@@ -78,35 +79,37 @@ class Fusing(EagerBackend):
         finally:
             queue.open = was_open
 
-    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+    def full(self, like: Native, value: bool | int | float, shape: Shape | None = None) -> Native:
         if not self._queue.open:
             return super().full(like, value, shape)
         number = like.dtype.type(value) if isinstance(value, float) else np.asarray(value)[()]
         shape = like.shape if shape is None else shape
         return self._queue.note(shape, number.dtype, "{0}", [Term.stored(number)])
 
-    def arange(self, n: int, like: Array) -> Array:
+    def arange(self, n: int, like: Native) -> Native:
         if n not in self._counts:
             self._counts[n] = super().arange(n, like)
         return self._counts[n]
 
-    def take(self, vector: Array, indices: Array) -> Array:
+    def take(self, vector: Native, indices: Native) -> Native:
         if vector.ndim != 2 or indices.ndim != 2:
             return super().take(vector, indices)
         return self._gather(vector, self.arange(len(vector), vector)[:, None], indices)
 
-    def pick(self, vector: Array, index: Array) -> Array:
+    def pick(self, vector: Native, index: Native) -> Native:
         if vector.ndim != 2 or index.ndim != 1:
             return super().pick(vector, index)
         return self._gather(vector, self.arange(len(vector), vector), index)
 
-    def pick_row(self, matrix: Array, index: Array) -> Array:
+    def pick_row(self, matrix: Native, index: Native) -> Native:
         if matrix.ndim != 3 or index.ndim != 1:
             return super().pick_row(matrix, index)
         members, columns = (self.arange(matrix.shape[axis], matrix) for axis in (0, 2))
         return self._gather(matrix, members[:, None], index[:, None], columns)
 
-    def _gather(self, array: Array, member: Array, index: Array, column: Array = None) -> Array:
+    def _gather(
+        self, array: Native, member: Native, index: Native, column: Native = None
+    ) -> Native:
         """array[member, index] or array[member, index, column]."""
         rows, width = (np.int64(length) for length in (*array.shape, 1)[1:3])
         last = Term.stored(np.int64(0)) if column is None else column.term

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qpx_backends.base import Array, Backend, Constants, State
+from qpx_backends.array import Native
+from qpx_backends.base import Backend, Constants, State
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.jax import derivative, host, lapack, primitive
 from qpx_backends.jax.settings import own_settings
@@ -25,16 +26,16 @@ class JaxBackend(Backend):
     def owns(self, value: object) -> bool:
         return isinstance(value, jax.Array)
 
-    def is_traced(self, array: Array) -> bool:
+    def is_traced(self, array: Native) -> bool:
         return isinstance(array, jax.core.Tracer)
 
-    def is_on_host(self, array: Array) -> bool:
+    def is_on_host(self, array: Native) -> bool:
         return not self.is_traced(array) and [d.platform for d in array.devices()] == ["cpu"]
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Native) -> Any:
         return None  # new arrays are uncommitted, and follow the ones they meet
 
-    def location(self, array: Array) -> Any:
+    def location(self, array: Native) -> Any:
         if self.is_traced(array) or not array.committed or len(array.devices()) > 1:
             return None
         return array.device
@@ -65,32 +66,32 @@ class JaxBackend(Backend):
             )
         return jnp.dtype(name)
 
-    def has_float64(self, like: Array) -> bool:
+    def has_float64(self, like: Native) -> bool:
         return jax.config.jax_enable_x64 and jax.default_backend() != "tpu"
 
-    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
         if not (self.owns(value) and value.dtype == dtype and not value.weak_type):
             value = jnp.asarray(value, dtype=dtype)
         there = device is None or device == self.location(value)
         return value if there else jax.device_put(value, device)
 
-    def stop_gradient(self, array: Array) -> Array:
+    def stop_gradient(self, array: Native) -> Native:
         return jax.lax.stop_gradient(array)
 
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         return np.asarray(array)
 
-    def take(self, vector: Array, indices: Array) -> Array:
+    def take(self, vector: Native, indices: Native) -> Native:
         return jnp.take_along_axis(vector, indices, axis=-1, mode="clip")
 
-    def pick_row(self, matrix: Array, index: Array) -> Array:
+    def pick_row(self, matrix: Native, index: Native) -> Native:
         return jnp.take_along_axis(matrix, index[..., None, None], axis=-2, mode="clip")[..., 0, :]
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Native) -> tuple[Native, Native]:
         lower = lapack.cholesky(matrix)
         return lower, jnp.all(jnp.isfinite(jnp.linalg.diagonal(lower)), axis=-1)
 
-    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         # The axes along which the factor is shared become its right-hand sides.
         rank = vector.ndim - 1
         vector = self.spread(vector, batch_shape((lower, vector), rank))
@@ -103,37 +104,37 @@ class JaxBackend(Backend):
         )
         return jnp.moveaxis(solved.reshape(sides.shape), last, shared)
 
-    def invert_triangular(self, lower: Array) -> Array:
+    def invert_triangular(self, lower: Native) -> Native:
         identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
         return lapack.solve(lower, identity)
 
-    def eigenvalues(self, symmetric: Array) -> Array:
+    def eigenvalues(self, symmetric: Native) -> Native:
         return lapack.eigenvalues(symmetric)
 
     def while_loop(
         self,
-        running: Callable[[Constants, State], Array],
+        running: Callable[[Constants, State], Native],
         step: Callable[[Constants, State], State],
         constants: Constants,
         state: State,
     ) -> State:
         batch = batch_shape((constants, state), running(constants, state).ndim)
 
-        def body(arrays: list[Array]) -> list[Array]:
+        def body(arrays: list[Native]) -> list[Native]:
             old = rebuild(state, arrays)
             return leaves(self.select(running(constants, old), step(constants, old), old))
 
-        def unfinished(arrays: list[Array]) -> Array:
+        def unfinished(arrays: list[Native]) -> Native:
             return jnp.any(running(constants, rebuild(state, arrays)))
 
         start = [self.spread(leaf, batch) for leaf in leaves(state)]
         return rebuild(state, jax.lax.while_loop(unfinished, body, start))
 
-    def cond(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+    def cond(self, needed: Native, compute: Callable[[], State], otherwise: State) -> State:
         chosen = jax.jit(lambda: leaves(self.select(needed, compute(), otherwise)))
         shapes = jax.eval_shape(chosen)  # jit keeps this trace, so compute runs once
 
-        def unchanged() -> list[Array]:
+        def unchanged() -> list[Native]:
             pairs = zip(leaves(otherwise), shapes, strict=True)
             return [jnp.broadcast_to(leaf, like.shape) for leaf, like in pairs]
 
@@ -147,13 +148,13 @@ class JaxBackend(Backend):
             ordered=True,
         )
 
-    def can_lend(self, arrays: Sequence[Array]) -> bool:
+    def can_lend(self, arrays: Sequence[Native]) -> bool:
         return host.can_lend(arrays)
 
-    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
         return host.take_back(results, lent)
 
-    def computing(self, like: Array) -> AbstractContextManager[Any]:
+    def computing(self, like: Native) -> AbstractContextManager[Any]:
         return own_settings()
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
@@ -166,5 +167,5 @@ class JaxBackend(Backend):
             return derivative.differentiable(function, inputs)
         return function.evaluate(inputs)
 
-    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
+    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Native) -> Native:
         return derivative.solve_symmetric(system, parameters, vector)

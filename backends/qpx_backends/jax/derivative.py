@@ -7,7 +7,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qpx_backends import lending
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
 from qpx_backends.jax import host
 from qpx_backends.jax.eager_rule import LinearMap
@@ -21,7 +21,7 @@ def differentiable(function: Differentiable, inputs: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _call(function: Differentiable, empty: Any, *arrays: Array) -> Any:
+def _call(function: Differentiable, empty: Any, *arrays: Native) -> Any:
     return function.evaluate(rebuild(empty, arrays))
 
 
@@ -47,7 +47,7 @@ def _call_jvp(function: Any, empty: Any, arrays: Any, tangents: Any) -> tuple[An
 def _push(function: Differentiable, empty: Any, arrays: Any, outputs: Any, tangents: Any) -> Any:
     """A tangent, or None, for each output."""
 
-    def push(arrays: Any, outputs: Any, tangents: Any) -> list[Array | None]:
+    def push(arrays: Any, outputs: Any, tangents: Any) -> list[Native | None]:
         with own_settings():
             pushed = function.push(rebuild(empty, arrays), outputs, rebuild(empty, tangents))
         return aligned(outputs, pushed)
@@ -62,7 +62,7 @@ def _push(function: Differentiable, empty: Any, arrays: Any, outputs: Any, tange
         return automatic(arrays, outputs, tangents)
 
 
-def solve_symmetric(system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
+def solve_symmetric(system: SymmetricSystem, parameters: Any, vector: Native) -> Native:
     """`Backend.solve_symmetric`."""
     return jax.lax.custom_linear_solve(
         partial(system.times, parameters),

@@ -15,11 +15,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from qpx_backends import lending, registry
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.derivative import aligned
 from qpx_backends.tree import leaves, rebuild
 
-Maybe = Array | None
+Maybe = Native | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class LinearMap:
     def __repr__(self) -> str:
         return "pull" if self.transposed else "push"
 
-    def __call__(self, tangents: list[Array]) -> list[Maybe]:
+    def __call__(self, tangents: list[Native]) -> list[Maybe]:
         """A tangent, or None, for each output."""
         return _placed(_primitive.bind(*tangents, linear=self), self._real())
 
@@ -47,7 +47,7 @@ class LinearMap:
         side = (self.inputs, self.moving) if self.transposed else (self.outputs, self._real())
         return [jax.typeof(array) for array in _chosen(leaves(side[0]), side[1])]
 
-    def on_host(self, *arrays: Array) -> list[Array]:
+    def on_host(self, *arrays: Native) -> list[Native]:
         inputs, outputs = self.inputs, self.outputs
         run = partial(lending.run_on_loan, registry.get("jax"), copy=True)
         if self.transposed:
@@ -60,18 +60,18 @@ class LinearMap:
         )
         return self._filled(_chosen(aligned(outputs, pushed), self._real()))
 
-    def in_jax(self, *arrays: Array) -> list[Array]:
+    def in_jax(self, *arrays: Native) -> list[Native]:
         if self.transposed:
             push = replace(self, transposed=False).in_jax
             return list(jax.linear_transpose(push, *self.result_types())(list(arrays)))
         return self._filled(_chosen(self.traced(_placed(arrays, self.moving)), self._real()))
 
-    def _filled(self, results: list[Maybe]) -> list[Array]:
+    def _filled(self, results: list[Maybe]) -> list[Native]:
         pairs = zip(results, self.result_types(), strict=True)
         return [_zeros(like) if result is None else result for result, like in pairs]
 
 
-def _zeros(like: Any) -> Array:
+def _zeros(like: Any) -> Native:
     return jax.device_put(np.zeros(like.shape, like.dtype))  # `jnp.zeros` would compile
 
 
@@ -85,17 +85,17 @@ def _placed(items: Sequence[Any], flags: list[bool]) -> list[Any]:
     return [next(remaining) if flag else None for flag in flags]
 
 
-def _transpose(cotangents: list[Any], *_: Any, linear: LinearMap) -> list[Array]:
+def _transpose(cotangents: list[Any], *_: Any, linear: LinearMap) -> list[Native]:
     given = [_zeros(c.aval) if isinstance(c, ad.Zero) else c for c in cotangents]
     return _primitive.bind(*given, linear=replace(linear, transposed=not linear.transposed))
 
 
-def _jvp(arrays: list[Array], tangents: list[Any], *, linear: LinearMap) -> Any:
+def _jvp(arrays: list[Native], tangents: list[Any], *, linear: LinearMap) -> Any:
     moves = map(ad.instantiate_zeros, tangents)
     return _primitive.bind(*arrays, linear=linear), _primitive.bind(*moves, linear=linear)
 
 
-def _map(arrays: list[Array], axes: list[int | None], *, linear: LinearMap) -> Any:
+def _map(arrays: list[Native], axes: list[int | None], *, linear: LinearMap) -> Any:
     results = jax.vmap(linear.in_jax, in_axes=tuple(axes))(*arrays)
     return results, [0] * len(results)
 

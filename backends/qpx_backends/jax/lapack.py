@@ -13,20 +13,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 
 
-def _one_at_a_time_on_cpu(routine: Callable[..., Array]) -> Callable[..., Array]:
+def _one_at_a_time_on_cpu(routine: Callable[..., Native]) -> Callable[..., Native]:
     """`routine` takes matrices whose leading axes are equal."""
 
-    def looped(*matrices: Array) -> Array:
+    def looped(*matrices: Native) -> Native:
         batch = matrices[0].shape[:-2]
         flat = [matrix.reshape(math.prod(batch), *matrix.shape[-2:]) for matrix in matrices]
         results = jax.lax.map(lambda member: routine(*member), flat)
         return results.reshape(*batch, *results.shape[1:])
 
     @jax.jit  # traced once for each shape
-    def batched(*matrices: Array) -> Array:
+    def batched(*matrices: Native) -> Native:
         if math.prod(matrices[0].shape[:-2]) == 1:
             return routine(*matrices)
         return jax.lax.platform_dependent(*matrices, cpu=looped, default=routine)

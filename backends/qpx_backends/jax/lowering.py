@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Native
+from qpx_backends.base import Backend
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.source import Signature
@@ -50,14 +51,14 @@ class Call:
 
 
 @own_settings()
-def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
+def as_plain_xla(call: Call, chunk_entries: int, *arrays: Native) -> list[Native]:
     """The array path. A long batch goes through it in chunks, so its memory does not grow."""
     batch, shapes = batch_shape(arrays, call.rank), call.result_shapes(arrays)
     count = math.prod(batch)
     if count == 0:
         return [jnp.zeros(like.shape, like.dtype) for like in shapes]
 
-    def run(arrays: Any, rank: int) -> list[Array]:
+    def run(arrays: Any, rank: int) -> list[Native]:
         return leaves(call.backend.run_stages(call.program, rebuild(call.inputs, arrays), rank))
 
     most = max(1, chunk_entries // working_entries(rebuild(call.inputs, arrays), call.rank))
@@ -66,7 +67,7 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Array) -> list[Array]:
         return run(arrays, call.rank)
     size = jax.core.min_dim(count, most) if symbolic else math.ceil(count / chunks)
 
-    def fill(chunk: Array, results: list[Array]) -> list[Array]:
+    def fill(chunk: Native, results: list[Native]) -> list[Native]:
         first = jnp.minimum(chunk * size, count - size)  # the last chunk steps back to fit
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
         parts = run(call.backend.members(arrays, batch, window), 1)
@@ -84,7 +85,7 @@ def fuses_on_cpu(call: Call, arrays: Any) -> bool:
     return kernels.should_fuse(call.signature(arrays), count, call.mode._replace(repeated=True))
 
 
-def on_cpu(call: Call, *arrays: Array) -> list[Array]:
+def on_cpu(call: Call, *arrays: Native) -> list[Native]:
     """One custom call for each stage, or else plain XLA."""
     if fuses_on_cpu(call, arrays):
         try:
@@ -102,7 +103,7 @@ def on_cpu(call: Call, *arrays: Array) -> list[Array]:
     return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
 
 
-def on_accelerator(call: Call, *arrays: Array) -> list[Array]:
+def on_accelerator(call: Call, *arrays: Native) -> list[Native]:
     """XLA fuses for itself there, whatever `fuse` says."""
     return as_plain_xla(call, entries_within(_free_bytes(), arrays[0].dtype.itemsize), *arrays)
 

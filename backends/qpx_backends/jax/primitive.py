@@ -19,7 +19,8 @@ from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
 from qpx_backends import registry
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Native
+from qpx_backends.base import Backend
 from qpx_backends.jax import cuda, host, lowering, sharding
 from qpx_backends.jax.lowering import Call
 from qpx_backends.program import Mode, Program, Shape
@@ -37,17 +38,17 @@ def run(backend: Backend, program: Program, inputs: Any, rank: int, mode: Mode) 
 
 
 @partial(jax.jit, static_argnames="call")
-def _compiled(*arrays: Array, call: Call) -> list[Array]:
+def _compiled(*arrays: Native, call: Call) -> list[Native]:
     return _primitive.bind(*arrays, call=call)
 
 
 @lru_cache(maxsize=PLAIN_PROGRAMS_KEPT)
-def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[..., list[Array]]:
+def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[..., list[Native]]:
     """`_compiled` for one set of shapes. JAX frees the code along with the function."""
     return jax.jit(lambda *arrays: _primitive.bind(*arrays, call=call))
 
 
-def _evaluate(*arrays: Array, call: Call) -> list[Array]:
+def _evaluate(*arrays: Native, call: Call) -> list[Native]:
     """Outside `jit`."""
     on_host = host.on_one_cpu(arrays)
     if on_host and call.mode.fuse is not False:
@@ -79,7 +80,7 @@ def _result_types(*arrays: Any, call: Call) -> list[Any]:
     ]
 
 
-def _add_batch_axis(arrays: list[Array], axes: list[int | None], *, call: Call) -> Any:
+def _add_batch_axis(arrays: list[Native], axes: list[int | None], *, call: Call) -> Any:
     fronted = [
         jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)

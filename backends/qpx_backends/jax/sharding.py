@@ -13,9 +13,9 @@ import jax
 from jax.experimental.custom_partitioning import SdyShardingRule, custom_partitioning
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 
-Batched = Callable[..., Sequence[Array]]
+Batched = Callable[..., Sequence[Native]]
 
 
 def batch_axes(shardings: Sequence[Any], rank: int) -> list[Any]:
@@ -72,7 +72,7 @@ def over_automatic_axes(
             axes[axis] += (name,)
     mapped = _shard_map(function, mesh, [names or None for names in axes], inputs, results)
 
-    def call(*arrays: Array) -> Sequence[Array]:
+    def call(*arrays: Native) -> Sequence[Native]:
         with jax.sharding.use_abstract_mesh(mesh):
             return mapped(*arrays)
 
@@ -120,7 +120,7 @@ def _as_the_compiler_splits(function: Batched, inputs: Any, results: Any, rank: 
 
         return mesh, whole, shardings(wanted), shardings(given)
 
-    def whole(*arrays: Array) -> tuple[Array, ...]:
+    def whole(*arrays: Native) -> tuple[Native, ...]:
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a shard knows of no mesh
             # `custom_partitioning` refuses constants, such as a kernel's tables, unless so hidden.
             return tuple(jax.jit(function)(*arrays))

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
-from qpx_backends.base import Array, Constants, State
+from qpx_backends.array import Native
+from qpx_backends.base import Constants, State
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.launch import launcher
@@ -51,13 +52,13 @@ def _scipy() -> Any:
 
 
 @lru_cache(maxsize=256, typed=True)
-def _constant(value: bool | int | float, shape: Shape, dtype: Any) -> Array:
+def _constant(value: bool | int | float, shape: Shape, dtype: Any) -> Native:
     array = np.full(shape, value, dtype)
     array.flags.writeable = False
     return array
 
 
-def _subset(tree: Any, members: Array) -> Any:
+def _subset(tree: Any, members: Native) -> Any:
     return tree_map(lambda leaf: leaf if len(leaf) == 1 else leaf[members], tree)
 
 
@@ -74,59 +75,59 @@ class NumpyBackend(EagerBackend):
     def owns(self, value: object) -> bool:
         return isinstance(value, np.ndarray)
 
-    def is_on_host(self, array: Array) -> bool:
+    def is_on_host(self, array: Native) -> bool:
         return True
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Native) -> Any:
         return "cpu"
 
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         return np.asarray(array)
 
-    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+    def full(self, like: Native, value: bool | int | float, shape: Shape | None = None) -> Native:
         if shape == (1,):  # methods ask for these at every step
             return _constant(value, shape, like.dtype if isinstance(value, float) else None)
         return super().full(like, value, shape)
 
-    def join(self, vectors: Sequence[Array]) -> Array:
+    def join(self, vectors: Sequence[Native]) -> Native:
         if len(vectors) > 1 and len(set(map(len, vectors))) == 1 and vectors[0].ndim == 2:
             return np.concatenate(vectors, axis=-1)
         return super().join(vectors)
 
-    def take(self, vector: Array, indices: Array) -> Array:
+    def take(self, vector: Native, indices: Native) -> Native:
         return vector[np.arange(len(vector))[:, None], indices]
 
-    def pick(self, vector: Array, index: Array) -> Array:
+    def pick(self, vector: Native, index: Native) -> Native:
         return vector[0][index] if len(vector) == 1 else vector[np.arange(len(vector)), index]
 
     pick_row = pick  # type: ignore[assignment]
 
-    def matvec(self, matrix: Array, vector: Array) -> Array:
+    def matvec(self, matrix: Native, vector: Native) -> Native:
         if matrix.shape[-1] * matrix.shape[-2] > _THREADED and matrix.ndim == 3 == vector.ndim + 1:
             return _scipy().matvec(matrix, vector)
         return np.matvec(matrix, vector)
 
-    def vecmat(self, vector: Array, matrix: Array) -> Array:
+    def vecmat(self, vector: Native, matrix: Native) -> Native:
         if matrix.shape[-1] * matrix.shape[-2] > _THREADED:
             return self.matvec(matrix.mT, vector)
         return np.vecmat(vector, matrix)
 
-    def gram(self, matrix: Array, weights: Array) -> Array:
+    def gram(self, matrix: Native, weights: Native) -> Native:
         scaled = matrix * np.sqrt(weights)[..., None]
         if matrix.shape[-1] > _LARGE:
             return _scipy().gram(scaled)
         return scaled.mT @ scaled  # BLAS computes one triangle of such a product
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Native) -> tuple[Native, Native]:
         return self._factor(matrix, overwrite=False)
 
-    def shifted_cholesky(self, matrix: Array, shift: Array) -> tuple[Array, Array]:
+    def shifted_cholesky(self, matrix: Native, shift: Native) -> tuple[Native, Native]:
         count, n = max(len(matrix), len(shift)), matrix.shape[-1]
         shifted = np.array(self.spread(matrix, (count,)), order="C")
         shifted.reshape(count, n * n)[:, :: n + 1] += shift
         return self._factor(shifted, overwrite=True)
 
-    def _factor(self, matrix: Array, *, overwrite: bool) -> tuple[Array, Array]:
+    def _factor(self, matrix: Native, *, overwrite: bool) -> tuple[Native, Native]:
         if matrix.shape[-1] > _LARGE:
             lower = matrix if overwrite else np.array(matrix, order="C")
             exists = _scipy().factor_in_place(lower)
@@ -137,14 +138,14 @@ class NumpyBackend(EagerBackend):
             lower[~exists] = np.eye(lower.shape[-1])
         return lower, exists
 
-    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         if lower.shape[-1] > _WITHOUT_SCIPY:
             return _scipy().solve_triangular(lower, vector, transpose)
         if transpose:
             return _umath_linalg.solve1(lower.mT, vector)
         return _umath_linalg.solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
 
-    def invert_triangular(self, lower: Array) -> Array:
+    def invert_triangular(self, lower: Native) -> Native:
         n = lower.shape[-1]
         if n <= _SMALL:
             return np.ascontiguousarray(_umath_linalg.inv(lower.mT).mT)
@@ -155,14 +156,14 @@ class NumpyBackend(EagerBackend):
         inverse[..., half:, :half] = -bottom @ (lower[..., half:, :half] @ top)
         return inverse
 
-    def select(self, mask: Array, chosen: State, otherwise: State) -> State:
+    def select(self, mask: Native, chosen: State, otherwise: State) -> State:
         if len(mask) == 1:
             return chosen if mask[0] else otherwise
         return super().select(mask, chosen, otherwise)
 
     def while_loop(
         self,
-        running: Callable[[Constants, State], Array],
+        running: Callable[[Constants, State], Native],
         step: Callable[[Constants, State], State],
         constants: Constants,
         state: State,

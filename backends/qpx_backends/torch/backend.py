@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qpx_backends import lending, registry
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
 from qpx_backends.placement import precision_name
@@ -23,14 +23,14 @@ from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
 
 # The small constants of the program that is running. None of them is ever changed.
-_made: ContextVar[dict[Any, Array] | None] = ContextVar("made", default=None)
+_made: ContextVar[dict[Any, Native] | None] = ContextVar("made", default=None)
 _matmul = in_full_precision(torch.matmul)
 _solve_triangular = in_full_precision(torch.linalg.solve_triangular)
 # einsum does not copy a matrix along the axes where it is shared, as matmul does.
 _matvec = in_full_precision(partial(torch.einsum, "...mn,...n->...m"))
 
 
-def _once(key: Any, make: Callable[[], Array]) -> Array:
+def _once(key: Any, make: Callable[[], Native]) -> Native:
     """`make()`, which within a program is launched only the first time."""
     if (made := _made.get()) is None:
         return make()
@@ -39,7 +39,7 @@ def _once(key: Any, make: Callable[[], Array]) -> Array:
     return made[key]
 
 
-def _gather(array: Array, indices: Array, axis: int) -> Array:
+def _gather(array: Native, indices: Native, axis: int) -> Native:
     """`take_along_dim`, clipped: on a GPU, one stray index of an idle member ends the process."""
     indices = indices.long().clamp(0, array.shape[axis] - 1)
     lengths = [b if a == 1 else a for a, b in zip(array.shape, indices.shape, strict=True)]
@@ -60,7 +60,7 @@ class _Namespace:
         self.where = self._where
 
     @staticmethod
-    def _where(mask: Array, a: Any, b: Any) -> Array:
+    def _where(mask: Native, a: Any, b: Any) -> Native:
         """torch would make a tensor of a number, in a launch of its own."""
         if isinstance(a, Tensor) != isinstance(b, Tensor):
             like, number = (a, b) if isinstance(a, Tensor) else (b, a)
@@ -71,7 +71,7 @@ class _Namespace:
         return array_api_compat.torch.where(mask, a, b)
 
     @staticmethod
-    def _pair(of_tensors: Any, with_number: Any, a: Any, b: Any) -> Array:
+    def _pair(of_tensors: Any, with_number: Any, a: Any, b: Any) -> Native:
         a, b = (a, b) if isinstance(a, torch.Tensor) else (b, a)
         return of_tensors(a, b) if isinstance(b, torch.Tensor) else with_number(a, b)
 
@@ -85,14 +85,14 @@ class TorchBackend(EagerBackend):
     def owns(self, value: object) -> bool:
         return isinstance(value, torch.Tensor)
 
-    def is_traced(self, array: Array) -> bool:
+    def is_traced(self, array: Native) -> bool:
         return tracing.is_transformed(array) or tracing.is_compiled(array)
 
-    def is_on_host(self, array: Array) -> bool:
+    def is_on_host(self, array: Native) -> bool:
         # Inside a transform of torch.func, even a constant is wrapped as soon as it is read.
         return array.is_cpu and not self.is_traced(array.detach())
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Native) -> Any:
         return array.device
 
     def devices(self) -> list[Any]:
@@ -118,7 +118,7 @@ class TorchBackend(EagerBackend):
             "Use one of those. A GPU needs its driver and a build of torch for it."
         )
 
-    def free_bytes(self, like: Array) -> int | None:
+    def free_bytes(self, like: Native) -> int | None:
         device = like.device
         if device.type == "mps":
             return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
@@ -131,10 +131,10 @@ class TorchBackend(EagerBackend):
     def default_dtype(self) -> str:
         return "float64" if torch.get_default_dtype() == torch.float64 else "float32"
 
-    def has_float64(self, like: Array) -> bool:
+    def has_float64(self, like: Native) -> bool:
         return like.device.type != "mps"
 
-    def asarray(self, value: Any, dtype: Any, device: Any) -> Array:
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
         if dtype == torch.float64 and device is not None and device.type == "mps":
             raise ValueError("An MPS device has no float64. Pass dtype='float32', or use the CPU.")
         if self.owns(value):
@@ -145,33 +145,33 @@ class TorchBackend(EagerBackend):
             return torch.as_tensor(copy, device="cpu").to(device, non_blocking=True)
         return torch.as_tensor(copy, device=device)
 
-    def constant(self, host: Any, like: Array) -> Array:
+    def constant(self, host: Any, like: Native) -> Native:
         # Autograd refuses to save a tensor that was made in inference mode.
         with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
             return super().constant(host, like)
 
-    def queue_of(self, like: Array) -> object:
+    def queue_of(self, like: Native) -> object:
         # A copy from the host is not waited for, so another stream could run ahead of it.
         stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
         return str(like.device), stream
 
-    def stop_gradient(self, array: Array) -> Array:
+    def stop_gradient(self, array: Native) -> Native:
         return array.detach()
 
-    def snapshot(self, array: Array) -> Array:
+    def snapshot(self, array: Native) -> Native:
         return array.clone()
 
-    def to_numpy(self, array: Array) -> Any:
+    def to_numpy(self, array: Native) -> Any:
         return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
-    def full(self, like: Array, value: bool | int | float, shape: Shape | None = None) -> Array:
+    def full(self, like: Native, value: bool | int | float, shape: Shape | None = None) -> Native:
         if shape is None or len(shape) != 1:  # sparse factorisations change those in place
             return super().full(like, value, shape)
         return _once(
             ("full", repr(value), like.dtype, shape), partial(super().full, like, value, shape)
         )
 
-    def arange(self, n: int, like: Array) -> Array:
+    def arange(self, n: int, like: Native) -> Native:
         return _once(("arange", n), partial(super().arange, n, like))
 
     def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
@@ -181,40 +181,40 @@ class TorchBackend(EagerBackend):
         finally:
             _made.reset(token)
 
-    def take(self, vector: Array, indices: Array) -> Array:
+    def take(self, vector: Native, indices: Native) -> Native:
         return _gather(vector, indices, -1)
 
-    def pick_row(self, matrix: Array, index: Array) -> Array:
+    def pick_row(self, matrix: Native, index: Native) -> Native:
         return _gather(matrix, index[..., None, None], -2)[..., 0, :]
 
-    def matvec(self, matrix: Array, vector: Array) -> Array:
+    def matvec(self, matrix: Native, vector: Native) -> Native:
         return _matvec(matrix, vector)
 
-    def matmul(self, left: Array, right: Array) -> Array:
+    def matmul(self, left: Native, right: Native) -> Native:
         return _matmul(left, right)
 
-    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+    def cholesky(self, matrix: Native) -> tuple[Native, Native]:
         lower, failure = torch.linalg.cholesky_ex(matrix)
         return self.flag_factor(torch.where((failure == 0)[..., None, None], lower, 0.0))
 
-    def solve_triangular(self, lower: Array, vector: Array, *, transpose: bool = False) -> Array:
+    def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         solve = partial(_solve_triangular, upper=transpose)
         triangle = lower.mT if transpose else lower
         if lower.ndim == 3 and len(lower) == 1:  # one factor, many right-hand sides
             return solve(triangle[0], vector.T).T
         return solve(triangle, vector[..., None])[..., 0]
 
-    def invert_triangular(self, lower: Array) -> Array:
+    def invert_triangular(self, lower: Native) -> Native:
         identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
         return _solve_triangular(lower, identity, upper=False)
 
-    def can_lend(self, arrays: Sequence[Array]) -> bool:
+    def can_lend(self, arrays: Sequence[Native]) -> bool:
         return tracing.can_lend(arrays)
 
-    def take_back(self, results: list[Any], lent: Sequence[Array]) -> list[Array]:
+    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
         return list(map(torch.from_numpy, results))
 
-    def computing(self, like: Array) -> AbstractContextManager[Any]:
+    def computing(self, like: Native) -> AbstractContextManager[Any]:
         return derivative.without_autocast(like)
 
     def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
@@ -240,5 +240,5 @@ class TorchBackend(EagerBackend):
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
         return derivative.differentiable(function, inputs)
 
-    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Array) -> Array:
+    def solve_symmetric(self, system: SymmetricSystem, parameters: Any, vector: Native) -> Native:
         return self.differentiable(derivative.Inverse(system), (parameters, vector))

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from qpx_backends.base import Array, Backend
+from qpx_backends.array import Native
+from qpx_backends.base import Backend
 from qpx_backends.program import Mode, Program, batch_shape
 from qpx_backends.tree import leaves, rebuild, skeleton
 
@@ -47,7 +48,7 @@ def call_whole(function: Callable[..., Any], arguments: Any, keywords: Any) -> A
     """`function(*arguments, **keywords)`, as one step of the graph."""
     if not _FOLLOWS_RECORDS:
         return torch.compiler.disable(function)(*arguments, **keywords)
-    found: list[Array] = []
+    found: list[Native] = []
     fixed = [_as_tensor(array) for array in keywords.get("fixed", ())]
     others = {name: value for name, value in keywords.items() if name != "fixed"}
     outline = _take_apart((arguments, others), found)
@@ -64,11 +65,11 @@ def call_whole(function: Callable[..., Any], arguments: Any, keywords: Any) -> A
     return _put_together(_recall(f"result of {name}"), iter(results))
 
 
-def _as_tensor(array: Array) -> Array:
+def _as_tensor(array: Native) -> Native:
     return torch.from_numpy(array) if isinstance(array, np.ndarray) else torch.as_tensor(array)
 
 
-def _take_apart(value: Any, found: list[Array]) -> Outline:
+def _take_apart(value: Any, found: list[Native]) -> Outline:
     """The arrays are appended to `found`."""
     if isinstance(value, (torch.Tensor, np.ndarray)):
         found.append(value)
@@ -88,7 +89,7 @@ def _take_apart(value: Any, found: list[Array]) -> Outline:
     return "object", _keep(value), ("plain", id(value))  # `id` makes the compiler watch for another
 
 
-def _put_together(outline: Outline, found: Iterator[Array]) -> Any:
+def _put_together(outline: Outline, found: Iterator[Native]) -> Any:
     """The inverse of `_take_apart`."""
     kind, *parts = outline
     if kind == "tensor":
@@ -107,7 +108,7 @@ def _put_together(outline: Outline, found: Iterator[Array]) -> Any:
 
 
 @torch.compiler.allow_in_graph
-def _whole(name: str, outline: Outline, seen: tuple[str, ...], *tensors: Array) -> list[Array]:
+def _whole(name: str, outline: Outline, seen: tuple[str, ...], *tensors: Native) -> list[Native]:
     remaining, fixed = iter(tensors), tuple(map(_recall, seen))
     for values in fixed:  # the compiler watches only a tensor's shape, so the graph has to look
         now = next(remaining)
@@ -115,7 +116,7 @@ def _whole(name: str, outline: Outline, seen: tuple[str, ...], *tensors: Array) 
         torch._assert_async(same.all(), "A sparsity pattern changed after torch.compile saw it.")
     arguments, keywords = _put_together(outline, remaining)
     result = _recall(name)(*arguments, **keywords, **{"fixed": fixed} if fixed else {})
-    found: list[Array] = []
+    found: list[Native] = []
     _kept[f"result of {name}"] = _take_apart(result, found)
     return found
 
@@ -141,7 +142,7 @@ def _run(name: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
 
 
 @_run.register_fake
-def _(name: str, arrays: list[Array]) -> list[Array]:
+def _(name: str, arrays: list[Native]) -> list[Native]:
     backend, program, empty, rank, _ = _recall(name)
     batch, like = batch_shape(tuple(arrays), rank), arrays[0]
     return [

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from qpx_backends import lending, registry
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
 from qpx_backends.torch.tracing import are_plain, can_lend, through_old_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
@@ -35,14 +35,14 @@ def differentiable(function: "Differentiable | _Constant", inputs: Any) -> Any:
     return rebuild(call.outputs, results)
 
 
-def _evaluate(function: Any, inputs: Any, arrays: Sequence[Array]) -> Any:
+def _evaluate(function: Any, inputs: Any, arrays: Sequence[Native]) -> Any:
     if twin := _on_numpy(function, arrays):
         return lending.run_on_loan(registry.get("torch"), twin.evaluate, inputs)
     with without_autocast(arrays[0]):
         return function.evaluate(inputs)
 
 
-def _on_numpy(function: Any, arrays: Sequence[Array]) -> Any:
+def _on_numpy(function: Any, arrays: Sequence[Native]) -> Any:
     return hasattr(function, "mode") and can_lend(arrays) and lending.on_numpy(function)
 
 
@@ -51,7 +51,7 @@ def mappable(run: Callable[[Any, int], Any], inputs: Any, rank: int) -> Any:
     return differentiable(_Constant(run, leaves(inputs)[0].ndim - rank), inputs)
 
 
-def without_autocast(like: Array) -> AbstractContextManager[Any]:
+def without_autocast(like: Native) -> AbstractContextManager[Any]:
     """`Backend.computing`."""
     kind = like.device.type
     casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
@@ -60,14 +60,14 @@ def without_autocast(like: Array) -> AbstractContextManager[Any]:
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, *arrays: Array) -> tuple[Array, ...]:
+    def forward(call: _Call, *arrays: Native) -> tuple[Native, ...]:
         outputs = _evaluate(call.function, rebuild(call.inputs, arrays), arrays)
         call.outputs = skeleton(outputs)
         # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
         return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
 
     @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Array, ...]) -> None:
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Native, ...]) -> None:
         context.call, *arrays = inputs
         context.set_materialize_grads(False)
         context.mark_non_differentiable(*(leaf for leaf in output if not leaf.is_floating_point()))
@@ -75,12 +75,12 @@ class _Function(torch.autograd.Function):
         context.save_for_forward(*arrays, *output)
 
     @staticmethod
-    def backward(context: Any, *cotangents: Array | None) -> tuple[Array | None, ...]:
+    def backward(context: Any, *cotangents: Native | None) -> tuple[Native | None, ...]:
         call, (inputs, outputs) = context.call, _saved(context)
         needs = zip(leaves(inputs), context.needs_input_grad[1:], strict=True)
         wanted = rebuild(inputs, [array if needed else None for array, needed in needs])
 
-        def pull(given: Any) -> list[Array | None]:
+        def pull(given: Any) -> list[Native | None]:
             records = inputs, outputs, rebuild(outputs, given), wanted
             if twin := _on_numpy(call.function, leaves(records)):
                 gradients = lending.run_on_loan(
@@ -94,10 +94,10 @@ class _Function(torch.autograd.Function):
             return None, *through_old_vmap(pull, cotangents)
 
     @staticmethod
-    def jvp(context: Any, _: None, *tangents: Array | None) -> tuple[Array | None, ...]:
+    def jvp(context: Any, _: None, *tangents: Native | None) -> tuple[Native | None, ...]:
         inputs, outputs = _saved(context)
 
-        def push(given: Any) -> list[Array | None]:
+        def push(given: Any) -> list[Native | None]:
             pushed = context.call.function.push(inputs, outputs, rebuild(inputs, given))
             return [
                 torch.zeros_like(output) if new is None and output.is_floating_point() else new
@@ -108,7 +108,7 @@ class _Function(torch.autograd.Function):
             return tuple(through_old_vmap(push, tangents))
 
     @staticmethod
-    def vmap(_: Any, axes: tuple[int | None, ...], call: _Call, *arrays: Array) -> Any:
+    def vmap(_: Any, axes: tuple[int | None, ...], call: _Call, *arrays: Native) -> Any:
         """A mapped call is the same call with one more batch axis."""
         pairs = zip(arrays, axes[1:], strict=True)
         fronted = [array[None] if axis is None else array.movedim(axis, 0) for array, axis in pairs]
@@ -141,10 +141,10 @@ class Inverse:
 
     system: SymmetricSystem
 
-    def evaluate(self, inputs: Any) -> Array:
+    def evaluate(self, inputs: Any) -> Native:
         return self.system.solve(*inputs)
 
-    def push(self, inputs: Any, result: Array, tangents: Any) -> Array:
+    def push(self, inputs: Any, result: Native, tangents: Any) -> Native:
         (parameters, _), (moves, side) = inputs, tangents
         arrays = leaves(parameters)
         pairs = zip(arrays, aligned(parameters, moves), strict=True)
@@ -154,7 +154,7 @@ class Inverse:
         (moved,) = torch.func.vjp(transposed, torch.zeros_like(product))[1](moves)
         return differentiable(self, (parameters, -moved if side is None else side - moved))
 
-    def pull(self, inputs: Any, result: Array, cotangent: Array | None, wanted: Any) -> Any:
+    def pull(self, inputs: Any, result: Native, cotangent: Native | None, wanted: Any) -> Any:
         parameters, _ = inputs
         cotangent = torch.zeros_like(result) if cotangent is None else cotangent
         adjoint = differentiable(self, (parameters, cotangent))
@@ -163,5 +163,5 @@ class Inverse:
         )
         return rebuild(parameters, transposed(-adjoint)), adjoint
 
-    def _times(self, parameters: Any, vector: Array, *arrays: Array) -> Array:
+    def _times(self, parameters: Any, vector: Native, *arrays: Native) -> Native:
         return self.system.times(rebuild(parameters, arrays), vector)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 
 
 def rounds_products(device_type: str) -> bool:
@@ -19,11 +19,11 @@ def rounds_products(device_type: str) -> bool:
     return precision not in ("none", "ieee")
 
 
-def in_full_precision(routine: Callable[..., Array]) -> Callable[..., Array]:
+def in_full_precision(routine: Callable[..., Native]) -> Callable[..., Native]:
     """Go by way of float64, which no setting rounds. Changing a setting would reach all threads."""
 
     @wraps(routine)
-    def guarded(*arrays: Array, **keywords: Any) -> Array:
+    def guarded(*arrays: Native, **keywords: Any) -> Native:
         first = arrays[0]
         kind = first.device.type
         if first.dtype == torch.float32 and kind != "mps" and rounds_products(kind):

@@ -8,22 +8,22 @@ from torch._C._functorch import is_functorch_wrapped_tensor, is_legacy_batchedte
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
-from qpx_backends.base import Array
+from qpx_backends.array import Native
 
-Maybe = Array | None
+Maybe = Native | None
 
 
-def is_transformed(tensor: Array) -> bool:
+def is_transformed(tensor: Native) -> bool:
     """Whether a transform of `torch.func` has wrapped it."""
     return is_functorch_wrapped_tensor(tensor)
 
 
-def is_compiled(tensor: Array) -> bool:
+def is_compiled(tensor: Native) -> bool:
     """Whether it has no values, since `torch.compile` is recording what is done with it."""
     return type(tensor) is not torch.Tensor and is_fake(tensor)
 
 
-def are_plain(tensors: Sequence[Array]) -> bool:
+def are_plain(tensors: Sequence[Native]) -> bool:
     """Whether they have values, and nothing follows what is done with them."""
     records = torch.is_grad_enabled()
     return forward_ad._current_level < 0 and not (
@@ -38,7 +38,7 @@ def are_plain(tensors: Sequence[Array]) -> bool:
     )
 
 
-def can_lend(tensors: Sequence[Array]) -> bool:
+def can_lend(tensors: Sequence[Native]) -> bool:
     """`Backend.can_lend`."""
     return all(t.is_cpu and t.layout == torch.strided for t in tensors) and are_plain(tensors)
 
@@ -57,7 +57,7 @@ def through_old_vmap(
     level = next(k for k in count(1) if len(torch._remove_batch_dim(tensors[old[0]], k, 0, 0)))
     present: list[bool] = []
 
-    def on_one(members: dict[int, Array]) -> list[Array]:
+    def on_one(members: dict[int, Native]) -> list[Native]:
         results = function([members.get(k, tensor) for k, tensor in enumerate(tensors)])
         present[:] = [result is not None for result in results]
         return [result for result in results if result is not None]
