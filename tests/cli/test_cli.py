@@ -268,7 +268,7 @@ def test_after_compile_a_solve_compiles_nothing(tmp_path):
         for n, batch in [(3, ()), (100, ()), (200, ()), (5, (7,))]:
             ones = np.ones((*batch, n))
             assert qpx.solve(ones[..., None] * np.eye(n), ones, lb=-ones, ub=ones).solved.all()
-        assert any(name.endswith(".c") for name in cached)
+        assert any(name.endswith(".bin") for name in cached)  # the printed C
         assert set(os.listdir(sys.argv[1])) == cached
     """
     assert "compiled for lb ub" in processes.run(script, tmp_path, QPX_CACHE_DIR=tmp_path)

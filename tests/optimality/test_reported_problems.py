@@ -228,7 +228,7 @@ def test_a_problem_too_large_is_refused_before_anything_is_allocated():
     huge, q = scipy.sparse.eye_array(100_000), np.zeros(100_000)
     tracemalloc.start()
     with pytest.raises(ValueError, match=r"too large for dense storage.*74\.5 GiB"):
-        qpx.solve(huge, q)
+        qpx.solve(huge, q, sparse=False)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 10**6

@@ -74,7 +74,7 @@ class Ellipsoid(Method[Model, State]):
         require(self, "level", "None, or a finite number", math.isfinite, optional=True)
 
     def iteration_limit(self, n: int, rows: int) -> int:
-        return 150 * (min(n, _MOST_DIMENSIONS) + 1) ** 2
+        return 150 * (n + 1) ** 2
 
     def validate(self, data: Data) -> None:
         dimensions = data.q.shape[-1] - data.sizes[0]
