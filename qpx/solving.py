@@ -96,7 +96,12 @@ def solve(
     if not (solution or form) and (lent := lending.call_on_loan(solve, named | options)):
         return lent
     given = parse(options)
-    problem = as_problem(P) if is_problem(P) else Problem(**with_scipy_kept(named))
+    if is_problem(P):
+        problem = as_problem(P)
+    elif given.sparse is False:
+        problem = Problem(**named, sparse=False)
+    else:
+        problem = Problem(**with_scipy_kept(named))
     if solution is None:
         execution, inputs = prepare(problem, given, locate(problem, given))
         if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):

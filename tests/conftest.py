@@ -40,6 +40,9 @@ def path(request):
 
 def pytest_collection_modifyitems(items):
     """A process keeps the kernels that it has loaded, so the optimised ones must come first."""
+    for item in items:
+        if "jax-eager" in item.name or "jax-jit" in item.name:  # plain XLA compiles for seconds
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: item.get_closest_marker("optimised") is None)
 
 

@@ -112,7 +112,9 @@ BOX = qpx.Problem(np.diag([1.0, 2, 4]), np.array([[-1.0, -8, 8], [0, 2, -4]]), l
 BOX_X = [[1, 2, -1], [0, -1, 1]]
 
 
-@pytest.mark.parametrize("name", ["numpy", "fused", "jax-jit", "strict"])
+@pytest.mark.parametrize(
+    "name", ["numpy", "fused", "jax-jit", pytest.param("strict", marks=pytest.mark.slow)]
+)
 def test_a_method_from_outside_runs_everywhere_and_is_checked(name):
     solution = PATHS[name](BOX, method=ProjectedGradient())
     assert solution.solved.all()

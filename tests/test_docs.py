@@ -50,6 +50,7 @@ def test_links(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     for module in pkgutil.walk_packages(qpx.__path__, "qpx."):
         if module.name != "qpx.__main__":

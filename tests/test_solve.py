@@ -119,6 +119,7 @@ def test_the_real_problem_whose_x_is_not_unique(name):
 
 
 @pytest.mark.parametrize("fuse", [False, True])
+@pytest.mark.slow
 def test_nested_vmap_is_the_broadcast_batch(fuse):
     one, rng = member(PROBLEM, 0), np.random.default_rng(0)
     q, h = rng.standard_normal((3, 5)), one.h[:, None] + rng.random((6, 2))
@@ -139,6 +140,7 @@ def test_a_shared_matrix_is_not_copied_under_vmap():
 
 
 @pytest.mark.parametrize("name", ["jax-eager", "jax-jit", "jax-fused", "fused"])
+@pytest.mark.slow
 def test_a_second_call_neither_traces_nor_compiles(name, monkeypatch, caplog):
     PATHS[name](PROBLEM)
     monkeypatch.setattr(qpx.engine.stages.Stage, "__call__", None)
@@ -155,6 +157,7 @@ def test_inputs_are_left_as_they_were(path):
 
 
 @pytest.mark.parametrize("solve", [qpx.solve, jitted])
+@pytest.mark.slow
 def test_verbose_prints_a_row_for_each_iteration(solve, capsys):
     solution = solve(member(PROBLEM, 0), method="active-set", verbose=True)
     jax.effects_barrier()

@@ -77,6 +77,7 @@ def test_bad_parts_are_named_on_every_call():
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jax.numpy.asarray])
+@pytest.mark.slow
 def test_under_jit_and_vmap(convert):
     solver = qpx.Solver(jax.tree.map(convert, PROBLEM), method="active-set", fuse=False)
     q = np.random.default_rng(0).standard_normal((3, 5))

@@ -74,7 +74,7 @@ def _matrices_stated(parts: dict[str, Any], sparse: bool | None) -> dict[str, An
     n, rows = storage.sizes_of(parts)
     stated = [name for name in stated if name in storage.MATRICES]
     ours = any(isinstance(parts[name], Sparse | list) for name in stated)
-    if stated and (sparse or ours or not storage.fits_dense(n, rows)):
+    if stated and (sparse or ours or (sparse is None and not storage.fits_dense(n, rows))):
         parts |= {name: storage.stated(name, parts[name]) for name in stated}
     dense = {name: part for name, part in parts.items() if not isinstance(part, Sparse)}
     check_size(*storage.sizes_of(dense), square="P" in dense)

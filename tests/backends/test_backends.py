@@ -27,6 +27,7 @@ from tests.problems import member, planted
 PROBLEM, EXPECTED = planted(0, (11,))
 
 
+@pytest.mark.slow
 def test_results_are_of_the_inputs_kind_and_device():
     solution = qpx.solve(tree_map(on_strict_device, PROBLEM))
     assert {field.device for field in solution if field is not None} == {STRICT_DEVICE}
@@ -45,6 +46,7 @@ class Doubling(NamedTuple):
         return (Output(),)
 
 
+@pytest.mark.slow
 def test_eager_calls_keep_a_limited_number_of_plain_programs():
     backend, kept = registry.get("jax"), primitive.PLAIN_PROGRAMS_KEPT
 
@@ -131,6 +133,7 @@ def test_finished_members_stop_costing_work(monkeypatch):
     assert sum(sizes) < 1.5 * solution.iterations.sum()
 
 
+@pytest.mark.slow
 def test_import_loads_no_array_library_and_either_order_gives_pytrees():
     processes.run("""
         import sys, numpy, qpx

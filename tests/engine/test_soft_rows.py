@@ -40,6 +40,7 @@ def test_a_penalty_above_the_multipliers_gives_the_hard_solution(method, penalty
     assert_allclose(solution.violation, 0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_each_member_may_have_its_own_penalties(method):
     problem, penalties = planted(2, (3,))[0].replace(offset=0.0), np.outer([1, 2, 3], PENALTY)
     solution = qpx.solve(problem, soft=penalties, method=method)
@@ -51,6 +52,7 @@ def test_each_member_may_have_its_own_penalties(method):
 @pytest.mark.parametrize(
     "hard", [{"A": [[1.0]], "b": [3.0], "ub": 2.0}, {"lb": 3.0, "soft": [1.0, np.inf]}]
 )
+@pytest.mark.slow
 def test_equalities_bounds_and_infinite_penalties_stay_hard(method, hard):
     parts = {"P": [[1.0]], "q": [0.0], "G": [[1.0], [1.0]], "h": [0.0, 1.0], "soft": 1.0}
     assert qpx.solve(**parts | hard, method=method).status == qpx.Status.PRIMAL_INFEASIBLE

@@ -132,6 +132,7 @@ def test_float32(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_members_with_shared_matrices_end_as_they_do_alone(method):
     problem = planted(3, n=3, m=4)[0]
     problem = problem.replace(q=problem.q * np.arange(-1, 3)[:, None])
@@ -144,6 +145,7 @@ def test_members_with_shared_matrices_end_as_they_do_alone(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_a_warm_start_may_be_right_or_far_off(method):
     problem, expected = planted(4, n=3, m=4)
     for start in [qpx.solve(problem), expected["x"], np.full(3, 1e6)]:

@@ -78,6 +78,7 @@ def test_a_start_at_zero_does_not_stop_although_it_passes_the_printed_test(metho
 
 
 @pytest.mark.parametrize("r", [None, 0.1, 0.01])
+@pytest.mark.slow
 def test_plain_step_circles_the_counterexample_to_theorem_3(r):
     method = replace(PLAIN, step_size=r or theorem_3_step(COUNTEREXAMPLE))
     solution = qpx.solve(COUNTEREXAMPLE, method=method, max_iter=3000)
@@ -102,6 +103,7 @@ def test_the_step_of_theorem_3_cycles():
     ]
 
 
+@pytest.mark.slow
 def test_example_2_needs_less_than_the_step_of_theorem_3():
     r = theorem_3_step(EXAMPLE_2)
     assert not qpx.solve(EXAMPLE_2, method=replace(PLAIN, step_size=r), max_iter=2000).solved

@@ -122,6 +122,7 @@ def test_real_batches_in_float32(name, fuse):
 
 @pytest.mark.parametrize("method", ["auto", "interior-point"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-12), ("float64", 1e-20)])
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_ends_early_with_the_best_iterate(method, dtype, tolerance):
     problem, expected = planted(3, (1,))
     options = {"dtype": dtype, "eps_abs": tolerance, "eps_rel": 0, "max_iter": 1000}

@@ -74,6 +74,7 @@ def test_real_problems(name):
     assert torch.autograd.gradcheck(solve, factors, **TIGHT)
 
 
+@pytest.mark.slow
 def test_functional_transforms():
     given = every_block()
     parts = {name: torch.tensor(part) for name, part in given.items()}
