@@ -226,6 +226,7 @@ def test_bad_input_is_refused_by_name(changes, error, words):
 
 def test_a_problem_too_large_is_refused_before_anything_is_allocated():
     huge, q = scipy.sparse.eye_array(100_000), np.zeros(100_000)
+    qpx.solve(scipy.sparse.eye_array(2), q[:2], sparse=False, fuse=False)  # imports take memory too
     tracemalloc.start()
     with pytest.raises(ValueError, match=r"too large for dense storage.*74\.5 GiB"):
         qpx.solve(huge, q, sparse=False)
