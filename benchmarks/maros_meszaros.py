@@ -31,18 +31,25 @@ def optima():
         return {row["name"]: float(row["published_optimum"]) for row in csv.DictReader(file)}
 
 
-def load(name):
-    """One problem, with each finite side of an inequality as a row of Gx ≤ h."""
-    stored = scipy.io.loadmat(FOLDER / f"{name}.mat", spmatrix=False)
-    P, C = (stored[key].toarray().astype(float) for key in "PA")
+def sparse_parts(name, folder):
+    """The parts, with each finite side of an inequality as a row of G; and the constant cost."""
+    stored = scipy.io.loadmat(folder / f"{name}.mat", spmatrix=False)
+    P, C = (scipy.sparse.csr_array(stored[key]).astype(float) for key in "PA")
     q, r, lower, upper = (stored[key].astype(float).ravel() for key in "qrlu")
     lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
     n = len(q)
     C, lb, ub, lower, upper = C[:-n], lower[-n:], upper[-n:], lower[:-n], upper[:-n]
     equal = lower == upper
     above, below = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
-    G, h = np.vstack([C[above], -C[below]]), np.concatenate([upper[above], -lower[below]])
-    return qpx.Problem(P, q, G, h, C[equal], upper[equal], lb, ub, offset=r[0])
+    G, h = scipy.sparse.vstack([C[above], -C[below]], "csr"), np.r_[upper[above], -lower[below]]
+    parts = {"P": P, "q": q, "G": G, "h": h, "A": C[equal], "b": upper[equal], "lb": lb, "ub": ub}
+    return parts, r[0]
+
+
+def load(name):
+    """One problem, with dense matrices."""
+    parts, constant = sparse_parts(name, FOLDER)
+    return qpx.Problem(**parts, offset=constant, sparse=False)
 
 
 def residuals(problem, x, y, z, z_box):

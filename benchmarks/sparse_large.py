@@ -14,12 +14,11 @@ from statistics import geometric_mean
 from time import perf_counter
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 import qpx
 from benchmarks.datasets import ROOT
-from benchmarks.maros_meszaros import residuals
+from benchmarks.maros_meszaros import residuals, sparse_parts
 from benchmarks.sparse_peers import piqp_arguments
 from benchmarks.timing import figure, print_table
 
@@ -33,18 +32,7 @@ def optima():
 
 
 def load(name, folder=FOLDER):
-    """The parts, with each finite side of an inequality as a row of G; and the constant cost."""
-    stored = scipy.io.loadmat(folder / f"{name}.mat", spmatrix=False)
-    P, C = (sp.csr_array(stored[key]).astype(float) for key in "PA")
-    q, r, lower, upper = (stored[key].astype(float).ravel() for key in "qrlu")
-    lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
-    n = len(q)
-    C, lb, ub, lower, upper = C[:-n], lower[-n:], upper[-n:], lower[:-n], upper[:-n]
-    equal = lower == upper
-    above, below = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
-    G, h = sp.vstack([C[above], -C[below]], "csr"), np.r_[upper[above], -lower[below]]
-    parts = {"P": P, "q": q, "G": G, "h": h, "A": C[equal], "b": upper[equal], "lb": lb, "ub": ub}
-    return parts, r[0]
+    return sparse_parts(name, folder)
 
 
 def with_qpx(parts, tolerance):
