@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpx.optimality.statuses import Status, explain
+from qpx.optimality.statuses import DIGIT, USABLE, Status, explain
 from qpx_backends import Native, placement, registry
 from qpx_backends.tree import tree_map
 
@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     solved: Native  # (...), true for SOLVED and LOCAL_SOLUTION
     violation: Native  # (..., m) with `soft`: how far each row of G is outside its limits
     lower_bound: Native | None  # (...) from potential-reduction: at most the global minimum
-    cause: Native  # (...), an internal code from which printing explains a failure
+    cause: Native  # (...), an internal code, for `usable` and for printing
 
     def member(self, index: Any) -> "Solution":
         """The solution of one member. With several batch axes, `index` is a tuple.
@@ -54,6 +54,20 @@ class Solution(NamedTuple):
         ):
             raise IndexError(f"index {index} is out of range for a batch of shape {batch}.")
         return tree_map(lambda field: field[(*index, ...)], self)
+
+    @property
+    def usable(self) -> Native:
+        """(...), true if `solved`, or if the solve stopped short at a point that is close enough.
+
+        That is a point of a convex problem with relative residuals within 1e-6, or 1e-4 in
+        float32. A usable member has derivatives.
+
+        >>> import qpx
+        >>> solution = qpx.solve([[3.0, 1], [1, 7]], [-1.1, 0.3], eps_abs=1e-30, eps_rel=0)
+        >>> bool(solution.solved), bool(solution.usable)
+        (False, True)
+        """
+        return self.solved | (self.cause >= USABLE)
 
     @property
     def status_name(self) -> Any:
@@ -104,10 +118,15 @@ def _one(solution: Solution) -> list[str]:
 
 def _many(solution: Solution) -> list[str]:
     status = solution.status
-    lines = [f"Solution: {solution.solved.sum()} of {status.size} solved, batch {status.shape}"]
-    outcomes = np.stack([status.ravel(), solution.cause.ravel()], axis=1)
+    near_misses = (solution.usable & ~solution.solved).sum()
+    also = f", {near_misses} more usable" if near_misses else ""
+    counted = f"{solution.solved.sum()} of {status.size} solved{also}"
+    lines = [f"Solution: {counted}, batch {status.shape}"]
+    causes = solution.cause.ravel()
+    outcomes = np.stack([status.ravel(), causes < USABLE, causes % DIGIT], axis=1)
     kinds, firsts, counts = np.unique(outcomes, axis=0, return_index=True, return_counts=True)
-    for (code, cause), first, count in zip(kinds, firsts, counts, strict=True):
+    for kind, first, count in zip(kinds, firsts, counts, strict=True):
+        code, cause = kind[0], causes[(outcomes == kind).all(axis=1)].min()  # the fewest digits
         line = f"  {count} {Status(code).name}"
         if reason := explain(code, cause, solution.x.dtype.name):
             index = [int(axis) for axis in np.unravel_index(first, status.shape)]

@@ -77,6 +77,8 @@ def test_the_public_surface():
     surface["qpx.Solver.solve"] = spelled(qpx.Solver.solve)
     surface["options"] = " ".join(field.name for field in fields(qpx.engine.options.Options))
     surface["Solution fields"] = " ".join(qpx.Solution._fields)
+    properties = (name for name, thing in vars(qpx.Solution).items() if type(thing) is property)
+    surface["Solution properties"] = " ".join(properties)
     surface["Status values"] = " ".join(f"{status.name}={status.value}" for status in qpx.Status)
     lines = [f"{name}: {text}".strip() for name, text in surface.items()]
     assert lines == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()

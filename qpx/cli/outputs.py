@@ -20,7 +20,7 @@ from qpx.solution import Status
 PICTURES = (".png", ".svg", ".pdf")
 MOST_PLOTTED = 12
 _FIELDS = (
-    *("objective", "x", "y", "z", "z_box", "solved", "iterations"),
+    *("objective", "x", "y", "z", "z_box", "solved", "usable", "iterations"),
     *("primal_residual", "dual_residual", "duality_gap"),
 )
 # A spreadsheet takes these for formulas, numbers, truth values or dates.

@@ -77,9 +77,9 @@ def _many(result: Result) -> list[str]:
     ]
     for code in np.unique(status[status != Status.SOLVED]):
         members = np.argwhere(status == code)
-        lines.append(
-            f"{len(members)} {_IN_WORDS[Status(code)]}, the first at {members[0].tolist()}"
-        )
+        near_misses = (solution.usable & ~solved)[status == code].sum()
+        outcome = _IN_WORDS[Status(code)] + (f" ({near_misses} usable)" if near_misses else "")
+        lines.append(f"{len(members)} {outcome}, the first at {members[0].tolist()}")
         lines += _indented(_reason(result, tuple(members[0])))
     if solved.any():
         objective, iterations = solution.objective[solved], solution.iterations[solved]

@@ -62,29 +62,29 @@ class Rule:
 
     def linearise(self, data: Data, solution: Solution) -> Linearisation:
         """The rule at a solution, or at the central point that smooths it."""
-        backend, xp, solved = self.backend, self.backend.xp, solution.solved
+        backend, xp, usable = self.backend, self.backend.xp, solution.usable
         w = self._stack(data, solution.y, solution.z, solution.z_box)
         point: Exact | Centre
         if self.smoothing:
-            start = (data, Point(solution.x, w), xp.astype(solved, w.dtype))
+            start = (data, Point(solution.x, w), xp.astype(usable, w.dtype))
             point = backend.differentiable(_CentralPoint(self), start)
         elif solution.violation.shape[-1]:
-            outside = xp.where(solved[..., None], solution.violation, 0.0)
+            outside = xp.where(usable[..., None], solution.violation, 0.0)
             y, z_box = (backend.full(block, 0.0) for block in (solution.y, solution.z_box))
             point = Exact(solution.x, w, backend.join([y, outside, z_box]))
         else:
             point = Exact(solution.x, w)
-        return self.at(data, point, solved)
+        return self.at(data, point, usable)
 
-    def at(self, data: Data, point: Exact | Centre, solved: Array) -> Linearisation:
+    def at(self, data: Data, point: Exact | Centre, usable: Array) -> Linearisation:
         """The rule at one point."""
         system = LinearSystem(self.backend, self.mode, self.tolerance)
-        return Linearisation(system, data, point, solved, self.smoothing)
+        return Linearisation(system, data, point, usable, self.smoothing)
 
 
 @dataclass(frozen=True)
 class _CentralPoint:
-    """A `Differentiable` of (data, solution, solved). The solution is only where Newton starts."""
+    """A `Differentiable` of (data, solution, usable). The solution is only where Newton starts."""
 
     rule: Rule
 
@@ -98,11 +98,11 @@ class _CentralPoint:
         return Centre(x, w, slack, excess)
 
     def pull(self, inputs: Any, centre: Centre, cotangents: Centre, wanted: Any) -> Any:
-        (data, start, solved), backend = inputs, self.rule.backend
+        (data, start, usable), backend = inputs, self.rule.backend
         x, w, slack, excess = _or_zeros(backend, centre, cotangents)
-        response = Response(x, w, backend.full(solved, 0.0), slack, excess)
+        response = Response(x, w, backend.full(usable, 0.0), slack, excess)
         return (
-            self.rule.at(data, centre, solved > 0).pull(response, wanted[0]),
+            self.rule.at(data, centre, usable > 0).pull(response, wanted[0]),
             nothing(start),
             None,
         )

@@ -53,7 +53,8 @@ def best_of_starts(
         x = xp.where(backend.arange(starts, x)[(*[None] * rank, ..., None)] == 0, guess.x, x)
     results = solve(data, Guess(x))
 
-    eligible = results.solved | ~xp.any(results.solved, axis=-1, keepdims=True)
+    eligible = results.usable | ~xp.any(results.usable, axis=-1, keepdims=True)
+    eligible = xp.where(xp.any(results.solved, axis=-1, keepdims=True), results.solved, eligible)
     best = xp.argmin(xp.where(eligible, results.objective, math.inf), axis=-1)
 
     def of_best(field: Array) -> Array:

@@ -6,6 +6,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, from_data, from_guess
@@ -13,10 +14,10 @@ from qpx.engine.driver import UNDECIDED, Driver, Gauge, Limits, Verdict, blank
 from qpx.engine.log import Entry
 from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
-from qpx.optimality import curvature, screening
+from qpx.optimality import curvature, near_miss, screening
 from qpx.optimality.curvature import Convexity, InverseRoot
 from qpx.optimality.residuals import least_conflicts, row_tolerances, violations
-from qpx.optimality.statuses import Cause
+from qpx.optimality.statuses import DIGIT, USABLE, Cause
 from qpx.solution import Solution, Status
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
@@ -98,11 +99,14 @@ class Stage:
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
         elif not self.followed and method.name != "interior-point" and method.curvature != "any":
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.METHOD_STALLED), cause)
-        usable = runs & (verdict.residuals.error < math.inf)
+        finite = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
-            usable | (runs & (status < int(Status.NONCONVEX))), verdict, blank(qp, status)
-        )
-        solution = _write_up(qp, data, verdict._replace(status=status), spent + iterations, cause)
+            finite | (runs & (status < int(Status.NONCONVEX))), verdict, blank(qp, status)
+        )._replace(status=status)
+        short = finite & (status >= int(Status.MAX_ITERATIONS)) & task.convexity.holds
+        cause = xp.astype(cause, xp.int32)
+        cause = backend.cond(short, partial(_graded, task, verdict, cause), cause)
+        solution = _write_up(qp, data, verdict, spent + iterations, cause)
         if method.curvature == "any":
             bound = method.lower_bound(model, state)  # type: ignore[attr-defined]
             bound = bound if data.offset is None else bound + data.offset
@@ -149,6 +153,15 @@ def _faults(task: Task, data: Data) -> list[Finding]:
         Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
         Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),
     ]
+
+
+def _graded(task: Task, verdict: Verdict, cause: Array) -> Array:
+    """The cause of a member that stopped short, with how close it came."""
+    qp, point = task.qp, verdict.point
+    stalled = (verdict.status == UNDECIDED) & (cause != int(Cause.X_TOL))
+    hopeless = stalled & near_miss.is_below_rounding(qp, point, task.tolerance)
+    cause = qp.xp.where(hopeless, int(Cause.BELOW_ROUNDING), cause)
+    return cause + qp.xp.astype(near_miss.grade(qp, point, task.tolerance), qp.xp.int32)
 
 
 def _gravest(qp: QP, findings: list[Finding]) -> tuple[Array, Array]:
@@ -216,13 +229,19 @@ def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Ar
         solved=status <= int(Status.LOCAL_SOLUTION),
         violation=violation,
         lower_bound=None,
-        cause=xp.astype(cause, xp.int32),
+        cause=cause,
     )
 
 
 def _keep_closer(backend: Operations, earlier: Attempt, later: Attempt) -> Attempt:
-    """The later status and count, with the earlier point if both failed and it came closer."""
-    new = later.solution
-    old = earlier.solution._replace(status=new.status, iterations=new.iterations, cause=new.cause)
-    closer = (new.status >= int(Status.MAX_ITERATIONS)) & (earlier.error < later.error)
+    """The later status and count, with the earlier point if both failed and it came closer.
+
+    A usable point is closer than one that is not.
+    """
+    old, new = earlier.solution, later.solution
+    was_usable, is_usable = old.cause >= USABLE, new.cause >= USABLE
+    closer = (was_usable & ~is_usable) | ((was_usable | ~is_usable) & (earlier.error < later.error))
+    closer = closer & (new.status >= int(Status.MAX_ITERATIONS))
+    cause = old.cause - old.cause % DIGIT + new.cause % DIGIT
+    old = old._replace(status=new.status, iterations=new.iterations, cause=cause)
     return backend.select(closer, Attempt(old, earlier.error, later.pending), later)

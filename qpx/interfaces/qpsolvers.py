@@ -46,7 +46,8 @@ def _solve_problem(
     found = solve(p.P, p.q, p.G, p.h, p.A, p.b, p.lb, p.ub, **options)
     arrays = found[:4] if type(found.x) is np.ndarray else map(on_host, found[:4])
     extras = {"status": _STATUSES[int(found.status)], "iterations": int(found.iterations)}
-    solution = qpsolvers.Solution(problem, extras, bool(found.solved), float(found.objective))
+    usable = bool(found.solved) or bool(found.usable)
+    solution = qpsolvers.Solution(problem, extras, usable, float(found.objective))
     solution.x, solution.y, solution.z, solution.z_box = arrays
     solution.solve_time = perf_counter() - start
     return solution

@@ -53,6 +53,12 @@ class Cause(IntEnum):
     OPEN_BOX = 14
     X_TOL = 15
     METHOD_STALLED = 16
+    BELOW_ROUNDING = 17
+
+
+# A member that stopped short adds to its `Cause` a DIGIT for each digit to which its point is
+# optimal, and USABLE if they are enough. Pickles hold these sums.
+DIGIT, USABLE = 100, 10_000
 
 
 _EXPLANATIONS = {
@@ -83,6 +89,10 @@ _EXPLANATIONS = {
         "Progress stopped before the error bound fell below x_tol; x is the best iterate. "
         "Raise x_tol."
     ),
+    Cause.BELOW_ROUNDING: (
+        "The tolerance is below the rounding of this problem's terms, so {precision} cannot reach "
+        "it; x is the best iterate. Pass a looser eps_abs and eps_rel{or_else}."
+    ),
 }
 
 _MEANINGS = {
@@ -105,8 +115,8 @@ _MEANINGS = {
         "eps_abs and eps_rel."
     ),
     Status.NUMERICAL_ERROR: (
-        "Progress stopped short of the tolerance, which {precision} cannot reach on this problem "
-        "with this method; x is the best iterate. Pass a looser eps_abs and eps_rel{or_else}."
+        "The method stalled short of the tolerance; x is the best iterate. Pass a looser eps_abs "
+        "and eps_rel{or_else}."
     ),
     Status.INVALID_DATA: "The data holds NaN or inf.",
     Status.TIME_LIMIT: "The time limit came first; x is the best iterate. Raise time_limit.",
@@ -114,9 +124,14 @@ _MEANINGS = {
 
 
 def explain(status: int, cause: int, precision: str) -> str:
-    """Why a member has its status, and what to try. Empty for SOLVED."""
-    ways = ["method='auto'"] if cause == Cause.METHOD_STALLED else []
+    """Why a member has its status, how close it came, and what to try. Empty for SOLVED."""
+    reason, digits = Cause(cause % DIGIT), cause % USABLE // DIGIT
+    ways = ["method='auto'"] if reason == Cause.METHOD_STALLED else []
     ways += ["dtype='float64'"] * (precision != "float64")
     or_else = f", or use {' or '.join(ways)}" if ways else ""
-    meaning = _MEANINGS[Status(status)].format(precision=precision, or_else=or_else)
-    return _EXPLANATIONS.get(Cause(cause), meaning)
+    text = _EXPLANATIONS.get(reason, _MEANINGS[Status(status)])
+    text = text.format(precision=precision, or_else=or_else)
+    if not digits:
+        return text
+    verdict = "so x is usable" if cause >= USABLE else "which is not close enough to be usable"
+    return f"{text} The relative residuals are within 1e-{digits}, {verdict}."

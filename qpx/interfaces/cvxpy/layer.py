@@ -38,6 +38,11 @@ class LayerSolution(NamedTuple):
     solved: Native
     solution: Solution  # of the QP that was solved. Print it to see why a member failed
 
+    @property
+    def usable(self) -> Native:
+        """True if `solved`, or close enough to have derivatives; see `Solution.usable`."""
+        return self.solved | self.solution.usable
+
 
 class Layer:
     """The solution of a CVXPY model as a function of its parameters, as in cvxpylayers.
@@ -68,19 +73,20 @@ class Layer:
 
     @entry_point
     def __call__(self, *values: Any, **options: Any) -> tuple[Native, ...]:
-        """The variables. A member that is not solved gets NaN, and derivatives of 0."""
+        """The variables. A member that is not usable gets NaN, and derivatives of 0."""
         call = self._prepare(values, options)
         solution = call.solve()
         with call.computing():
-            flat = call.xp.where(solution.solved[..., None], call.of(call.plan.variables), math.nan)
+            flat = call.xp.where(solution.usable[..., None], call.of(call.plan.variables), math.nan)
             return call.split(flat, [result.shape for result in self._model.variables])
 
     @entry_point
     def solve(self, *values: Any, **options: Any) -> LayerSolution:
         """The variables, with each member's status, objective and duals.
 
-        A member that stopped short of the tolerance keeps its best iterate. One that has no
-        solution gets NaN, and CVXPY's infinite objective if it is infeasible or unbounded.
+        A member that stopped short of the tolerance keeps its best iterate, with derivatives if
+        it is usable. One that has no solution gets NaN, and CVXPY's infinite objective if it is
+        infeasible or unbounded.
         """
         call, model = self._prepare(values, options), self._model
         solution, xp = call.solve(), call.xp
@@ -90,7 +96,8 @@ class Layer:
             stopped = (status >= int(Status.MAX_ITERATIONS)) & (solution.iterations > 0)
             flat = call.of(call.plan.everything)
             best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
-            *arrays, objective = call.split(xp.where(solved[..., None], flat, best), [*shapes, ()])
+            flat = xp.where(solution.usable[..., None], flat, best)
+            *arrays, objective = call.split(flat, [*shapes, ()])
             worst = model.sense * math.inf
             objective = xp.where(status == int(Status.PRIMAL_INFEASIBLE), worst, objective)
             objective = xp.where(status == int(Status.DUAL_INFEASIBLE), -worst, objective)

@@ -25,6 +25,13 @@ _STATUSES = {
 }
 
 
+def _status_of(solution: Solution) -> str | None:
+    """In CVXPY's words; None for a failure."""
+    if solution.usable and not solution.solved:
+        return settings.OPTIMAL_INACCURATE
+    return _STATUSES.get(Status(int(solution.status)))
+
+
 class QPX(QpSolver):
     """A solver for CVXPY's quadratic and linear programs.
 
@@ -84,16 +91,16 @@ class QPX(QpSolver):
         start = time.perf_counter()
         found = solve(*parts, **options)
         solution = Solution(*(None if field is None else on_host(field) for field in found))
-        if int(solution.status) not in _STATUSES:  # CVXPY's own error would not say why
+        if _status_of(solution) is None:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
-        if solution.solved:
+        if solution.usable:
             cache[self.name()] = solution
         return solution, time.perf_counter() - start
 
     def invert(self, result: tuple[Solution, float], inverse_data: Any) -> Any:
         """The result in CVXPY's terms. An infeasible problem's duals are its certificate."""
         solution, seconds = result
-        status = _STATUSES[Status(int(solution.status))]
+        status = _status_of(solution)
         statistics = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(solution.iterations),
