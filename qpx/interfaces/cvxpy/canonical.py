@@ -43,9 +43,6 @@ class Model(NamedTuple):
 class _Reader(QPX):
     """Ends CVXPY's reductions before it puts in the parameters' values."""
 
-    # Otherwise CVXPY gives its own variables bounds, which say nothing new and hide their role.
-    BOUNDED_VARIABLES = False
-
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         return {cp.settings.PARAM_PROB: problem}, {}
 

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
 from qpx.engine.options import parse
 from qpx.files.model import on_host
+from qpx.interfaces.cvxpy.singletons import Singletons
 from qpx.solution import Solution, Status
 from qpx.solving import solve
+from qpx_backends.tree import tree_map
 
+_SINGLETONS = "qpx_singletons"  # our own key in CVXPY's data
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
     Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
@@ -45,7 +49,8 @@ class QPX(QpSolver):
     4.0 optimal
     """
 
-    BOUNDED_VARIABLES = True
+    # Otherwise CVXPY derives bounds for its own variables, and 1.9.4 derives false ones.
+    BOUNDED_VARIABLES = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -70,6 +75,16 @@ class QPX(QpSolver):
     def cite(self, data: Any) -> str:
         return "@misc{qpx, title = {qpx: batched, differentiable quadratic programming}}"
 
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """CVXPY's canonical form, in which F is our G and G is our h, with bounds of our making."""
+        data, inverse_data = super().apply(problem)
+        rows = data[_SINGLETONS] = Singletons(data[settings.F], data[settings.G])
+        data[settings.F], data[settings.G] = rows.G, rows.h
+        data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS] = rows.lb, rows.ub
+        data[self.DIMS] = copy(data[self.DIMS])
+        data[self.DIMS].nonneg = data["n_ineq"] = len(rows.h)
+        return data, inverse_data
+
     def solve_via_data(
         self,
         data: dict[str, Any],
@@ -78,19 +93,25 @@ class QPX(QpSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> tuple[Solution, float]:
-        """Solve CVXPY's canonical form, in which F is our G and G is our h."""
+        """Solve what `apply` returned. The multipliers are those of CVXPY's own rows."""
         keys = (settings.P, settings.Q, settings.F, settings.G, settings.A, settings.B)
-        bounds = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
-        parts = [*(data[key] for key in keys), *bounds]
+        P, q, G, h, A, b = (data[key] for key in keys)
+        bounds, rows = (data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]), data[_SINGLETONS]
         options = {"verbose": verbose, **self._options, **solver_opts}
         options.pop("use_quad_obj", None)  # CVXPY's own, which it passes on
         cache = {} if solver_cache is None else solver_cache
         previous = cache.pop(self.name(), None)
-        if warm_start and previous is not None and previous.x.shape == data[settings.Q].shape:
+        if warm_start and previous is not None and previous.x.shape == q.shape:
             options["warm_start"] = previous
         start = time.perf_counter()
-        found = solve(*parts, **options)
-        solution = Solution(*(None if field is None else on_host(field) for field in found))
+        if options.get("soft") is None:
+            if isinstance(guess := options.get("warm_start"), Solution):
+                options["warm_start"] = rows.to_bounds(guess)
+            found = solve(P, q, G, h, A, b, *bounds, **options)
+            solution = rows.to_rows(tree_map(on_host, found))
+        else:  # a bound cannot be soft
+            G, h = rows.given
+            solution = tree_map(on_host, solve(P, q, G, h, A, b, **options))
         if _status_of(solution) is None:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
         if solution.usable:

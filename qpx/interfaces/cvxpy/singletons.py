@@ -1,0 +1,69 @@
+"""Rows of Gx ≤ h with one entry, as bounds; and the multipliers of one form in the other."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qpx.algebra.qp import INFINITE
+from qpx.optimality.statuses import Cause
+from qpx.solution import Solution, Status
+
+_ROUNDING = 4 * np.finfo(float).eps  # by which dividing can make two equal limits cross
+
+
+class Singletons:
+    """`G`, `h`, `lb` and `ub` state the same constraints as the rows that were given."""
+
+    def __init__(self, G: Any, h: np.ndarray) -> None:
+        self.given = G, h
+        G = scipy.sparse.csr_array(G)
+        entries = G.copy()
+        entries.eliminate_zeros()
+        rows = np.flatnonzero(np.diff(entries.indptr) == 1)
+        first = entries.indptr[rows]
+        with np.errstate(all="ignore"):
+            limits = h[rows] / entries.data[first]
+        finite = (abs(limits) < INFINITE) & (abs(h[rows]) < INFINITE)
+        finite &= np.isfinite(entries.data[first])
+        self._rows, first, limits = rows[finite], first[finite], limits[finite]
+        self._columns, self._entries = entries.indices[first], entries.data[first]
+        self._kept = np.ones(len(h), bool)
+        self._kept[self._rows] = False
+        self.G, self.h = G[self._kept], h[self._kept]
+
+        # The lower bounds, negated, and then the upper ones. Rows that tie share a multiplier.
+        self._n = n = G.shape[1]
+        self._sides, limits = (
+            self._columns + n * (self._entries > 0),
+            limits * np.sign(self._entries),
+        )
+        tightest: Any = np.full(2 * n, np.inf)
+        np.minimum.at(tightest, self._sides, limits)
+        binds = limits == tightest[self._sides]
+        self._shares = binds / np.bincount(self._sides, binds)[self._sides] / abs(self._entries)
+
+        lb, ub = 0 - tightest[:n], tightest[n:]
+        lb = np.where((lb > ub) & (lb - ub <= _ROUNDING * abs(ub)), ub, lb)
+        self._crossing = lb - ub
+        self.lb, self.ub = (lb, ub) if len(self._rows) else (None, None)
+
+    def to_bounds(self, start: Solution) -> Solution:
+        """A warm start for the form with bounds."""
+        z = np.asarray(start.z)
+        z_box = np.bincount(self._columns, self._entries * z[self._rows], self._n)
+        return start._replace(z=z[self._kept], z_box=z_box if len(self._rows) else z[:0])
+
+    def to_rows(self, solution: Solution) -> Solution:
+        """A solution, or a certificate of infeasibility, for the rows that were given."""
+        if not len(self._rows):
+            return solution
+        forces = np.concatenate([-solution.z_box, solution.z_box]).clip(0)
+        if solution.cause == Cause.CROSSED_LIMITS and self._crossing.max() > 0:
+            forces[self._crossing.argmax() :: self._n] = 1  # two rows can state that proof
+        y, z = solution.y, np.zeros(len(self._kept), solution.z.dtype)
+        z[self._kept], z[self._rows] = solution.z, self._shares * forces[self._sides]
+        if solution.status == Status.PRIMAL_INFEASIBLE and z.any():
+            largest = max(z.max(), abs(y).max(initial=0))
+            y, z = y / largest, z / largest
+        return solution._replace(y=y, z=z, z_box=z[:0])
