@@ -31,7 +31,7 @@ def arguments() -> argparse.Namespace:
     add("--solvers", nargs="+", choices=SOLVERS, default=["qpx"])
     add("--options", nargs="+", type=option, default=[], help="NAME=VALUE, for qpx.solve")
     add("--no-gradients", action="store_true")
-    add("--list", action="store_true", help="print a line for each case that is not right")
+    add("--list", action="store_true", help="print a line for each case that does not pass")
     add("--held-out", action="store_true", help="run the held-out kinds in place of the others")
     return parser.parse_args()
 
@@ -48,8 +48,8 @@ def main() -> None:
             verdict = judge(case, result)
             row = counts[case.dtype, case.storage, solver]
             row.update({"cases": 1, verdict.outcome: 1, "iterations": result.iterations})
-            if args.list and verdict.outcome != "right":
-                error = f" {verdict.error:.1e}" * (verdict.error != 0)
+            if args.list and not verdict.passed:
+                error = f" by {verdict.error:.2g} allowances:" * (verdict.error != 0)
                 found = f"{result.status} in {result.iterations}: {verdict.outcome}{error}"
                 print(solver, case, found, verdict.detail, flush=True)
     columns = ("cases", *OUTCOMES, "iterations")

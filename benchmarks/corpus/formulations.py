@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 Parts = dict[str, Any]
+LONGEST_RESIDUAL = 400  # substituting a longer row would make a large P dense
 
 
 class Emitted(NamedTuple):
@@ -54,6 +55,8 @@ def without_residuals(qp: Emitted) -> Formulation | None:
         return None
     gone = lone[first]
     kept, others = np.setdiff1d(np.arange(n), gone), np.setdiff1d(np.arange(len(qp.b)), rows)
+    if np.diff(qp.A[rows].indptr).max() > LONGEST_RESIDUAL:
+        return None
     # x = T x[kept] + shift. The products are in long double, so the data is rounded only once.
     place = _eye(n)[:, gone] @ sp.diags_array(1 / A.data[A.indptr[gone]].astype(np.longdouble))
     T, shift = _eye(n)[:, kept] - place @ qp.A[rows][:, kept], place @ qp.b[rows]
@@ -83,7 +86,7 @@ def with_bounds(qp: Emitted) -> Formulation | None:
     return Formulation(parts | {"lb": lb, "ub": ub}, np.arange(n), multipliers)
 
 
-# Each gives None where it would change nothing.
+# Each gives None where it would change nothing, or where nobody would write it.
 FORMULATIONS: dict[str, Callable[[Emitted], Formulation | None]] = {
     "emitted": as_emitted,
     "eliminated": without_residuals,

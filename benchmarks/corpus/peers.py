@@ -51,7 +51,8 @@ def with_clarabel(qp: QP, tolerance: float | None = None) -> Result:
 def with_piqp(qp: QP, tolerance: float | None = None, bounds: bool = False) -> Result:
     """With `bounds`, the last n rows are the identity, and PIQP gets them as bounds."""
     m = len(qp.lower) - bounds * len(qp.q)
-    equal, unequal = np.flatnonzero(qp.equal[:m]), np.flatnonzero(~qp.equal[:m])
+    limited = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+    equal, unequal = np.flatnonzero(qp.equal[:m]), np.flatnonzero((limited & ~qp.equal)[:m])
     solver = piqp.SparseSolver()
     if tolerance:
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance

@@ -4,8 +4,11 @@ from typing import Any
 
 import qpx
 
+from .answer import answer
 from .case import Case
-from .peers import Result, with_clarabel, with_piqp
+from .direction import tangents
+from .peers import SOLVED, Result, with_clarabel, with_piqp
+from .reference import reference
 from .stacked import stack
 
 SOLVERS = ("qpx", "clarabel", "piqp")
@@ -20,4 +23,14 @@ def run(case: Case, solver: str = "qpx", gradients: bool = True, **options: Any)
         return with_piqp(stack(parts), bounds="lb" in parts)
     problem = qpx.Problem(**parts)
     solution = qpx.solve(problem, sparse=case.sparse, **options)
-    return Result(str(solution.status_name), solution.x, int(solution.iterations))
+    result = Result(str(solution.status_name), solution.x, int(solution.iterations))
+    if not (gradients and result.status == reference(case.model).status == SOLVED):
+        return result
+    right = answer(case)
+    along = tangents(parts, right.dq, right.dlower, right.dupper)
+    weights = {"x": right.weights.astype(case.dtype)}
+    how = {"sparse": case.sparse, "fuse": options.get("fuse")}
+    return result._replace(
+        jvp=qpx.jvp(problem, solution, along, **how)["x"],
+        vjp=qpx.vjp(problem, solution, weights, wrt=list(along), **how),
+    )

@@ -19,13 +19,20 @@ class QP(NamedTuple):
     def equal(self) -> np.ndarray:
         return self.lower == self.upper
 
-    def violation(self, x: np.ndarray) -> np.ndarray:
+    def slack(self, x: np.ndarray) -> np.ndarray:
         rows = self.C @ x
-        return np.maximum(np.maximum(self.lower - rows, rows - self.upper), 0)
+        return np.minimum(rows - self.lower, self.upper - rows)
+
+    def violation(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(-self.slack(x), 0)
 
     def forces(self, x: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The size of the terms of Px + q + C'w."""
         return abs(self.P) @ abs(x) + abs(self.q) + abs(self.C).T @ abs(w)
+
+
+def linear(q: np.ndarray, C: sp.csr_array, lower: np.ndarray, upper: np.ndarray) -> QP:
+    return QP(sp.csr_array((len(q), len(q))), q, C, lower, upper)
 
 
 def stack(parts: Parts) -> QP:
