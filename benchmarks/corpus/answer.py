@@ -87,16 +87,25 @@ def _work_out(model: Model, formulation: str) -> Answer:
 
 
 def spreads(qp: Emitted, x: np.ndarray) -> np.ndarray:
-    """For each entry, the range of its variable. A constant has its size instead, and zero has 1.
+    """For each entry, the range of its variable, or the size of a scalar.
 
-    A variable that CVXPY added has at least the spread of the expression that it stands for.
+    A constant has no range, so it takes that of the other terms in its rows, or failing that 1.
+    A variable that CVXPY added has at least that of the expression that it stands for.
     """
     noise, scale = 1e-13 * max(abs(x).max(), 1), np.zeros(len(x))
     for number in np.unique(qp.variable):
         own = qp.variable == number
-        sizes = (np.ptp(x[own]), abs(x[own]).max())
-        scale[own] = next((size for size in sizes if size > noise), qp.declared[own].all())
+        spread = np.ptp(x[own]) if own.sum() > 1 else abs(x[own][0])
+        scale[own] = spread * (spread > noise)
     C = abs(sp.vstack([qp.A, qp.G], "coo"))
-    rows, added = C.tocsr() @ (scale * qp.declared), ~qp.declared[C.col]
-    np.maximum.at(scale, C.col[added], (rows[C.row] / C.data)[added])
+
+    def of_rows() -> np.ndarray:
+        return (C.tocsr() @ (scale * qp.declared))[C.row] / C.data
+
+    borrowed = of_rows()
+    for number in np.unique(qp.variable[qp.declared & (scale == 0)]):
+        offers = borrowed[(qp.variable[C.col] == number) & (borrowed > 0)]
+        scale[qp.variable == number] = offers.min() if len(offers) else 1
+    added = ~qp.declared[C.col]
+    np.maximum.at(scale, C.col[added], of_rows()[added])
     return scale
