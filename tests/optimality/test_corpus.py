@@ -20,6 +20,7 @@ TUNING = [name for name, kind in KINDS.items() if not kind.held_out]
 LONGER = [
     Case("nonnegative_least_squares", 100, "bounds"),
     Case("trend_at_1e3", 100, "eliminated"),
+    Case("straight_trend_at_1e3", 100, "eliminated"),
     Case("trend_at_1e5", 100, "emitted"),
     Case("quadratic_trend", 100, "eliminated"),
     Case("least_jerk", 100, "bounds"),
@@ -61,7 +62,7 @@ def test_float32_gives_no_wrong_answer(kind):
 
 
 def test_a_fifth_of_the_kinds_is_held_out():
-    assert len(TUNING) == len(KINDS) * 4 // 5
+    assert len(KINDS) - len(TUNING) == len(KINDS) // 5
     with pytest.raises(ValueError, match="no tuning kind"):
         next(cases(["huber_regression"]))
 

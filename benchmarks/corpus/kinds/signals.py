@@ -10,23 +10,22 @@ from numpy.random import Generator
 from .data import few, grid, minimise, walk
 
 
-def _trend_filter(rng: Generator, size: int, level: float) -> cp.Problem:
+def _trend_filter(rng: Generator, size: int, level: float, weight: float) -> cp.Problem:
     readings = level + walk(rng, size, 0.01)
     trend = cp.Variable(size)
-    weight = 1e-4 * size**2
     return minimise(cp.sum_squares(trend - readings) / 2 + weight * cp.norm1(cp.diff(trend, 2)))
 
 
 def trend_at_0(rng: Generator, size: int) -> cp.Problem:
-    return _trend_filter(rng, size, 0)
+    return _trend_filter(rng, size, 0, 1e-4 * size**2)
 
 
 def trend_at_1e3(rng: Generator, size: int) -> cp.Problem:
-    return _trend_filter(rng, size, 1e3)
+    return _trend_filter(rng, size, 1e3, 1e-4 * size**2)
 
 
 def trend_at_1e5(rng: Generator, size: int) -> cp.Problem:
-    return _trend_filter(rng, size, 1e5)
+    return _trend_filter(rng, size, 1e5, 1e-4 * size**2)
 
 
 def quadratic_trend(rng: Generator, size: int) -> cp.Problem:
@@ -91,3 +90,8 @@ def basis_pursuit(rng: Generator, size: int) -> cp.Problem:
     tones = rng.permutation(np.r_[rng.uniform(1, 10, few(size) // 3), np.zeros(n - few(size) // 3)])
     spectrum = cp.Variable(n)
     return minimise(cp.norm1(spectrum), cosines @ spectrum == cosines @ tones)
+
+
+def straight_trend_at_1e3(rng: Generator, size: int) -> cp.Problem:
+    """So large a weight that the trend is the least-squares line, or nearly."""
+    return _trend_filter(rng, size, 1e3, 1e3)
