@@ -167,6 +167,30 @@ def test_real_problems(method, name):
     np.testing.assert_allclose(solution.objective, objective(problem, peer), rtol=1e-7, atol=1e-9)
 
 
+@needs_data
+@each_method
+@pytest.mark.parametrize("name", datasets.IK + datasets.MPC)
+@pytest.mark.slow
+def test_every_member_of_the_robotics_sets(method, name):
+    problem = datasets.real_batch(name)
+    if method == "ellipsoid" and problem.n > 20:  # tens of thousands of steps each
+        problem = member(problem, slice(0, None, 15))
+    assert qpx.solve(problem, method=method, fuse=True).solved.all()
+
+
+@each_method
+def test_a_redundant_arm(method):
+    """Three tasks for eight joints, and next to no damping: five directions are almost flat."""
+    rng = np.random.default_rng(0)
+    J, x = rng.standard_normal((4, 3, 8)), rng.uniform(-0.9, 0.9, (4, 8))
+    x[:, :2] = 1, -1
+    P, force = J.mT @ J + 1e-9 * np.eye(8), 1e-3 * np.trunc(x)
+    problem = qpx.Problem(P, -np.matvec(P, x) - force, lb=-1, ub=1)
+    solution = qpx.solve(problem, method=method, fuse=False)
+    assert solution.solved.all()
+    np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
 @each_method
 def test_soft_rows_are_refused_with_advice(method):
     with pytest.raises(ValueError, match=r"soft does not work.*interior-point"):

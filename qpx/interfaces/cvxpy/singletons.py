@@ -38,7 +38,7 @@ class Singletons:
             self._columns + n * (self._entries > 0),
             limits * np.sign(self._entries),
         )
-        tightest: Any = np.full(2 * n, np.inf)
+        tightest = np.full(2 * n, np.inf)
         np.minimum.at(tightest, self._sides, limits)
         binds = limits == tightest[self._sides]
         self._shares = binds / np.bincount(self._sides, binds)[self._sides] / abs(self._entries)
@@ -46,7 +46,8 @@ class Singletons:
         lb, ub = 0 - tightest[:n], tightest[n:]
         lb = np.where((lb > ub) & (lb - ub <= _ROUNDING * abs(ub)), ub, lb)
         self._crossing = lb - ub
-        self.lb, self.ub = (lb, ub) if len(self._rows) else (None, None)
+        self.lb: np.ndarray | None = lb if len(self._rows) else None
+        self.ub: np.ndarray | None = ub if len(self._rows) else None
 
     def to_bounds(self, start: Solution) -> Solution:
         """A warm start for the form with bounds."""

@@ -161,7 +161,8 @@ class Ellipsoid(Method[Model, State]):
         """At the certified stop, find multipliers. Should the check fail, the cuts go on."""
 
         def finish() -> Face:
-            return solve_face(model.qp, Point(state.x, estimate_multipliers(model.qp, state.x)))
+            guess = Point(state.x, estimate_multipliers(model.qp, state.x))
+            return solve_face(model.qp, guess, corrections=model.dimension)
 
         stops = self.wants_check(model, state)  # with x_tol, checks come at other times too
         return state._replace(

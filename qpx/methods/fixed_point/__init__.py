@@ -152,11 +152,16 @@ class FixedPoint(Method[Model, State]):
         if self.restarts and self.step_size is None:
             balance = _rebalanced(model, state.balance, u - state.anchor)
             restarted = restarted._replace(balance=balance, r=_step_sizes(model, balance))
+        # A factorisation costs about as much as n steps, so corrections at most double the work.
+        corrections = xp.minimum(state.cycle / qp.n, qp.each(0.0) + qp.n)
         state = backend.select(due, restarted, state)
         if not self.cleans_up:
             return state
-        face = backend.cond(due, lambda: solve_face(qp, _projected(model, u)), state.face)
-        return state._replace(face=face)
+
+        def clean_up() -> Face:
+            return solve_face(qp, _projected(model, u), corrections)
+
+        return state._replace(face=backend.cond(due, clean_up, state.face))
 
     def point(self, model: Model, state: State) -> Point:
         x = state.u[..., : model.qp.n]
