@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
-from qpx.derivatives.units import at_curvature, balanced, inverse
+from qpx.derivatives.scaling import at_curvature, borrowed, inverse, raised
 from qpx_backends import Array
 
 _ROUNDING = 8  # a slack of this many eps, relative to the terms of its row, is no slack
@@ -25,9 +25,10 @@ class Activity(NamedTuple):
 
 
 def apparent_curvature(qp: QP, point: Point, least_gap: float = 0.0) -> Array:
-    """(..., n), force² / energy: what P would be if it made the forces that the rows carry.
+    """(..., n), the diagonal of a P that would match the multipliers. An LP has no other scale.
 
-    An LP has no other scale. The energy is the work of such a force across a slack.
+    It is f² / E. The force f = |C'||w| is what the rows exert on a variable, and the energy E is
+    the most that it costs to close one slack against such forces.
     """
     xp, (x, w) = qp.xp, point
     values, magnitudes = qp.rows.times(x), qp.rows.absolute()
@@ -64,25 +65,26 @@ def classify(qp: QP, point: Point) -> Activity:
     curvature = abs(qp.hessian.diagonal())
 
     def weighed() -> tuple[Array, Array]:
-        """The slacks that are more than rounding, and the mobility to compare them with."""
+        """The slacks that are more than rounding, and how far a unit multiplier moves each row."""
         own = curvature + apparent_curvature(qp, point)
-        units = balanced(qp, own, xp.where(equal, backend.full(w, 0.0), math.inf), own)
+        ratio = xp.where(equal, backend.full(w, 0.0), math.inf)
+        scaling = at_curvature(qp, raised(qp, borrowed(qp, own, ratio, own), ratio))
         noise = _ROUNDING * qp.eps * qp.rows.absolute().times(abs(x))
-        return xp.where(abs(slack) > noise, slack, 0.0), units.mobility
+        return xp.where(abs(slack) > noise, slack, 0.0), scaling.schur
 
-    # Most solutions leave no doubt: each multiplier is 0, or its row is all but at the limit.
+    # In most solutions each multiplier is 0, or its row is all but at the limit.
     jacobi = at_curvature(qp, curvature)
-    length, force = jacobi.of_move(qp, point)
+    length, force = jacobi.solution_norms(qp, point)
     # A mere trace of curvature would make any slack look small.
     length = length * xp.minimum(_TRACE * length * inverse(qp, force), 1.0)
     tight = abs(slack) <= (4 * qp.eps**0.75 * length)[..., None] * jacobi.roots.w
-    doubtful = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
+    unclear = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
     plain = xp.where(tight, 0.0, slack), backend.full(w, 1.0)
-    slack, mobility = backend.cond(doubtful, weighed, plain)
-    held = ((w != 0) & ((slack <= 0) | (abs(w) * mobility > slack))) | equal
+    slack, schur = backend.cond(unclear, weighed, plain)
+    held = ((w != 0) & ((slack <= 0) | (abs(w) * schur > slack))) | equal
     if qp.penalty is None:
         return Activity(held)
-    spent = (qp.penalty - abs(w)) * mobility <= xp.maximum(-slack, 0.0)
+    spent = (qp.penalty - abs(w)) * schur <= xp.maximum(-slack, 0.0)
     above = spent & ((w > 0) | ((w == 0) & (over > 0)))  # w is 0 if the penalty is
     below = spent & ((w < 0) | ((w == 0) & (under > 0)))
     return Activity(held & ~spent, above, below)

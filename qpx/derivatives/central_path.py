@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point, from_data, largest
-from qpx.derivatives import attempts
+from qpx.derivatives.krylov import least_squares
+from qpx.derivatives.refinement import ROUNDING, equations_at, refine
 from qpx.inputs.data import Data
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
@@ -38,7 +39,7 @@ class Centre(NamedTuple):
 class _Model(NamedTuple):
     qp: QP
     kappa: float  # a `Setting`
-    mobility: Array  # (..., rows), as in `Units`
+    schur: Array  # (..., rows), as in `Scaling`
     equal: Array  # (..., rows)
     present: Array  # (..., 2, rows), the upper sides and then the lower ones
     soft: Array  # (..., 2, rows)
@@ -58,7 +59,7 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Centring:
-    """The `Program` from (data, solution, solved as 1.0 or 0.0, κ) to a `Centre`."""
+    """The `Program` from (data, solution, usable as 1.0 or 0.0, κ) to a `Centre`."""
 
     observed = False
     fusable = True
@@ -72,33 +73,33 @@ class Centring:
         return Centre._make([x, w, (w, w), (w, w)])
 
     def _centre(self, backend: Operations, inputs: Start, _: None) -> Centre:
-        xp, (data, point, solved, kappa) = backend.xp, inputs
+        xp, (data, point, usable, kappa) = backend.xp, inputs
         model = _model(
             from_data(backend, data), point, 1.0 * kappa
         )  # no subclass of float, for NumPy
-        start = self._start(model, point, solved > 0)
+        start = self._start(model, point, usable > 0)
         end = backend.while_loop(lambda _, state: state.running, self._step, model, start)
         # If the solutions are unbounded there is no centre, and Newton's method has run away.
         growth = xp.max(largest(xp, end.slack / start.slack), axis=-1)
         end = backend.select((end.stride < _SHORT) & (growth * model.qp.eps < 1), end, start)
 
         def pair(mask: Array, sides: Array) -> Pair:
-            kept = xp.where(mask & (solved > 0)[..., None, None], sides, 0.0)
+            kept = xp.where(mask & (usable > 0)[..., None, None], sides, 0.0)
             return kept[..., 0, :], kept[..., 1, :]
 
-        x, w = (xp.where(solved[..., None] > 0, v, 0.0) for v in (end.x, _multipliers(model, end)))
+        x, w = (xp.where(usable[..., None] > 0, v, 0.0) for v in (end.x, _multipliers(model, end)))
         return Centre(x, w, pair(model.present, end.slack), pair(model.soft, end.excess))
 
-    def _start(self, model: _Model, point: Point, solved: Array) -> _State:
+    def _start(self, model: _Model, point: Point, usable: Array) -> _State:
         """Open each complementary pair to the product κ, as if its row were alone."""
         qp, xp, kappa = model.qp, model.qp.xp, model.kappa
         gap, z = _gaps(qp, point.x), xp.maximum(_signed(qp, point.w), 0.0)
-        mobility = model.mobility[..., None, :]
+        schur = model.schur[..., None, :]
 
         def opened(mask: Array, distance: Array, force: Array) -> Array:
-            lead = distance - mobility * force
-            larger = 0.5 * (abs(lead) + xp.sqrt(lead * lead + 4 * kappa * mobility))
-            return xp.where(mask, xp.where(lead > 0, larger, kappa * mobility / larger), kappa)
+            lead = distance - schur * force
+            larger = 0.5 * (abs(lead) + xp.sqrt(lead * lead + 4 * kappa * schur))
+            return xp.where(mask, xp.where(lead > 0, larger, kappa * schur / larger), kappa)
 
         penalty = math.inf if qp.penalty is None else qp.penalty[..., None, :]
         slack = opened(model.present, xp.maximum(gap, 0.0), z)
@@ -108,31 +109,34 @@ class Centring:
         z, room = fit * z, fit * room
         y = xp.where(model.equal, point.w, 0.0)
         return _State(
-            point.x, y, z, kappa / z, room, kappa / room, qp.each(math.inf), qp.each(0), solved
+            point.x, y, z, kappa / z, room, kappa / room, qp.each(math.inf), qp.each(0), usable
         )
 
     def _step(self, model: _Model, state: _State) -> _State:
-        qp, kappa, mobility, equal, present, soft = model
+        qp, kappa, schur, equal, present, soft = model
         xp, (x, y, z, slack, room, excess, last_stride, steps, running) = qp.xp, state
 
         # With slack and excess eliminated, dz = weight * (miss + the change in ±Cx). The floor
         # keeps steps finite where the feasible set has no interior.
-        floor = qp.eps**0.5 * mobility[..., None, :]
-        give = xp.maximum(slack / z + xp.where(soft, excess / room, 0.0), floor)
-        weight = xp.where(present, 1 / give, 0.0)
+        floor = qp.eps**0.5 * schur[..., None, :]
+        ratio = xp.maximum(slack / z + xp.where(soft, excess / room, 0.0), floor)
+        weight = xp.where(present, 1 / ratio, 0.0)
         gaps = _gaps(qp, x)
         miss = xp.where(present, kappa / z - xp.where(soft, kappa / room, 0.0) - gaps, 0.0)
         total = xp.sum(weight, axis=-2)
-        compliance = xp.where(equal, 0.0, 1 / total)
+        slack_ratio = xp.where(equal, 0.0, 1 / total)
         mean_miss = xp.where(total > 0, _net(weight * miss) / total, 0.0)
         here = Point(x, _multipliers(model, state))
         dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(here.w))
-        side = Point(dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
+        rhs = Point(dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
         # A rough step will do, unless it could leave equalities that are nearly dependent.
-        rough, exact = qp.each(0.01 * qp.eps**0.5), attempts.ROUNDING * qp.eps
+        rough, exact = qp.each(0.01 * qp.eps**0.5), ROUNDING * qp.eps
         goal = xp.where(xp.any(equal, axis=-1), exact, rough)
-        question = attempts.Question(qp, here, compliance, side, goal, kappa)
-        (dx, dw), found, _ = attempts.solve(question, running)
+        equations = equations_at(qp, here, slack_ratio, kappa)
+        rhs = equations.masked(rhs)
+        refined, converged = refine(equations, rhs, goal, running)
+        pending = running & ~converged
+        dx, dw = qp.backend.cond(pending, lambda: least_squares(equations, rhs, goal), refined)
         moved = xp.where(total > 0, dw / total, 0.0) - mean_miss
         dz = weight * (miss + _signed(qp, moved))
         droom = xp.where(soft, -dz, 0.0)
@@ -155,19 +159,19 @@ class Centring:
         running = (stride > qp.eps**0.4) & ~stalled & (steps + 1 < _MOST_STEPS)
         x, y = x + length * dx, y + length * xp.where(equal, dw, 0.0)
         stepped = _State(x, y, z, slack, room, excess, stride, steps + 1, running)
-        sound = found & xp.isfinite(stride + largest(xp, dx))
+        sound = xp.isfinite(stride + largest(xp, dx))
         return qp.backend.select(sound, stepped, state._replace(running=qp.each(False)))
 
 
 def _model(qp: QP, point: Point, kappa: float) -> _Model:
     penalty = qp.backend.full(qp.upper, math.inf) if qp.penalty is None else qp.penalty
     equal = (qp.lower == qp.upper) & (penalty == math.inf)
-    compliance = qp.xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
-    mobility = attempts.units_at(qp, point, compliance, kappa).mobility
-    counts = (mobility > 0) & (penalty > 0)
+    slack_ratio = qp.xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
+    schur = equations_at(qp, point, slack_ratio, kappa).scaling.schur
+    counts = (schur > 0) & (penalty > 0)
     present = (abs(_gaps(qp, point.x)) < math.inf) & (counts & ~equal)[..., None, :]
     soft = present & (penalty < math.inf)[..., None, :]
-    return _Model(qp, kappa, mobility, counts & equal, present, soft)
+    return _Model(qp, kappa, schur, counts & equal, present, soft)
 
 
 def _signed(qp: QP, values: Array) -> Array:

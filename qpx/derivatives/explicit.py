@@ -41,7 +41,7 @@ def vjp(
     `soft` that the solve was given.
 
     With `residual=True` the result also has "residual": for each member, the relative residual
-    of the linear system behind its derivative. It is a few eps unless something is amiss.
+    of the linear system behind its derivative. It is a few eps if that is well conditioned.
 
     >>> import qpx
     >>> problem = qpx.Problem([[2, 0], [0, 2]], [-2, -6], ub=[2, 2])

@@ -1,113 +1,146 @@
-"""Corrections along the directions that a regularised factor cannot see.
+"""The least-squares solution of least norm, for the systems that refinement does not solve.
 
 Rows at an angle σ give an eigenvalue of σ², so regularisation hides them once σ² is below it, and
-plain refinement stalls. Few directions are that weak, and a Krylov method finds about one a step.
-This is GCR (Eisenstat, Elman and Schultz) with the factor as its preconditioner. Its norm divides
-by the regularisation, which puts every eigenvalue in the disc of radius ½ around ½.
+refinement stalls. A Krylov method finds about one such direction a step. This is GCR (Eisenstat,
+Elman and Schultz), preconditioned by the regularised matrix. Its norm divides by the
+regularisation, which puts every eigenvalue in the disc of radius ½ around ½, and makes the null
+space orthogonal to the range.
+
+So a residual that no step reduces is the part of the right-hand side outside the range. GCR starts
+again without that part, and then none of its directions has a part in the null space. The result
+is the weighted pseudo-inverse's. That is symmetric, so both modes give the same derivative.
 """
 
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.qp import Point
-from qpx.derivatives.refinement import Refined, Residual, System, residual
-from qpx.derivatives.units import inverse
+from qpx.algebra.qp import Point, largest
+from qpx.derivatives.refinement import FLOOR, PRIMAL_POWER, ROUNDING, Equations
+from qpx.derivatives.scaling import inverse
 from qpx_backends import Array
 
 _DIRECTIONS = 32  # kept at once
 _MOST_RESTARTS = 8
-_FAST = 0.1  # a plain correction that leaves less of the error beats a step of GCR, which is dearer
-_FREE_RESTARTS = 2  # the backward error may rise at first, since it is not what GCR minimises
+_MOST_FACTORS, _GROWTH = 4, 30  # of P's regularisation, while rounding leaves no factor
+
+
+class _Model(NamedTuple):
+    equations: Equations
+    factored: kkt.Factor
+    regularisation: Point  # what the factor's matrix has more on its diagonal
+    weights: Array  # (..., n + rows), of a residual
+    goal: Array  # (...), for the backward error
+
+
+class _Restart(NamedTuple):
+    rhs: Point  # without what was found to be out of the range
+    solution: Point
+    restarts: Array  # _MOST_RESTARTS once there is no use in another
 
 
 class _Search(NamedTuple):
-    """Vectors are [dx; dw]. Residuals and images are weighted."""
+    """Vectors are [dx; dw]."""
 
     directions: Array  # (..., _DIRECTIONS, n + rows)
-    images: Array  # the same shape; orthonormal, and 0 where unused
-    total: Array
-    left: Array
-    steps: Array  # (...), _DIRECTIONS once there is no more to find
+    images: Array  # their weighted products with the matrix; orthonormal, and 0 where unused
+    solution: Array
+    residual: Array
+    steps: Array
+    stalled: Array
 
 
-class Polished(NamedTuple):
-    """A move and its residual."""
+def least_squares(equations: Equations, rhs: Point, goal: Array) -> Point:
+    """The solution to a backward error of `goal`; 0 if no regularisation gives a factor."""
+    qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
 
-    move: Point
-    residual: Residual
-    slow: Array  # (...), whether plain corrections have ceased to be enough
-    effort: Array  # (...), in restarts
+    def attempt(constants: tuple[Equations, Point, Array], last: tuple) -> tuple:
+        (equations, rhs, goal), (_, rho, count) = constants, last
+        qp, shift = equations.qp, rho[..., None] * equations.scaling.curvature
+        factored = equations.factor(shift)
+        added = Point(shift, equations.slack_ratio - inverse(qp, factored.weights))
+        weights = xp.sqrt(backend.join([1 / shift, factored.weights]))
+        size = largest(xp, weights * backend.join(rhs))[..., None]  # so that no square overflows
+        model = _Model(equations, factored, added, weights * inverse(qp, size), goal)
+        start = _Restart(rhs, qp.origin(), xp.where(factored.exists, qp.each(0), _MOST_RESTARTS))
+        end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
+        solution = Point(*(part + 0 * size for part in end.solution))  # NaN in, NaN out
+        return solution, _GROWTH * rho, xp.where(factored.exists, _MOST_FACTORS, count + 1)
 
-
-def polish(
-    system: System, factored: kkt.Factor, shift: Array, side: Point, rough: Refined, goal: Array
-) -> Polished:
-    """Correct a move until its backward error is below `goal`. `shift` (..., 1) is the factor's."""
-    qp, backend, xp = system.qp, system.qp.backend, system.qp.xp
-
-    def unfinished(constants: tuple, last: Polished) -> Array:
-        return (last.residual.error > constants[-1]) & (last.effort < _MOST_RESTARTS)
-
-    def restart(constants: tuple, last: Polished) -> Polished:
-        (system, factored, shift, side, goal), before = constants, last.residual
-        plain = kkt.solve(system.qp, factored, *before.left)
-        change = backend.cond(
-            last.slow, lambda: _correction(system, factored, shift, before, goal), plain
-        )
-        move = Point(last.move.x + change.x, last.move.w + change.w)
-        new, slow = residual(system, side, move), last.slow
-        gains = (new.error < 0.5 * before.error) | (last.effort < _FREE_RESTARTS)
-        effort = last.effort + xp.astype(slow, last.effort.dtype)
-        stepped = Polished(move, new, slow | (new.error > _FAST * before.error), effort)
-        stopped = last._replace(effort=0 * effort + _MOST_RESTARTS)
-        return backend.select(gains & (new.error <= 1), stepped, stopped)
-
-    effort = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
-    start = Polished(rough.move, residual(system, side, rough.move), ~rough.settled, effort)
-    return backend.while_loop(unfinished, restart, (system, factored, shift, side, goal), start)
+    start = qp.origin(), qp.each(qp.eps**PRIMAL_POWER), qp.each(0)
+    constants = equations._replace(floor=xp.minimum(equations.floor, FLOOR)), rhs, goal
+    return backend.while_loop(lambda _, last: last[2] < _MOST_FACTORS, attempt, constants, start)[0]
 
 
-def _correction(
-    system: System, factored: kkt.Factor, shift: Array, start: Residual, goal: Array
-) -> Point:
-    qp, backend, xp, n = system.qp, system.qp.backend, system.qp.xp, system.qp.n
+def _restart(model: _Model, last: _Restart) -> _Restart:
+    equations, (rhs, before, count) = model.equations, last
+    qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
+    first, residual = backend.join(before), backend.join(equations.residual(rhs, before))
+    empty = backend.full(residual, 0.0, (*residual.shape[:-1], _DIRECTIONS, residual.shape[-1]))
+    start = _Search(empty, empty, first, residual, qp.each(0), qp.each(False))
+    # Below this the residual that GCR keeps is no longer the true one.
+    least = ROUNDING * qp.eps * largest(xp, model.weights * residual)
+    end = backend.while_loop(_unfinished, _step, (model, rhs, least), start)
 
-    def unfinished(constants: tuple, last: _Search) -> Array:
-        return xp.any(abs(last.left) > constants[-1], axis=-1) & (last.steps < _DIRECTIONS)
+    solution, left = _split(model, end.solution), _split(model, end.residual)
+    large = equations.normwise(left, equations.block_sizes(rhs, solution)) > model.goal
+    done = end.stalled | (end.steps == 0)
+    refined = _Restart(rhs, solution, xp.where(done, _MOST_RESTARTS, count + 1))
 
-    def step(constants: tuple, last: _Search) -> _Search:
-        system, factored, shift, weights, _ = constants
-        side = last.left * inverse(qp, weights)
-        move = kkt.solve(system.qp, factored, side[..., :n], side[..., n:])
-        # A product would give the dual block the rounding of a huge dw, and drown the primal one.
-        image = weights * backend.join([side[..., :n] - shift * move.x, system.primal(move)])
-        direction, overlap = backend.join(move), backend.matvec(last.images, image)
-        image = image - backend.vecmat(overlap, last.images)
-        again = backend.matvec(last.images, image)
-        image = image - backend.vecmat(again, last.images)
-        direction = direction - backend.vecmat(overlap + again, last.directions)
-        length = xp.sqrt(xp.vecdot(image, image))
-        found = length > 8 * qp.eps * xp.sqrt(xp.vecdot(last.left, last.left))  # or a null vector
-        image, direction = (
-            xp.where(found[..., None], v / length[..., None], 0.0) for v in (image, direction)
-        )
-        amount = xp.vecdot(image, last.left)[..., None]
-        here = (backend.arange(_DIRECTIONS, image) == last.steps[..., None])[..., None]
-        return _Search(
-            xp.where(here, direction[..., None, :], last.directions),
-            xp.where(here, image[..., None, :], last.images),
-            last.total + amount * direction,
-            last.left - amount * image,
-            xp.where(found, last.steps + 1, _DIRECTIONS),
-        )
+    def projected() -> _Restart:
+        """A solve and the regularisation keep what is out of the range, and shrink the rest."""
+        null, added = _precondition(model, left), model.regularisation
+        inside = Point(rhs.x - added.x * null.x, rhs.w - added.w * null.w)
+        return _Restart(inside, qp.origin(), count + 1)
 
-    shift = shift * system.units.curvature
-    weights = xp.sqrt(backend.join([1 / shift, factored.weights]))
-    left = weights * backend.join(start.left)
-    size = xp.max(abs(left), axis=-1)[..., None]  # so that no square overflows
-    enough = 0.25 * goal[..., None] * weights * backend.join(start.terms) / size
-    empty = backend.full(left, 0.0, (*left.shape[:-1], _DIRECTIONS, left.shape[-1]))
-    first = _Search(empty, empty, backend.full(left, 0.0), left / size, qp.each(0))
-    constants = system, factored, shift, weights, enough
-    total = size * backend.while_loop(unfinished, step, constants, first).total
-    return Point(total[..., :n], total[..., n:])
+    return backend.cond(end.stalled & large & (count + 1 < _MOST_RESTARTS), projected, refined)
+
+
+def _unfinished(constants: tuple[_Model, Point, Array], last: _Search) -> Array:
+    (model, rhs, least), xp = constants, constants[0].equations.qp.xp
+    solution, residual = _split(model, last.solution), _split(model, last.residual)
+    large = model.equations.backward_error(rhs, solution, residual) > model.goal
+    large = large & (largest(xp, model.weights * last.residual) > least)
+    return large & (last.steps < _DIRECTIONS) & ~last.stalled
+
+
+def _step(constants: tuple[_Model, Point, Array], last: _Search) -> _Search:
+    model = constants[0]
+    equations, weights = model.equations, model.weights
+    qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
+    new, residual = _precondition(model, _split(model, last.residual)), weights * last.residual
+    direction, image = backend.join(new), weights * backend.join(equations.times(new))
+    overlap = backend.matvec(last.images, image)
+    image = image - backend.vecmat(overlap, last.images)
+    again = backend.matvec(last.images, image)
+    image = image - backend.vecmat(again, last.images)
+    direction = direction - backend.vecmat(overlap + again, last.directions)
+
+    # A gain that the rounding of the product explains would buy a long step along a null vector.
+    rounding = qp.eps * xp.vecdot(weights * backend.join(equations.terms(new)), abs(residual))
+    gains = abs(xp.vecdot(image, residual)) > 4 * rounding
+    length = xp.sqrt(xp.vecdot(image, image))[..., None]
+    image, direction = (xp.where(gains[..., None], v / length, 0.0) for v in (image, direction))
+    amount = xp.vecdot(image, residual)[..., None]
+    here = (backend.arange(_DIRECTIONS, image) == last.steps[..., None])[..., None]
+    return _Search(
+        xp.where(here, direction[..., None, :], last.directions),
+        xp.where(here, image[..., None, :], last.images),
+        last.solution + amount * direction,
+        last.residual - amount * image * inverse(qp, weights),
+        last.steps + 1,
+        ~gains,
+    )
+
+
+def _precondition(model: _Model, rhs: Point) -> Point:
+    """Solve the regularised system. One correction keeps the factor's rounding out of the norm."""
+    equations, factored, added = model[:3]
+    first = kkt.solve(equations.qp, factored, *rhs)
+    dual, primal = equations.residual(rhs, first)
+    more = kkt.solve(equations.qp, factored, dual - added.x * first.x, primal - added.w * first.w)
+    return Point(first.x + more.x, first.w + more.w)
+
+
+def _split(model: _Model, vector: Array) -> Point:
+    n = model.equations.qp.n
+    return Point(vector[..., :n], vector[..., n:])

@@ -3,7 +3,7 @@
 Differentiating Px + q + C'w = 0, and the condition that ties each row to its limits, gives
 
     P dx + C' dv = -(dP x + dq + dC'w + C' du),   dw = du + dv
-    C dx - compliance * dv = dlimit - dC x
+    C dx - slack_ratio * dv = dlimit - dC x
 
 where du is the part of dw that follows a soft row's penalty. `push` solves this for a change in
 the data. The system is symmetric, so `pull`, the transpose, solves the same one.
@@ -59,26 +59,26 @@ class Linearisation:
         system: LinearSystem,
         data: Data,
         point: Exact | Centre,
-        solved: Array,
+        usable: Array,
         smoothing: float,
     ) -> None:
         backend, xp = system.backend, system.backend.xp
         self.system, self.backend, self.xp = system, backend, xp
-        self.data, self.solved, self.smoothing = data, solved, smoothing
-        self.x, self.w = (xp.where(solved[..., None], v, 0.0) for v in point[:2])
+        self.data, self.usable, self.smoothing = data, usable, smoothing
+        self.x, self.w = (xp.where(usable[..., None], v, 0.0) for v in point[:2])
         self.soft = data.soft is not None and data.sizes[1] > 0
         upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
         self.equal = upper == self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
-        compliance: Array | None
+        slack_ratio: Array | None
         if isinstance(point, Centre):
             self.violation = point.excess[0] + point.excess[1]
-            self.sides, compliance = self._on_path(point)
+            self.sides, slack_ratio = self._on_path(point)
         else:
             self.violation = point.violation
-            self.sides, compliance = self._at_solution()
-        flag = xp.astype(solved, self.x.dtype)
+            self.sides, slack_ratio = self._at_solution()
+        flag = xp.astype(usable, self.x.dtype)
         self.conditions = Conditions(
-            data, Point(self.x, self.w), flag, compliance, Setting(smoothing)
+            data, Point(self.x, self.w), flag, slack_ratio, Setting(smoothing)
         )
 
     def _at_solution(self) -> tuple[tuple[Side, Side], Array | None]:
@@ -92,8 +92,8 @@ class Linearisation:
         if not self.soft:  # the program finds the held rows while it has G at hand
             return (side(1.0, None), side(-1.0, None)), None
         held, above, below = self.system.activity(self.data, Point(self.x, w))
-        compliance = xp.where(held, self.backend.full(w, 0.0), math.inf)
-        return (side(1.0, above), side(-1.0, below)), compliance
+        slack_ratio = xp.where(held, self.backend.full(w, 0.0), math.inf)
+        return (side(1.0, above), side(-1.0, below)), slack_ratio
 
     def _on_path(self, centre: Centre) -> tuple[tuple[Side, Side], Array]:
         """A side's multiplier falls by κ / (slack² + excess²) for each unit of its gap."""
@@ -104,18 +104,18 @@ class Linearisation:
 
         pairs = list(zip(centre.slack, centre.excess, strict=True))
         slopes = [inverse(slack**2 + excess**2) for slack, excess in pairs]
-        give = inverse(slopes[0] + slopes[1])
+        ratio = inverse(slopes[0] + slopes[1])
         equal = self.equal & (self.penalty == math.inf)
         upper, lower = (
             Side(
                 sign,
-                xp.where(equal, 0.5, slope * give),
+                xp.where(equal, 0.5, slope * ratio),
                 slope * excess**2,
                 slope * (slack * excess) ** 2 / kappa,
             )
             for sign, slope, (slack, excess) in zip((1.0, -1.0), slopes, pairs, strict=True)
         )
-        return (upper, lower), xp.where(equal | (give > 0), give / kappa, math.inf)
+        return (upper, lower), xp.where(equal | (ratio > 0), ratio / kappa, math.inf)
 
     def push(self, d: Data) -> Response:
         """The response to a change in the data, in which None stands for no change."""
@@ -141,7 +141,7 @@ class Linearisation:
         step = self._solve(-dual, dlimit - dC_x)
         dx, dw = step[..., :n], step[..., n:] + du
         if not (self.soft or self.smoothing):
-            return self._if_solved(Response(dx, dw, dobjective, None, None))
+            return self._if_usable(Response(dx, dw, dobjective, None, None))
 
         dvalues = self.rows.times(dx) + dC_x
         dslack, dexcess = [], []
@@ -152,12 +152,12 @@ class Linearisation:
         if self.smoothing:  # at a solution these terms cancel
             cost = xp.vecdot(self.finite_penalty, dexcess[0] + dexcess[1])
             dobjective = dobjective + cost - xp.vecdot(w, dvalues - dlimit)
-        return self._if_solved(Response(dx, dw, dobjective, tuple(dslack), tuple(dexcess)))
+        return self._if_usable(Response(dx, dw, dobjective, tuple(dslack), tuple(dexcess)))
 
     def pull(self, cotangent: Response, wanted: Data) -> Data:
         """`push` transposed, for the parts that `wanted` has. gv is the cotangent of dv."""
         xp, x, w, n = self.xp, self.x, self.w, self.x.shape[-1]
-        gx, gw, gobjective, gslack, gexcess = self._if_solved(cotangent)
+        gx, gw, gobjective, gslack, gexcess = self._if_usable(cotangent)
         weight = gobjective[..., None]
         absent: Any = 0.0  # a number, which costs no array
         glimit, gvalues, gpenalty, gsides = -weight * w, absent, absent, [absent, absent]
@@ -232,7 +232,7 @@ class Linearisation:
 
     @cached_property
     def is_soft(self) -> Array:
-        return (self.penalty < math.inf) & self.solved[..., None]
+        return (self.penalty < math.inf) & self.usable[..., None]
 
     @cached_property
     def finite_penalty(self) -> Array:
@@ -242,19 +242,19 @@ class Linearisation:
         """An infinite limit has no share, and its change may be NaN."""
         return share * self.xp.where(share > 0, change, 0.0)
 
-    def _if_solved(self, response: Response) -> Response:
+    def _if_usable(self, response: Response) -> Response:
         zeros = tree_map(lambda leaf: self.backend.full(leaf, 0.0), response)
-        return Operations.select(self.backend, self.solved, response, zeros)
+        return Operations.select(self.backend, self.usable, response, zeros)
 
     def _solve(self, dual: Array, primal: Array) -> Array:
-        batch = tuple(self.solved.shape)
+        batch = tuple(self.usable.shape)
         vector = self.backend.spread(self.backend.join([dual, primal]), batch)
         result = self.backend.solve_symmetric(self.system, self.conditions, vector)
         self._last_solve = vector, result
         return result
 
     def residual(self) -> Array:
-        """(...), the backward error of the system that the last `push` or `pull` solved."""
+        """(...), the relative residual of the system that the last `push` or `pull` solved."""
         return self.system.residual(self.conditions, *self._last_solve)
 
     # Gradients of shared parts

@@ -1,174 +1,183 @@
 """The linearised optimality conditions, and their solution by iterative refinement.
 
     P dx + C' dw = dual
-    C dx - compliance * dw = primal
+    C dx - slack_ratio * dw = primal
 
-A row of compliance 0 is held exactly, and one of compliance inf is left out: its dw is 0. What
-is factored is a regularised system, which needs no pivoting. Refinement removes the difference.
+A row of ratio 0 is held exactly, and one of ratio inf is left out: its dw is 0. What is factored
+is a regularised matrix, which needs no pivoting. Refinement removes the difference.
 """
 
 import math
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.qp import QP, Point
-from qpx.derivatives.units import Units, inverse
+from qpx.algebra.qp import QP, Point, largest
+from qpx.derivatives.activity import apparent_curvature
+from qpx.derivatives.scaling import (
+    NOISE,
+    Scaling,
+    at_curvature,
+    borrowed,
+    dominated,
+    inverse,
+    raised,
+    without_noise,
+)
 from qpx_backends import Array
 
-_MOST_ROUNDS = 12
-_SLOW = 0.3  # a correction this large, relative to the one before, is not worth another round
-_NOISE = 0.05  # of the total; a drift's share is larger, being one over the rounds
-_SAME = 0.1  # corrections that differ by less than this share are a drift
+ROUNDING = 16  # a backward error of this many eps is as good as any
+FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
+# The regularisation of P and of the rows, as powers of eps. The factor's rounding is eps over the
+# second, and the first has to be well above that.
+PRIMAL_POWER, _DUAL_POWER = 0.3, 0.5
+_MOST_ROUNDS = 8
+_SLOW = 0.1  # a correction is small if it is below this share of the last one, or of the total
 
 
-class System(NamedTuple):
-    """The matrix above."""
+class Equations(NamedTuple):
+    """The matrix above, with its scaling."""
 
     qp: QP
-    units: Units
-    counts: Array  # (..., rows), whether a row takes part
-    compliance: Array  # (..., rows), 0 where it does not
-    reach: Array  # (...), at most 1: the scaled move that a unit force is expected to cause
+    scaling: Scaling
+    included: Array  # (..., rows)
+    slack_ratio: Array  # (..., rows), 0 for a row that is not included
+    dx_scale: Array  # (...), at most 1: the scaled dx that a unit right-hand side is to cause
+    floor: Array  # (...), as FLOOR; at 1 the backward error is normwise
 
-    def masked(self, side: Point) -> Point:
-        """A right-hand side, with 0 for the rows that are left out."""
-        return Point(side.x, self.qp.xp.where(self.counts, side.w, 0.0))
+    def masked(self, rhs: Point) -> Point:
+        """With 0 for the rows that are left out."""
+        return Point(rhs.x, self.qp.xp.where(self.included, rhs.w, 0.0))
 
-    def dual(self, move: Point) -> Array:
-        """The first block of the product."""
-        return self.qp.P_times(move.x) + self.qp.rows.transposed_times(move.w)
+    def times(self, v: Point) -> Point:
+        """The product."""
+        dual = self.qp.P_times(v.x) + self.qp.rows.transposed_times(v.w)
+        return self.masked(Point(dual, self.qp.rows.times(v.x) - self.slack_ratio * v.w))
 
-    def primal(self, move: Point) -> Array:
-        """The second."""
-        values = self.qp.rows.times(move.x) - self.compliance * move.w
-        return self.qp.xp.where(self.counts, values, 0.0)
+    def terms(self, v: Point) -> Point:
+        """For each entry of the product, the sum of the sizes of its terms."""
+        dx, dw, rows = abs(v.x), abs(v.w), self.qp.rows.absolute()
+        dual = self.qp.hessian.absolute().times(dx) + rows.transposed_times(dw)
+        return Point(dual, rows.times(dx) + self.slack_ratio * dw)
 
-    def length(self, move: Point, side: Point) -> Array:
-        """The scaled size of dx, or of what is negligible if rows hold it at 0."""
-        qp, units = self.qp, self.units
-        return qp.xp.maximum(units.of_move(qp, move).x, self.reach * units.of_side(qp, side))
+    def residual(self, rhs: Point, v: Point) -> Point:
+        """The right-hand side less the product."""
+        product = self.times(v)
+        return Point(rhs.x - product.x, rhs.w - product.w)
 
-    def factor(self, shift: Array | float, give: Array | float) -> kkt.Factor:
-        """With `shift` added to P and at least `give` in each row, both relative to the units."""
-        qp, (curvature, mobility, *_) = self.qp, self.units
-        weights = inverse(qp, qp.xp.maximum(self.compliance, give * mobility))
-        return kkt.factor(qp, shift * curvature, qp.xp.where(self.counts, weights, 0.0))
+    def block_sizes(self, rhs: Point, v: Point) -> Point:
+        """The scaled size of the terms in the dual equations, and in the primal ones."""
+        qp, xp = self.qp, self.qp.xp
+        dx, dw = self.scaling.solution_norms(qp, v)
+        dx = xp.maximum(dx, self.dx_scale * xp.maximum(*self.scaling.rhs_norms(qp, rhs)))
+        return Point(xp.maximum(dx, dw), dx)
+
+    def backward_error(self, rhs: Point, v: Point, residual: Point) -> Array:
+        """(...), the largest residual of an equation over the size of its terms (Oettli-Prager).
+
+        It tells when a residual is mere rounding. It cannot tell which of two solutions is the
+        better, since adding a long enough null vector makes it small.
+        """
+        qp, xp, sizes = self.qp, self.qp.xp, self.block_sizes(rhs, v)
+
+        def componentwise() -> Array:
+            blocks = zip(self.terms(v), rhs, sizes, self.scaling.roots, strict=True)
+            dual, primal = (
+                inverse(qp, terms + abs(given) + (self.floor * size)[..., None] * root)
+                for terms, given, size, root in blocks
+            )
+            return xp.maximum(largest(xp, residual.x * dual), largest(xp, residual.w * primal))
+
+        return qp.backend.cond(self.floor < 1, componentwise, self.normwise(residual, sizes))
+
+    def normwise(self, residual: Point, sizes: Point) -> Array:
+        """(...), the larger of the scaled norms of the two blocks, each over its size."""
+        qp, (dual, primal) = self.qp, self.scaling.rhs_norms(self.qp, residual)
+        return qp.xp.maximum(dual * inverse(qp, sizes.x), primal * inverse(qp, sizes.w))
+
+    def factor(self, shift: Array) -> kkt.Factor:
+        """With `shift` added to P, and no scaled slack ratio below the rows' regularisation."""
+        qp = self.qp
+        weights = inverse(
+            qp, qp.xp.maximum(self.slack_ratio, qp.eps**_DUAL_POWER * self.scaling.schur)
+        )
+        return kkt.factor(qp, shift, qp.xp.where(self.included, weights, 0.0))
 
 
-def system_of(qp: QP, units: Units, compliance: Array, point: Point) -> System:
-    """A row of zeros is left out too."""
-    counts = (compliance < math.inf) & (units.mobility > 0)
-    # Where P is a mere trace, as in a regularised LP, it would take huge moves for rounding.
-    x, w = units.of_move(qp, point)
-    reach = qp.xp.maximum(qp.xp.where(x < w, x / w, 1.0), qp.eps)
-    return System(qp, units, counts, qp.xp.where(counts, compliance, 0.0), reach)
+def equations_at(qp: QP, point: Point, slack_ratio: Array, smoothing: float) -> Equations:
+    """The matrix at a point. A row of zeros is left out too."""
+    backend, xp, own = qp.backend, qp.xp, abs(qp.hessian.diagonal())
 
+    def rescaled() -> tuple[Scaling, Array]:
+        apparent, clean = apparent_curvature(qp, point, 1.0 * smoothing), without_noise(qp)
+        known = xp.where(own > NOISE**2 * apparent, own, 0.0)
+        # On the central path every row bends the objective, even where P does not.
+        known = backend.when(smoothing > 0, lambda: own + qp.eps**0.25 * apparent, known)
+        known = borrowed(clean, known, slack_ratio, apparent)
+        curvature = raised(clean, known, slack_ratio)
+        # The terms of a variable that was raised would hide the residuals of the others.
+        return at_curvature(qp, curvature), FLOOR * xp.sqrt(xp.min(known / curvature, axis=-1))
 
-class Refined(NamedTuple):
-    """A solution, and how far refinement got."""
-
-    move: Point
-    settled: Array  # (...), whether the residual is within the goal
-    steady: Array  # (...), whether dx has come to rest, even if dw has not
-    drift: Point  # what each round adds in the end, if that is always the same; otherwise 0
+    jacobi = at_curvature(qp, own)
+    x, w = jacobi.solution_norms(qp, point)
+    unfit = xp.any(own == 0, axis=-1) | (x < NOISE**2 * w) | (smoothing > 0)
+    unfit = unfit | xp.any(dominated(qp, jacobi, slack_ratio) > 0, axis=-1)
+    scaling, floor = backend.cond(unfit, rescaled, (jacobi, qp.each(1.0)))
+    included = (slack_ratio < math.inf) & (scaling.schur > 0)
+    # Where P is a mere trace, as in a regularised LP, a huge dx would pass for rounding.
+    x, w = scaling.solution_norms(qp, point)
+    dx_scale = xp.maximum(xp.where(x < w, x / w, 1.0), qp.eps)
+    return Equations(qp, scaling, included, xp.where(included, slack_ratio, 0.0), dx_scale, floor)
 
 
 class _Round(NamedTuple):
     total: Point
-    change: Point  # the last correction
-    miss: Array  # (..., rows), the primal residual
-    rounds: Array
-    running: Array
-    settled: Array
-    steady: Array
-    drifting: Array  # whether the last two corrections were the same
+    residual: Point
+    step: Array  # the scaled size of the last correction
+    rounds: Array  # _MOST_ROUNDS once there is no use in another
+    converged: Array
 
 
-def refine(
-    system: System, factored: kkt.Factor, side: Point, goal: Array, give: Array, needed: Array
-) -> Refined:
-    """Refine until the scaled residual is below `goal` times the solution, or progress is slow.
+def refine(equations: Equations, rhs: Point, goal: Array, needed: Array) -> tuple[Point, Array]:
+    """A solution, and whether it has come to rest with a backward error within `goal`.
 
-    `give` is the factor's regularisation. With dependent rows or a singular P, part of the
-    right-hand side may be out of the system's range. Every round then adds the same null vector.
-    Without their sum, the total is a least-squares solution.
+    Only the curvature that P lacks is regularised, so that an ill-conditioned P costs no rounds.
+    If the right-hand side is out of the range, every round adds the same null vector: no rest.
     """
-    qp, xp = system.qp, system.qp.xp
+    qp, xp = equations.qp, equations.qp.xp
+    lacking = xp.maximum(equations.scaling.curvature - abs(qp.hessian.diagonal()), 0.0)
+    factored = equations.factor(qp.eps**PRIMAL_POWER * lacking)
 
-    def correct(constants: tuple[System, kkt.Factor, Point, Array, Array], last: _Round) -> _Round:
-        (system, factored, side, goal, give), before, count = (
-            constants,
-            last.change,
-            last.rounds + 1,
-        )
-        qp, units = system.qp, system.units
+    def correct(constants: tuple[Equations, kkt.Factor, Point, Array], last: _Round) -> _Round:
+        equations, factored, rhs, goal = constants
+        qp, scaling = equations.qp, equations.scaling
+        change = kkt.solve(qp, factored, *last.residual)
+        total = Point(last.total.x + change.x, last.total.w + change.w)
+        residual = equations.residual(rhs, total)
+        step, size = (xp.maximum(*scaling.solution_norms(qp, v)) for v in (change, total))
+        error = equations.backward_error(rhs, total, residual)
+        converged = (error <= goal) & (step <= _SLOW * size)
+        # The size of a tiny step is that of its rounding, and says nothing of progress.
+        slow = (step > _SLOW * last.step) & (step > qp.eps**0.25 * size)
+        rounds = xp.where(converged | slow, _MOST_ROUNDS, last.rounds + 1)
+        return _Round(total, residual, step, rounds, converged)
 
-        def size(dx: Array, dw: Array) -> Array:
-            return xp.maximum(*units.of_move(qp, Point(dx, dw)))
-
-        left = Point(side.x - system.dual(last.total), last.miss)
-        change = kkt.solve(qp, factored, *left)
-        total, step = Point(last.total.x + change.x, last.total.w + change.w), size(*change)
-        # A correction leaves a residual of the give times itself. If P is ill-conditioned it never
-        # gets that small, and the residual that it started from has to tell.
-        allowed = goal * system.length(total, side)
-        noise = (units.of_side(qp, left) <= allowed) & (step < _NOISE * size(*total))
-        settled = (give * step <= allowed) | noise
-        steady = settled | (give * units.of_move(qp, change).x <= allowed)
-        repeats = size(change.x - before.x, change.w - before.w) < _SAME * step
-        shrinks = (count < 4) | (step < _SLOW * size(*before))
-        running = ~settled & shrinks & (count < _MOST_ROUNDS)
-        miss = last.miss - system.primal(change)
-        return _Round(total, change, miss, count, running, settled, steady, repeats & ~settled)
-
-    first, no = kkt.solve(qp, factored, *side), qp.each(False)
-    miss, usable = side.w - system.primal(first), needed & factored.exists
-    start = _Round(first, first, miss, qp.each(1.0), usable, no, no, no)
-    constants = system, factored, side, goal, give
-    end = qp.backend.while_loop(lambda _, last: last.running, correct, constants, start)
-    drift, count = (
-        Point(*(xp.where(end.drifting[..., None], v, 0.0) for v in end.change)),
-        end.rounds[..., None],
-    )
-    move = Point(end.total.x - count * drift.x, end.total.w - count * drift.w)
-    return Refined(move, end.settled, end.steady, drift)
+    first = kkt.solve(qp, factored, *rhs)
+    rounds = xp.where(needed & factored.exists, qp.each(1), _MOST_ROUNDS)
+    start = _Round(first, equations.residual(rhs, first), qp.each(math.inf), rounds, qp.each(False))
+    constants = equations, factored, rhs, goal
+    end = qp.backend.while_loop(lambda _, at: at.rounds < _MOST_ROUNDS, correct, constants, start)
+    return end.total, end.converged
 
 
-def is_null(system: System, factored: kkt.Factor, move: Point) -> Array:
-    """Whether `move`, cleaned of the factor's rounding, is a null vector and no weak one."""
-    qp, xp, units = system.qp, system.qp.xp, system.units
+def relative_residual(equations: Equations, rhs: Point, solution: Point) -> Array:
+    """(...), the scaled residual over the size of the terms; inf if that is not a number.
 
-    def cleaned() -> Array:
-        rest = kkt.solve(qp, factored, system.dual(move), system.primal(move))
-        null = Point(move.x - rest.x, move.w - rest.w)
-        image = units.of_side(qp, Point(system.dual(null), system.primal(null)))
-        return image < 4 * qp.eps * xp.maximum(*units.of_move(qp, null))
-
-    return qp.backend.cond(xp.maximum(*units.of_move(qp, move)) > 0, cleaned, qp.each(False))
-
-
-class Residual(NamedTuple):
-    """What a move leaves of the right-hand side."""
-
-    left: Point
-    terms: Point  # the sum of the sizes of each equation's terms
-    error: Array  # (...), the largest ratio of the two; inf if it is not a number
-
-
-def residual(system: System, side: Point, move: Point) -> Residual:
-    """The componentwise backward error of Oettli and Prager, which has no units.
-
-    All terms of an equation can vanish, as for a variable at its bound. So a small share of the
-    solution's size is added to them, after Arioli, Demmel and Duff.
+    A null vector can make the terms as large as it likes. So they count only up to ten times the
+    right-hand side and P dx, to which it adds nothing.
     """
-    (qp, units, _, compliance, _), xp = system, system.qp.xp
-    left = Point(side.x - system.dual(move), side.w - system.primal(move))
-    dx, dw, rows, sizes = abs(move.x), abs(move.w), qp.rows.absolute(), units.of_move(qp, move)
-    length = system.length(move, side)
-    force, length = (qp.eps**0.5 * v[..., None] for v in (xp.maximum(length, sizes.w), length))
-    dual = qp.hessian.absolute().times(dx) + rows.transposed_times(dw) + abs(side.x)
-    primal = rows.times(dx) + compliance * dw + abs(side.w)
-    terms = Point(dual + force * units.roots.x, primal + length * units.roots.w)
-    ratios = (abs(part) * inverse(qp, size) for part, size in zip(left, terms, strict=True))
-    error = xp.maximum(*(xp.max(ratio, axis=-1) for ratio in ratios))
-    return Residual(left, terms, xp.where(error < math.inf, error, math.inf))
+    qp, xp, scaling = equations.qp, equations.qp.xp, equations.scaling
+    given, terms = xp.maximum(*scaling.rhs_norms(qp, rhs)), equations.block_sizes(rhs, solution)
+    dual = xp.maximum(given, largest(xp, qp.P_times(solution.x) * scaling.inverse_roots.x))
+    sizes = Point(xp.minimum(terms.x, 10 * dual), xp.minimum(terms.w, 10 * given))
+    error = equations.normwise(equations.residual(rhs, solution), sizes)
+    return xp.where(error < math.inf, error, math.inf)

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.qp import Point, from_data
 from qpx.algebra.rows import Rows, rows_of
-from qpx.derivatives import attempts
 from qpx.derivatives.activity import Activity, classify
-from qpx.derivatives.attempts import Answer, Question
-from qpx.derivatives.refinement import residual
+from qpx.derivatives.krylov import least_squares
+from qpx.derivatives.refinement import ROUNDING, Equations, equations_at, refine, relative_residual
 from qpx.inputs.data import Data
-from qpx_backends import Array, Backend, Mode, Output, Setting
+from qpx_backends import Array, Backend, Mode, Output
 from qpx_backends.base import Operations
 
 
@@ -22,8 +21,8 @@ class Conditions(NamedTuple):
 
     data: Data
     point: Point
-    solved: Array  # (...), 1.0 or 0.0; the result is 0 for a member that is not solved
-    compliance: Array | None  # (..., rows); if None, 0 for the rows that `point` holds, else inf
+    usable: Array  # (...), 1.0 or 0.0; the result is 0 for a member that is not usable
+    slack_ratio: Array | None  # (..., rows); if None, 0 for the rows that `point` holds, else inf
     smoothing: float  # a `Setting`
 
 
@@ -37,23 +36,22 @@ class LinearSystem:
 
     def times(self, conditions: Conditions, vector: Array) -> Array:
         # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
-        backend, xp, data, compliance = (
+        backend, xp, data, slack_ratio = (
             self.backend,
             self.backend.xp,
             conditions.data,
-            conditions.compliance,
+            conditions.slack_ratio,
         )
         rows, P = finite_rows(backend, data), as_matrix(data.P, backend).finite()
         dx, dw = vector[..., : P.size[0]], vector[..., P.size[0] :]
         dual = P.symmetrised().times(dx) + rows.transposed_times(dw)
         primal = rows.times(dx)
-        if compliance is not None:
-            primal = primal - xp.where(compliance < math.inf, compliance, 0.0) * dw
+        if slack_ratio is not None:
+            primal = primal - xp.where(slack_ratio < math.inf, slack_ratio, 0.0) * dw
         return backend.join([dual, primal])
 
     def solve(self, conditions: Conditions, vector: Array) -> Array:
-        checked = Setting(self.tolerance is not None)
-        inputs, rank = (conditions, vector, checked), conditions.data.rank
+        inputs, rank = (conditions, vector), conditions.data.rank
         result = self.backend.run(_Solve(), inputs, rank, self.mode).vector
         if self.tolerance is None:
             return result
@@ -61,7 +59,7 @@ class LinearSystem:
         return self.backend.xp.where(within[..., None], result, math.nan)
 
     def residual(self, conditions: Conditions, vector: Array, result: Array) -> Array:
-        """(...), the backward error of `result`; 0 for a member that is not solved."""
+        """(...), the relative residual of `result`; 0 for a member that is not usable."""
         inputs = (conditions, vector, result)
         return self.backend.run(_Measure(), inputs, conditions.data.rank, self.mode)[0]
 
@@ -75,19 +73,18 @@ def finite_rows(backend: Operations, data: Data) -> Rows:
     return rows_of(backend, data).map(Matrix.finite)
 
 
-_Inputs = tuple[Conditions, Array, float]
+_Inputs = tuple[Conditions, Array]
 
 
 class _Result(NamedTuple):
     vector: Array
-    compliance: Array  # so that the rows are sorted only once
-    steady: Array
+    slack_ratio: Array  # so that the rows are sorted only once
     pending: Array
 
 
 @dataclass(frozen=True)
 class _Solve:
-    """From (conditions, right-hand side, 1.0 if every member is to take the careful way)."""
+    """From (conditions, right-hand side)."""
 
     observed = False
     fusable = True
@@ -98,30 +95,31 @@ class _Solve:
 
     def layout(self, inputs: _Inputs) -> tuple[Any, ...]:
         vector, rows = (Output((part.shape[-1],)) for part in (inputs[1], inputs[0].point.w))
-        return _Result._make([vector, rows, *[Output((), "bool")] * 2])
+        return _Result._make([vector, rows, Output((), "bool")])
 
 
 def _first(backend: Operations, inputs: _Inputs, _: None) -> _Result:
-    (conditions, vector, checked), solved = inputs, inputs[0].solved > 0
-    question = _question(backend, conditions, vector)
-    move, steady, pending = attempts.quickly(question, solved)
-    pending = pending | (solved & (checked > 0))
-    return _Result(backend.join(move), question.compliance, steady, pending)
+    xp, usable = backend.xp, inputs[0].usable > 0
+    equations, rhs = _equations(backend, *inputs)
+    qp = equations.qp
+    solution, converged = refine(equations, rhs, qp.each(ROUNDING * qp.eps), usable)
+    vector = xp.where(converged[..., None], backend.join(solution), 0.0)
+    slack_ratio = xp.where(equations.included, equations.slack_ratio, math.inf)
+    return _Result(vector, slack_ratio, usable & ~converged)
 
 
 def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
-    conditions = inputs[0]._replace(compliance=earlier.compliance)
-    start = Answer(_split(conditions, earlier.vector), earlier.steady, earlier.pending)
-    move, steady, pending = attempts.carefully(_question(backend, conditions, inputs[1]), start)
-    return _Result(backend.join(move), earlier.compliance, steady, pending)
+    conditions = inputs[0]._replace(slack_ratio=earlier.slack_ratio)
+    equations, rhs = _equations(backend, conditions, inputs[1])
+    qp = equations.qp
+    solution = least_squares(equations, rhs, qp.each(ROUNDING * qp.eps))
+    return _Result(backend.join(solution), earlier.slack_ratio, qp.each(False))
 
 
 def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: None) -> tuple[Array]:
     conditions, vector, result = inputs
-    question = _question(backend, conditions, vector)
-    system = attempts.measured(question)
-    error = residual(system, system.masked(question.side), _split(conditions, result)).error
-    return (backend.xp.where(conditions.solved > 0, error, 0.0),)
+    error = relative_residual(*_equations(backend, conditions, vector), _split(conditions, result))
+    return (backend.xp.where(conditions.usable > 0, error, 0.0),)
 
 
 @dataclass(frozen=True)
@@ -152,13 +150,13 @@ class _Classify:
         return Activity._make([Output((inputs[1].w.shape[-1],), "bool")] * 3)
 
 
-def _question(backend: Operations, conditions: Conditions, vector: Array) -> Question:
-    data, point, _, compliance, smoothing = conditions
+def _equations(backend: Operations, conditions: Conditions, rhs: Array) -> tuple[Equations, Point]:
+    data, point, _, slack_ratio, smoothing = conditions
     qp = from_data(backend, data)
-    if compliance is None:
-        compliance = qp.xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
-    goal = qp.each(attempts.ROUNDING * qp.eps)
-    return Question(qp, point, compliance, _split(conditions, vector), goal, smoothing)
+    if slack_ratio is None:
+        slack_ratio = qp.xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
+    equations = equations_at(qp, point, slack_ratio, smoothing)
+    return equations, equations.masked(_split(conditions, rhs))
 
 
 def _split(conditions: Conditions, vector: Array) -> Point:

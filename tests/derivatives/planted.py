@@ -32,7 +32,7 @@ class Planted(NamedTuple):
         z = np.where(self.z > 0, self.z, gap / np.where(self.z > 0, 1, self.slack))
         fields = {"x": self.x, "y": self.y, "z": z, "z_box": z[:0], "violation": z[:0]}
         fields = {name: part.astype(dtype) for name, part in fields.items()}
-        fields |= {"objective": np.zeros((), dtype), "solved": np.array(True)}
+        fields |= {"objective": np.zeros((), dtype), "solved": np.array(True), "cause": np.array(0)}
         return qpx.Solution(**dict.fromkeys(qpx.Solution._fields) | fields)
 
     def in_units(self, columns, equalities, inequalities, cost):

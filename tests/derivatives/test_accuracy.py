@@ -26,6 +26,7 @@ KINDS = {
     "regularised epigraph": lambda rng, hard: planted.epigraph(rng, curvature=1e-12),
     "minimum snap": lambda rng, hard: planted.minimum_snap(rng),
     "terminal state": lambda rng, hard: planted.control(rng, step=0.01),
+    "terminal state, short steps": lambda rng, hard: planted.control(rng, step=0.001),
 }
 HARD = {"float64": 1e8, "float32": 1e4}
 ORDERS = {"float64": 20, "float32": 6}  # for each of variables, rows and cost; P has three of them
@@ -44,6 +45,17 @@ def test_as_accurate_as_the_data_allow_in_any_units(kind, dtype, sparse):
         problem = KINDS[kind](rng, HARD[dtype])
         error = planted.errors(rng, problem, dtype, ORDERS[dtype], gap, sparse=sparse, fuse=False)
         assert error < ROUNDINGS
+
+
+@pytest.mark.parametrize("dtype", HARD)
+@pytest.mark.parametrize("kind", ["linear", "terminal state"])
+def test_rounded_zeros_in_the_data_change_nothing(kind, dtype):
+    """As sin(π) leaves in the rows, and its square in P."""
+    rng = np.random.default_rng(0)
+    exact = KINDS[kind](rng, HARD[dtype])
+    A, G = (M + 1e-16 * rng.integers(-1, 2, M.shape) for M in (exact.A, exact.G))
+    noisy = exact._replace(P=exact.P + 1e-32 * np.eye(len(exact.P)), A=A, G=G)
+    assert planted.errors(rng, noisy, dtype, fuse=False) < ROUNDINGS
 
 
 @pytest.mark.slow
@@ -228,3 +240,13 @@ def test_derivative_tol_makes_those_derivatives_nan(library):
         gradient = torch.func.grad(loss)(torch.ones(2, 2).double(), torch.asarray(AGREE_AND_CLASH))
     assert_allclose(gradient[0], -0.5)
     assert np.isnan(np.asarray(gradient[1])).all()
+
+
+def test_a_huge_solution_does_not_excuse_its_residual():
+    """P is singular but for its last bit, so x moves by 1e15 and Px misses q by all of its size."""
+    problem = qpx.Problem([[1.0, 1], [1, 1 + 2**-50]], [-1.0, -1])
+    at = planted.Planted(problem.P, *[np.zeros((0, 2))] * 2, np.array([1.0, 0]), *[np.zeros(0)] * 3)
+    change = np.array([0.3, -0.7])
+    moved = qpx.jvp(problem, at.solution(), {"q": change}, residual=True, fuse=False)
+    missed = abs(problem.P.astype(np.longdouble) @ moved["x"] + change).max()
+    assert missed > 1e-3 and moved["residual"] > 1e-3
