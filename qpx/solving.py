@@ -8,10 +8,10 @@ import numpy as np
 from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
-from qpx.engine.options import DEFAULT_TOLERANCE, Options, limits_of, parse, plan, sparse_choice
+from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
 from qpx.engine.shortcuts import NAMES, ONE_PLAN_UP_TO, Shortcuts, form_of, guess_values
 from qpx.engine.stages import Inputs
-from qpx.inputs import Sparse, storage
+from qpx.inputs import storage
 from qpx.inputs.data import Data, parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
@@ -19,8 +19,6 @@ from qpx.solution import Solution
 from qpx_backends import Mode, entry_point, lending, placement, registry
 from qpx_backends.placement import Placement
 
-_ROUNDINGS_OF_A_GAP = 16  # its terms are several, and each may be some times the objective
-_FIX_THE_PATH = ("fuse", "sparse", "max_iter", "time_limit", "x_tol", "starts")
 _shortcuts = Shortcuts()
 
 
@@ -88,12 +86,12 @@ def solve(
             solution = _shortcuts.of_known_shape(form, values)
     except TypeError:  # an option that cannot be hashed
         solution = form = None
-    if solution and not ("eps_rel" in options and _hangs_on_rounding(solution, options)):
+    if solution:
         return solution
 
     options |= {"soft": soft, "warm_start": start}
     named = dict(zip(NAMES, parts, strict=False))
-    if not (solution or form) and (lent := lending.call_on_loan(solve, named | options)):
+    if not form and (lent := lending.call_on_loan(solve, named | options)):
         return lent
     given = parse(options)
     if is_problem(P):
@@ -102,31 +100,10 @@ def solve(
         problem = Problem(**named, sparse=False)
     else:
         problem = Problem(**with_scipy_kept(named))
-    if solution is None:
-        execution, inputs = prepare(problem, given, locate(problem, given))
-        if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):
-            _shortcuts.learn(settings, dict(zip(NAMES, values, strict=False)), execution, inputs)
-        solution = execution(inputs)
-    if _hangs_on_rounding(solution, options) and not any(isinstance(M, Sparse) for M in problem):
-        again = solve(problem, **options | {"fuse": False, "sparse": False, "warm_start": solution})
-        if again.solved:
-            return again._replace(iterations=np.asarray(again.iterations + solution.iterations))
-    return solution
-
-
-def _hangs_on_rounding(solution: Solution, options: dict[str, Any]) -> bool:
-    """Whether a caller who adds up this duality gap with NumPy may find it above the tolerance.
-
-    The gap has passed in extra precision, but a plain sum of large terms depends on its order. A
-    kernel's order is not NumPy's, so the array path then looks for a neighbour that passes in both.
-    """
-    if options.get("eps_rel") != 0 or type(solution.x) is not np.ndarray or solution.x.ndim > 1:
-        return False
-    if any(options.get(name) is not None for name in _FIX_THE_PATH):
-        return False
-    spacing = np.finfo(solution.x.dtype).eps * abs(solution.objective)
-    tolerance = options.get("eps_abs") or DEFAULT_TOLERANCE[solution.x.dtype.name].absolute
-    return bool(solution.status == 0 and _ROUNDINGS_OF_A_GAP * spacing > tolerance)
+    execution, inputs = prepare(problem, given, locate(problem, given))
+    if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):
+        _shortcuts.learn(settings, dict(zip(NAMES, values, strict=False)), execution, inputs)
+    return execution(inputs)
 
 
 def locate(problem: Problem, options: Options) -> Placement:
