@@ -13,9 +13,6 @@ from qpx.algebra.matrix import Inverse
 from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
-_MOST_ROUNDS = 10  # of refinement
-_STALLED = 0.8  # a correction that is this share of the last one is noise, or gains too little
-
 
 class Factor(NamedTuple):
     """The factored system."""
@@ -37,13 +34,7 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
 
 def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
     """(dx, dw) for one right-hand side."""
-    dx, moved = solve_weighted(qp, factored, dual, factored.weights * primal)
-    return Point(dx, factored.weights * (moved - primal))
-
-
-def solve_weighted(qp: QP, factored: Factor, dual: Array, weighted: Array) -> tuple[Array, Array]:
-    """dx and C dx, given the primal right-hand side times the weights."""
-    return factored.inverse.solve_weighted(qp.rows, dual, weighted)
+    return Point(*factored.inverse.solve_kkt(qp.rows, factored.weights, dual, primal))
 
 
 def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:
@@ -51,40 +42,6 @@ def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -
     dual = dual - qp.P_times(guess.x) - qp.rows.transposed_times(guess.w)
     change = solve(qp, factored, dual, primal - qp.rows.times(guess.x))
     return Point(guess.x + change.x, guess.w + change.w)
-
-
-class _Refinement(NamedTuple):
-    total: Point
-    sizes: Array  # (..., 2), of the last correction to x and to w
-    rounds: Array  # (...)
-
-
-def solve_exactly(
-    qp: QP, factored: Factor, dual: Array, primal: Array, around: Point | None = None
-) -> Point:
-    """Refine until what is left is lost in the sum with `around`, or corrections stop shrinking."""
-    backend, xp = qp.backend, qp.xp
-
-    def sizes_of(point: Point) -> Array:
-        return backend.join([largest(xp, part)[..., None] for part in point])
-
-    def step(fixed: Any, last: _Refinement) -> _Refinement:
-        (qp, factored, dual, primal, scale), (old, before, rounds) = fixed, last
-        new = refine(qp, factored, dual, primal, old)
-        sizes = sizes_of(Point(new.x - old.x, new.w - old.w))
-        # Corrections shrink by a steady factor, which foretells the next one.
-        lost = sizes * (sizes / before) <= qp.eps * (scale + sizes_of(new))
-        stalled = (sizes >= _STALLED * before) & (rounds > 1)[..., None]
-        done = xp.all(lost | stalled | (sizes == 0), axis=-1)
-        return _Refinement(new, sizes, xp.where(done, _MOST_ROUNDS, rounds + 1))
-
-    first = solve(qp, factored, dual, primal)
-    # Multipliers that are all 0 are measured by the forces that they would have to balance.
-    x, w = first if around is None else around
-    scale = xp.maximum(sizes_of(Point(x, w)), sizes_of(Point(0 * x[..., :1], qp.q)))
-    fixed = qp, factored, dual, primal, scale
-    start = _Refinement(first, sizes_of(first), qp.each(1))
-    return backend.while_loop(lambda _, last: last.rounds < _MOST_ROUNDS, step, fixed, start).total
 
 
 class _Search(NamedTuple):
@@ -108,11 +65,12 @@ def conjugate_gradients(
     xp = qp.xp
 
     def running(fixed: Any, search: _Search) -> Array:
-        return (largest(xp, search.residual) > fixed[3]) & (search.rounds < _MOST_ROUNDS)
+        return (largest(xp, search.residual) > fixed[3]) & (search.rounds < 10)
 
     def step(fixed: Any, search: _Search) -> _Search:
         (qp, factored, shift, _), (dx, moved, residual, p, Cp, before, count) = fixed, search
-        u, Cu = factored.inverse.solve_weighted(qp.rows, residual, None)
+        u = factored.inverse.solve(residual)
+        Cu = qp.rows.times(u)
         energy = xp.vecdot(u, residual)[..., None]
         p, Cp = u + energy / before * p, Cu + energy / before * Cp
         Kp = qp.P_times(p) + shift * p + qp.rows.transposed_times(factored.weights * Cp)

@@ -20,11 +20,10 @@ class Inverse(Protocol):
     def solve(self, vector: Array) -> Array:
         """(..., n) -> (..., n)."""
 
-    def solve_weighted(self, rows: Any, dual: Array, weighted: Any) -> tuple[Array, Array]:
-        """x = solve(dual + C' weighted) and Cx, for the `Rows` C that the matrix was made with.
-
-        None stands for a `weighted` of 0.
-        """
+    def solve_kkt(
+        self, rows: Any, weights: Array, dual: Array, primal: Array
+    ) -> tuple[Array, Array]:
+        """dx and dw of `kkt`, for the `Rows` and the weights that the matrix was made with."""
 
 
 class Matrix:
@@ -137,9 +136,11 @@ class Cholesky(NamedTuple):
     def solve(self, vector: Array) -> Array:
         return self.backend.solve_cholesky(self.lower, vector)
 
-    def solve_weighted(self, rows: Any, dual: Array, weighted: Any) -> tuple[Array, Array]:
-        x = self.solve(dual if weighted is None else dual + rows.transposed_times(weighted))
-        return x, rows.times(x)
+    def solve_kkt(
+        self, rows: Any, weights: Array, dual: Array, primal: Array
+    ) -> tuple[Array, Array]:
+        dx = self.solve(dual + rows.transposed_times(weights * primal))
+        return dx, weights * (rows.times(dx) - primal)
 
 
 class _Entries(NamedTuple):

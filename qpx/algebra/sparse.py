@@ -27,31 +27,30 @@ class Augmented(NamedTuple):
     backend: Operations
     system: System
     factor: Array
-    give: Array | None  # (..., rows of M), 1/w
+    reciprocals: Array | None  # (..., rows of M), 1/w
 
     def solve(self, vector: Array) -> Array:
-        if self.give is None:
-            return operations(self.backend).solve(self.system, self.factor, vector)
-        return self._solve(vector, self.backend.full(self.give, 0.0))[0]
+        n, reciprocals = vector.shape[-1], self.reciprocals
+        if reciprocals is not None:
+            vector = self.backend.join([vector, self.backend.full(reciprocals, 0.0)])
+        return operations(self.backend).solve(self.system, self.factor, vector)[..., :n]
 
-    def solve_weighted(self, rows: Rows, dual: Array, weighted: Any) -> tuple[Array, Array]:
-        """C dx is read off the solve. A product's rounding would be multiplied by the weights."""
-        if weighted is not None and rows.bounds:
-            dual = dual + rows.split(weighted)[2]
-        if self.give is None:
-            dx = self.solve(dual)
-            return dx, dx
-        primal = self.backend.full(self.give, 0.0)
-        if weighted is not None:
-            primal = self.give * weighted[..., : self.give.shape[-1]]
-        dx, dw = self._solve(dual, primal)
-        moved = primal + self.give * dw
-        return dx, self.backend.join([moved, dx]) if rows.bounds else moved
-
-    def _solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
-        side, n = self.backend.join([dual, primal]), dual.shape[-1]
-        both = operations(self.backend).solve(self.system, self.factor, side)
-        return both[..., :n], both[..., n:]
+    def solve_kkt(
+        self, rows: Rows, weights: Array, dual: Array, primal: Array
+    ) -> tuple[Array, Array]:
+        """dw is read off the solve. A product's rounding would be multiplied by the weights."""
+        backend, xp, n = self.backend, self.backend.xp, dual.shape[-1]
+        m, primal = rows.count - rows.bounds, xp.where(weights > 0, primal, 0.0)
+        if rows.bounds:
+            dual = dual + weights[..., m:] * primal[..., m:]
+        side = backend.join([dual, primal[..., :m]]) if rows.blocks else dual
+        both = operations(backend).solve(self.system, self.factor, side)
+        dx, parts = both[..., :n], []
+        if rows.blocks:
+            parts.append(xp.where(weights[..., :m] > 0, both[..., n:], 0.0))
+        if rows.bounds:
+            parts.append(weights[..., m:] * (dx - primal[..., m:]))
+        return dx, backend.join(parts)
 
 
 class _Entries(NamedTuple):
@@ -106,12 +105,12 @@ class SparseMatrix(_Entries, Matrix):
     ) -> tuple[Augmented, Array]:
         backend, xp, values = self.backend, self.backend.xp, self.values
         shared, limits = (1,) * (values.ndim - 1), xp.finfo(values.dtype)
-        shift, give = shift if diagonal is None else shift + diagonal, None
+        shift, reciprocals = shift if diagonal is None else shift + diagonal, None
         if grams:
             weights = backend.join([weights for _, weights in grams])
             # A weight of 0 becomes one that is lost in any sum.
             least = max(float(limits.eps) ** 8, float(limits.smallest_normal) ** 0.8)
-            give = 1 / xp.maximum(weights, least)
+            reciprocals = 1 / xp.maximum(weights, least)
             if margin is not None:
                 floor = _FLOOR * margin * xp.max(weights, axis=-1)[..., None]
                 shift = xp.maximum(shift, floor - abs(self.diagonal()))
@@ -122,10 +121,10 @@ class SparseMatrix(_Entries, Matrix):
         factor, exists = operations(backend).factor(
             system,
             [values, *(block.values for block, _ in grams)],
-            shift if give is None else backend.join([shift, -give]),
+            shift if reciprocals is None else backend.join([shift, -reciprocals]),
             margin,
         )
-        return Augmented(backend, system, factor, give), exists
+        return Augmented(backend, system, factor, reciprocals), exists
 
     def outer_sum(self, left: Sequence[Array], right: Sequence[Array]) -> Self:
         terms = (self.at_rows(u) * self.at_columns(v) for u, v in zip(left, right, strict=True))

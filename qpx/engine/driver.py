@@ -8,6 +8,7 @@ from qpx.algebra.qp import QP, Point
 from qpx.engine.log import Entry
 from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality import certificates
+from qpx.optimality.backward_error import CONFLICT
 from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
 from qpx.reformulations.face import onto_bounds
@@ -226,7 +227,9 @@ def _try_rays(judge: Judge, verdict: Verdict, rays: Rays) -> Verdict:
     if rays.w is not None:
         proved, ray = certificates.primal_infeasibility(qp, rays.w, judge.limits.tolerance)
         infeasible = Verdict(Point(x, ray), residuals, qp.each(int(Status.PRIMAL_INFEASIBLE)))
-        verdict = qp.backend.select(proved, infeasible, verdict)
+        slight = (residuals.error == CONFLICT) & (qp.each(0.0) + judge.limits.tolerance.given <= 0)
+        excused = verdict._replace(status=qp.each(int(Status.SOLVED)))
+        verdict = qp.backend.select(proved, qp.backend.select(slight, excused, infeasible), verdict)
     return verdict
 
 

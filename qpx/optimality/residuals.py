@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qpx.algebra import precise
 from qpx.algebra.qp import QP, Point, largest
-from qpx.optimality.backward_error import ROUNDINGS, Products, backward_error
+from qpx.optimality.backward_error import CONFLICT, ROUNDINGS, Products, backward_error
 from qpx_backends import Array
 
 
@@ -100,14 +100,13 @@ def measure(
     linear = linear if penalties is None else linear + penalties
     support = xp.vecdot(w, limits)
     found = _Sums(outside, at.dual, abs(quadratic + linear + support))
-    primal, dual = xp.max(outside, axis=-1), xp.max(at.dual, axis=-1)
 
     def sizes() -> tuple[Array, Array]:
         """Of the dual residual's terms, and of the gap's."""
         of_dual = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
         return of_dual, xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
 
-    def as_given() -> tuple[Array, Array]:
+    def as_given() -> tuple[_Sums, Array]:
         # A cost in small units does not loosen the absolute tolerance either.
         cost = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, qp.q))
         least = absolute * xp.where((cost > 0) & (cost < 1), cost, 1.0)
@@ -121,30 +120,21 @@ def measure(
             lenient = partial(_with_rounding, qp, point, limits, tolerance, allowed)
             rounded = backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
 
-        def strictly() -> tuple[Array, Array]:
-            supports = _supports(qp, w, limits)
-            gap = abs(reduce(add, supports, quadratic + linear))
-            # A caller's own sum may multiply by P from the other side, and it cannot confirm a
-            # gap that lies far below the spacing of its terms.
-            mirrored = xp.vecdot(x, qp.hessian.transposed_times(x)) + linear
-            seen = xp.maximum(abs(reduce(add, supports, mirrored)), qp.eps * gap_size / 16)
-            error = _worst_ratio(qp, found._replace(gap=gap), allowed)
-            error = xp.maximum(error, seen / (allowed.gap + qp.eps**4))
-            return gap, _confirmed(qp, point, allowed, error)
-
-        plainly = found.gap, _worst_ratio(qp, found, rounded)
-        return backend.when(tolerance.is_strict(qp.eps), strictly, plainly)
+        error = _worst_ratio(qp, found, rounded)
+        strictly = partial(_confirmed, qp, point, allowed, (found, error))
+        return backend.when(tolerance.is_strict(qp.eps), strictly, (found, error))
 
     def distance() -> Array:
         """Ranks the points that fail, whose backward errors all look alike."""
-        pairs = zip((primal, dual, found.gap), (largest(xp, values), *sizes()), strict=True)
+        pairs = zip((primal, dual, gap), (largest(xp, values), *sizes()), strict=True)
         return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
         error, counted = backward_error(qp, point, at, absolute, doubt, tolerance.data_eps)
-        return backend.cond(~(error <= 1), distance, error), counted
+        return backend.cond(~(error <= CONFLICT), distance, error), counted
 
-    gap, error = backend.when(tolerance.given > 0, as_given, (found.gap, found.gap))
+    (outside, dual, gap), error = backend.when(tolerance.given > 0, as_given, (found, found.gap))
+    primal, dual = xp.max(outside, axis=-1), xp.max(dual, axis=-1)
     error, counted = backend.when(tolerance.given <= 0, by_default, (error, w))
     objective = 0.5 * quadratic + linear
     finite = xp.isfinite(objective + primal + dual + gap)
@@ -158,15 +148,6 @@ def _split_violations(qp: QP, outside: Array) -> tuple[Array, Array | None]:
         return outside, None
     xp, soft = qp.xp, qp.penalty < math.inf
     return xp.where(soft, 0.0, outside), xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
-
-
-def _supports(qp: QP, w: Array, limits: Array) -> list[Array]:
-    """h'z, b'y, lb'min(z_box, 0) and ub'max(z_box, 0): the gap's terms as callers add them."""
-    xp, (y, z, z_box), (b, h, box) = qp.xp, qp.rows.split(w), qp.rows.split(limits)
-    pairs = [(h, z), (b, y)]
-    if z_box is not None:
-        pairs += [(box, xp.minimum(z_box, 0.0)), (box, xp.maximum(z_box, 0.0))]
-    return [xp.vecdot(*pair) for pair in pairs if pair[0] is not None]
 
 
 def _worst_ratio(qp: QP, found: _Sums, allowed: _Sums) -> Array:
@@ -199,23 +180,25 @@ def _with_rounding(
     )
 
 
-def _confirmed(qp: QP, point: Point, allowed: _Sums, error: Array) -> Array:
-    """Where rounding could have made a point pass, it must pass in extra precision too."""
+def _confirmed(
+    qp: QP, point: Point, allowed: _Sums, plain: tuple[_Sums, Array]
+) -> tuple[_Sums, Array]:
+    """The residuals and their ratio again in extra precision, if rounding could matter."""
     xp, (x, w) = qp.xp, point
     length = xp.sqrt(xp.vecdot(x, x))[..., None]
     pulls = xp.vecdot(abs(w), qp.row_norms)[..., None]
     terms = qp.P_norms * length + abs(qp.q) + pulls
     sizes = _Sums(qp.row_norms * length, terms, xp.vecdot(abs(x), terms))
-    doubt = 8 * qp.eps * _worst_ratio(qp, sizes, allowed)
+    rounding = ROUNDINGS * qp.eps * _worst_ratio(qp, sizes, allowed)
 
-    def recomputed() -> Array:
-        found = _Sums(*map(abs, precise_residuals(qp, point)))
-        return xp.maximum(error, _worst_ratio(qp, found, allowed))
+    def recomputed() -> tuple[_Sums, Array]:
+        found = _Sums(*map(abs, _precise_residuals(qp, point)))
+        return found, _worst_ratio(qp, found, allowed)
 
-    return qp.backend.cond((error <= 1) & (error + doubt > 1), recomputed, error)
+    return qp.backend.cond(abs(plain[1] - 1) <= rounding, recomputed, plain)
 
 
-def precise_residuals(qp: QP, point: Point) -> _Sums:
+def _precise_residuals(qp: QP, point: Point) -> _Sums:
     """The three residuals in extra precision, the last two with their signs."""
     xp, (x, w) = qp.xp, point
     dual, values = precise.dual_residual(qp, point), precise.row_values(qp, x)

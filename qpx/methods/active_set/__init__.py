@@ -150,8 +150,11 @@ class ActiveSet(Method[Model, State]):
         return {"active": xp.sum(xp.astype(state.working.held.row >= 0, state.x.dtype), axis=-1)}
 
 
-def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
-    """The row that is farthest from where its multiplier says it should be, and if there is one."""
+def _most_violated(model: Model, state: State, slot: int = -1) -> tuple[Entering, Array]:
+    """The row that is farthest from where its multiplier says it should be, and if there is one.
+
+    `slot` is -1 to choose among the rows that may enter, and -2 among those passed over.
+    """
     qp, xp, pick, capped = model.qp, model.qp.xp, model.qp.backend.pick, state.capped
     values, lower, upper = state.values, qp.lower, qp.upper
     if capped is not None:  # a row at its penalty is wrong only if it is back inside
@@ -159,7 +162,7 @@ def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
         upper = xp.where(capped == 0, qp.upper, xp.where(capped < 0, qp.lower, math.inf))
     miss = values - xp.where(values > upper, upper, xp.where(values < lower, lower, values))
     excess = abs(miss) - model.share * abs(values) - model.margin
-    score = xp.where(state.working.slot == -1, excess * model.urgency, 0.0)
+    score = xp.where(state.working.slot == slot, excess * model.urgency, 0.0)
     row = xp.argmax(score, axis=-1)
     found, miss = pick(score, row) > 0, pick(miss, row)
     if capped is None:
@@ -172,7 +175,9 @@ def _most_violated(model: Model, state: State) -> tuple[Entering, Array]:
 
 
 def _rays(model: Model, state: State) -> Rays:
-    """The direction in which the dual rises for ever, if the entering row could not join."""
-    qp, (own, scale, sign, _) = model.qp, state.entering
+    """The direction in which the dual rises for ever, for a row that could not join."""
+    qp, (passed, any_passed) = model.qp, _most_violated(model, state, -2)
+    finished = any_passed & ~_most_violated(model, state)[1]
+    own, scale, sign, _ = qp.backend.select(finished, passed, state.entering)
     r = by_row(qp, state.working, direction_of(model, state.working, own.row, scale).r)
     return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)

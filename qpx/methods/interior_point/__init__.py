@@ -1,10 +1,18 @@
-"""A proximal primal-dual interior-point method with Mehrotra's corrector.
+"""A primal-dual interior-point method with Mehrotra's corrector, and a polish.
 
-Each step is Newton's on the central path of the problem plus ρ/2 ‖x - xₖ‖² - δ/2 ‖z - zₖ‖², as
-in Friedlander and Orban, "A primal-dual regularized interior-point method for convex quadratic
-programs". The two terms vanish at a solution, and let one n by n Cholesky factor serve for a
-singular P, dependent rows and an empty interior. Near the end, or when the iterates diverge, the
-rows that look active go to `crossover`, which makes an exact solution or a certificate of them.
+In reading order:
+
+    pairs        the slacks and multipliers of the rows, and the starting point
+    newton       Newton's equations, reduced to the KKT system
+    mehrotra     one step
+    progress     whether the steps are getting anywhere
+    partition    which rows will be active, and when to polish
+    divergence   when to look for a certificate
+    polish       from that guess to an exact solution or certificate
+
+The factor is regularised as in Friedlander and Orban, "A primal-dual regularized interior-point
+method for convex quadratic programs". So it exists for a singular P, dependent rows and an empty
+interior. `krylov` takes the regularisation's effect away where that matters.
 """
 
 import math
@@ -12,29 +20,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx.algebra import kkt
-from qpx.algebra.qp import QP, Point, largest
+from qpx.algebra.qp import Point
 from qpx.methods.base import Fallback, Method, Rays, Task
-from qpx.methods.interior_point import crossover
-from qpx.methods.interior_point.crossover import RAY_OF_X, SOLUTION, Candidate
+from qpx.methods.interior_point import polish
+from qpx.methods.interior_point.divergence import Divergence, divergence_after, no_divergence
+from qpx.methods.interior_point.mehrotra import step_from
 from qpx.methods.interior_point.pairs import Iterate, Pairs, pairs_of, starting_point
-from qpx.methods.interior_point.watch import (
-    Move,
+from qpx.methods.interior_point.partition import Partition, no_partition, partition_after
+from qpx.methods.interior_point.polish import SOLUTION, Candidate
+from qpx.methods.interior_point.progress import (
+    GAP,
+    PRIMAL,
+    Progress,
     Standing,
-    Watch,
-    after_step,
-    first_watch,
+    no_progress,
+    progress_after,
     standing_of,
 )
 from qpx.optimality.residuals import Tolerance
 from qpx.reformulations.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
-_TO_BOUNDARY = 0.995
 _MARGIN = 4.0  # times eps: the share of the diagonal that is first added before factoring
-_RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
-_WIDENING = 1e3  # the room that jammed steps get, relative to the iterate's size
-_WARM_CHECKS = 6  # rounds of crossover on a warm start
+_ROUNDS, _MORE_ROUNDS, _LAST_ROUNDS = 3, 5, 10  # of polish; for a ray or a warm start; at the end
+_VANISHED = 1e-3  # times the tolerance: an objective this far below the first gap counts as 0
 
 
 class Model(NamedTuple):
@@ -42,45 +51,22 @@ class Model(NamedTuple):
     scaling: Scaling
     tolerance: Tolerance
     doubt: Array  # (..., n), what makes its P convex
+    first_gap: Array  # (...)
 
 
 class State(NamedTuple):
     iterate: Iterate
-    delta: Array  # (..., 1)
+    move: Point  # the last Newton step, in full
+    delta: Array  # (..., 1), the dual regularisation
     margin: Array  # (..., 1), the share of the diagonal that is added before factoring
-    watch: Watch
-    candidate: Candidate  # the crossover's
-    checks: Array  # (...), since the last step
-    crossed: Array  # (...), whether that candidate is to be checked, and not the iterate
+    progress: Progress
+    partition: Partition
+    divergence: Divergence
+    candidate: Candidate  # of the polish
+    rounds: Array  # (...), of polish before the next step, each followed by a check
+    due: Array  # (...), checks before the next step: those, and then the iterate's
+    checks: Array  # (...), how many of them have been made
     halted: Array  # (...)
-
-
-class System(NamedTuple):
-    """Newton's equations at an iterate, with ds and dz eliminated."""
-
-    pairs: Pairs
-    standing: Standing
-    ratio: Array  # (..., pairs), s / z
-    weights: Array  # (..., 2 rows), z / (s + δz)
-    rho: Array  # (..., n)
-    factor: kkt.Factor
-
-    def direction(self, aim: Array) -> Iterate:
-        """The step with ds + (s/z) dz = aim."""
-        pairs, qp = self.pairs, self.pairs.qp
-        miss = self.weights * (self.standing.primal - pairs.merge(aim, -1))
-        dx, moved = kkt.solve_weighted(qp, self.factor, self.standing.dual, pairs.fold(miss, -1))
-        dz = pairs.with_v(self.weights * pairs.spread(moved) - miss)
-        return Iterate(dx, aim - self.ratio * dz, dz)
-
-    def refined(self, step: Iterate, goal: Array) -> tuple[Iterate, Array]:
-        """A step that misses the dual equations by at most `goal`, and the residual it leaves."""
-        pairs, qp, (dx, ds, dz) = self.pairs, self.pairs.qp, step
-        pull = qp.P_times(dx) + self.rho * dx + qp.rows.transposed_times(pairs.fold(dz, -1))
-        left = self.standing.dual - pull
-        more, moved, left = kkt.conjugate_gradients(qp, self.factor, self.rho, left, goal)
-        dx, change = dx + more, pairs.with_v(self.weights * pairs.spread(moved))
-        return Iterate(dx, ds - self.ratio * change, dz + change), left + self.rho * dx
 
 
 @dataclass(frozen=True)
@@ -103,93 +89,93 @@ class InteriorPoint(Method[Model, State]):
     def init(self, task: Task) -> tuple[Model, State]:
         """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
-        pairs, warm = pairs_of(qp), task.start is not None
-        start = None if task.start is None else scaling.there(task.start)
+        pairs, start = pairs_of(qp), None if task.start is None else scaling.there(task.start)
         doubt = task.convexity.doubt * (scaling.cost * scaling.columns) * scaling.columns
-        iterate, balance = starting_point(pairs, doubt)
-        return Model(pairs, scaling, task.tolerance, doubt), State(
+        iterate, s_size, z_size = starting_point(pairs, doubt)
+        rounds = qp.each(0 if start is None else _MORE_ROUNDS)
+        model = Model(pairs, scaling, task.tolerance, doubt, qp.xp.vecdot(iterate.s, iterate.z))
+        return model, State(
             iterate=iterate,
-            delta=math.sqrt(qp.eps) * balance,
+            move=qp.origin(),
+            delta=math.sqrt(qp.eps) * s_size / z_size,
             margin=qp.each(_MARGIN * qp.eps)[..., None],
-            watch=first_watch(pairs, due=_WARM_CHECKS * warm),
-            candidate=crossover.from_start(qp, start),
-            checks=qp.each(int(warm)),
-            crossed=qp.each(False),
+            progress=no_progress(qp),
+            partition=no_partition(pairs),
+            divergence=no_divergence(qp, qp.backend.join([z_size, s_size])),
+            candidate=polish.from_start(qp, start),
+            rounds=rounds,
+            due=rounds,
+            checks=qp.each(0),
             halted=qp.each(False),
         )
 
     def step(self, model: Model, state: State) -> State:
-        pairs, qp = model.pairs, model.pairs.qp
-        backend, xp, (x, s, z) = qp.backend, qp.xp, state.iterate
+        pairs, qp, xp = model.pairs, model.pairs.qp, model.pairs.qp.xp
         standing = standing_of(pairs, state.iterate)
-        over_s, over_z = xp.where(pairs.paired, 1 / s, 0.0), xp.where(pairs.paired, 1 / z, 0.0)
-        system = _factored(model, state, standing, s * over_z)
-
-        def lengths(step: Iterate, share: float) -> list[Array]:
-            """For s and for z: at most 1, and at most that share of the way to 0."""
-            falls = (xp.min(change, axis=-1) for change in (step.s * over_s, step.z * over_z))
-            return [-share / xp.minimum(fall, -share)[..., None] for fall in falls]
-
-        # The predictor aims at sz = 0, and how far it gets decides the centring σ.
-        _, ds, dz = predictor = system.direction(-s)
-        (a, b), gap = lengths(predictor, 1.0), standing.errors[..., 2:]
-        kept = xp.vecdot(s + a * ds, z + b * dz)[..., None] / gap
-        sigma = xp.where(kept < 0.8, kept * kept * kept, 0.5)
-        trust = xp.minimum(2 * xp.minimum(a, b), 1.0)  # a short predictor foretells little
-
-        corrector = system.direction(
-            (sigma * gap / pairs.number - s * z - trust * ds * dz) * over_z
-        )
-        noise = _noise(qp, standing)
-        corrector, left = system.refined(corrector, 0.03 * noise[..., 1])
-        (a, b), (dx, ds, dz) = lengths(corrector, _TO_BOUNDARY), corrector
-        iterate = Iterate(x + a * dx, s + a * ds, z + b * dz)
-        delta = _next_delta(qp, state.delta, dz, left, noise)
-
+        step = step_from(pairs, state.iterate, standing, model.doubt, state.delta, state.margin)
         # A step that rounding has spoilt is not taken; the next has a wider margin.
-        gap = xp.vecdot(iterate.s, iterate.z)
-        sound = system.factor.exists & xp.isfinite(gap + delta[..., 0] + xp.sum(iterate.x, axis=-1))
-        iterate, delta, margin = backend.select(
-            sound, (iterate, delta, state.margin), (state.iterate, state.delta, 10 * state.margin)
+        iterate, delta, margin = qp.backend.select(
+            step.sound,
+            (step.iterate, step.delta, state.margin),
+            (state.iterate, state.delta, 10 * state.margin),
         )
-        length, cost = xp.minimum(a, b)[..., 0], model.scaling.cost[..., 0]
-        move = Move(iterate, gap, length, a * ds * over_s - b * dz * over_z)
-        watch, jammed = after_step(pairs, state.watch, standing, move, model.tolerance, cost)
-        room, no = _WIDENING * standing.sizes, qp.each(False)
-        iterate = backend.cond(jammed, lambda: pairs.widen(iterate, room), iterate)
-        return State(iterate, delta, margin, watch, state.candidate, qp.each(0), no, no)
+        gaps = xp.vecdot(iterate.s, iterate.z) / _tolerable_gap(model, standing, iterate)
+        progress = progress_after(qp, state.progress, standing)
+        partition = partition_after(pairs, state.partition, standing, iterate, step.trend, gaps)
+        divergence = divergence_after(qp, state.divergence, progress, step.move)
+
+        rounds = xp.where(partition.ripe, _ROUNDS, qp.each(0))
+        rounds = xp.where(progress.is_spent(qp), _LAST_ROUNDS, rounds)
+        rounds = xp.where(divergence.seeks == SOLUTION, rounds, _MORE_ROUNDS)
+        # The default rule is so strict that the iterate is checked only if a polish has failed.
+        due = xp.where((rounds > 0) | (gaps < model.tolerance.given), rounds + 1, rounds)
+        return state._replace(
+            iterate=iterate,
+            move=step.move,
+            delta=delta,
+            margin=margin,
+            progress=progress,
+            partition=partition,
+            divergence=divergence,
+            rounds=rounds,
+            due=due,
+            checks=qp.each(0),
+        )
 
     def wants_check(self, model: Model, state: State) -> Array:
-        return state.checks < state.watch.due
+        return state.checks < state.due
 
     def review(self, model: Model, state: State) -> State:
-        """The first checks that are due are of the crossover, and the last of the iterate."""
-        qp, watch, checks = model.pairs.qp, state.watch, state.checks + 1
-        guess = crossover.from_iterate(model.pairs, state.iterate, watch.loose, watch.seeks)
-        last = qp.backend.select(checks == 1, guess, state.candidate)
-        crossed = checks <= watch.rounds
-        strict = model.tolerance.is_strict(qp.eps)
-        candidate = qp.backend.cond(
-            crossed,
-            lambda: crossover.improve(qp, last, watch.seeks, state.delta, model.doubt, strict),
-            last,
-        )
-        halted = watch.gives_up(checks)
-        return state._replace(candidate=candidate, checks=checks, crossed=crossed, halted=halted)
+        """A round of polish, if one is due."""
+        qp, backend, seeks = model.pairs.qp, model.pairs.qp.backend, state.divergence.seeks
+
+        def guess() -> Candidate:
+            face = polish.from_iterate(model.pairs, state.iterate, state.partition.inactive)
+            return backend.cond(
+                seeks != SOLUTION, lambda: polish.from_move(qp, state.move, seeks), face
+            )
+
+        def improved() -> tuple[Candidate, Array]:
+            has_stepped = state.progress.marks[..., GAP] < math.inf
+            last = backend.cond((state.checks == 0) & has_stepped, guess, state.candidate)
+            new, sound = polish.improve(qp, last, seeks, model.doubt, state.delta, state.margin)
+            return backend.select(sound, (new, state.margin), (last, 10 * state.margin))
+
+        checks, before = state.checks + 1, (state.candidate, state.margin)
+        candidate, margin = backend.cond(checks <= state.rounds, improved, before)
+        halted = checks > _LAST_ROUNDS
+        return state._replace(candidate=candidate, margin=margin, checks=checks, halted=halted)
 
     def point(self, model: Model, state: State) -> Point:
-        pairs, crossed = model.pairs, state.crossed & (state.watch.seeks == SOLUTION)
-        point = pairs.qp.backend.select(crossed, state.candidate.offer, pairs.point(state.iterate))
-        # So far along a ray, rounding could pass for a solution.
-        runs_off = state.crossed & (state.watch.seeks == RAY_OF_X)
-        return model.scaling.back(pairs.qp.backend.select(runs_off, pairs.qp.origin(), point))
+        pairs, polished = model.pairs, _is_polished(state)
+        point = pairs.qp.backend.select(polished, state.candidate.offer, pairs.point(state.iterate))
+        return model.scaling.back(point)
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         def rays() -> Rays:
-            rays = (crossover.without_noise(model.pairs.qp, ray) for ray in state.candidate.point)
-            return Rays(*model.scaling.back(Point(*rays)))
+            return Rays(*model.scaling.back(polish.rays_of(model.pairs.qp, state.candidate)))
 
-        yield Fallback(rays, state.watch.seeks != SOLUTION)
+        yield Fallback(rays, _is_polished(state) & (state.divergence.seeks != SOLUTION))
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         gap = model.pairs.qp.xp.vecdot(state.iterate.s, state.iterate.z)
@@ -197,25 +183,15 @@ class InteriorPoint(Method[Model, State]):
         return {"mu": mu, "delta": state.delta[..., 0]}
 
 
-def _factored(model: Model, state: State, standing: Standing, ratio: Array) -> System:
-    pairs, qp = model.pairs, model.pairs.qp
-    weights = qp.xp.where(pairs.present, 1 / (pairs.merge(ratio, 1) + state.delta), 0.0)
-    rho = _RHO_DELTA * qp.eps / state.delta + model.doubt
-    factor = kkt.factor(qp, rho, pairs.fold(weights, 1), state.margin)
-    return System(pairs, standing, ratio, weights, rho, factor)
+def _is_polished(state: State) -> Array:
+    """Whether this check is of the candidate, and not of the iterate."""
+    return (state.checks > 0) & (state.checks <= state.rounds)
 
 
-def _noise(qp: QP, standing: Standing) -> Array:
-    """(..., 2): the primal and the dual residual, or rounding, or a share of the worse of them."""
-    errors, sizes = standing.errors[..., :2], standing.sizes[..., :2]
-    worst = qp.xp.minimum(qp.xp.max(errors / sizes, axis=-1), math.sqrt(qp.eps))
-    return errors + (100 * qp.eps + 0.03 * worst[..., None]) * sizes
-
-
-def _next_delta(qp: QP, delta: Array, dz: Array, dual_left: Array, noise: Array) -> Array:
-    """A large δ leaves a share of the primal residual, and a small one a share of the dual."""
-    xp = qp.xp
-    of_primal = delta * largest(xp, dz)[..., None] / noise[..., :1]
-    of_dual = largest(xp, dual_left)[..., None] / noise[..., 1:]
-    ratio = xp.where(of_dual > 0.1, of_dual, 0.1) / xp.where(of_primal > 0.1, of_primal, 0.1)
-    return delta * xp.minimum(xp.maximum(ratio, 0.1), 10.0)
+def _tolerable_gap(model: Model, standing: Standing, iterate: Iterate) -> Array:
+    """About the gap that the tolerance allows, in the equilibrated problem."""
+    qp, xp, (absolute, relative, given, _) = model.pairs.qp, model.pairs.qp.xp, model.tolerance
+    # The objective's terms grow with the square of the distance to the origin; x'z does not.
+    work = standing.sizes[..., PRIMAL] * xp.sum(abs(iterate.z), axis=-1)
+    terms = xp.minimum(standing.sizes[..., GAP], work) + _VANISHED * relative * model.first_gap
+    return given * absolute * model.scaling.cost[..., 0] + (relative + qp.eps) * terms + qp.eps**4

@@ -93,8 +93,8 @@ def pairs_of(qp: QP) -> Pairs:
     return Pairs(qp, xp.where(present, limits, 0.0), present, paired, pairs)
 
 
-def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
-    """A point well inside s, z > 0, and the size of its s over that of its z.
+def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array, Array]:
+    """A point well inside s, z > 0, and the sizes (..., 1) of its s and of its z.
 
     x minimises the objective plus the squared distance of Cx from the allowed value nearest to
     0. So a limit of 1e8 that stands for infinity does not draw x towards itself.
@@ -120,7 +120,8 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
         room = room + excess
     primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
     dual = positive(largest(xp, w)) / cost
-    spare = xp.sum(xp.log(xp.maximum(room / primal, 1.0)), axis=-1)[..., None]
+    spare = xp.where(pairs.own(pairs.paired), xp.log(xp.maximum(room / primal, 1.0)), 0.0)
+    spare = xp.sum(spare, axis=-1)[..., None]
     primal = primal * xp.exp(spare / pairs.number)  # the geometric mean of the rooms
     s = xp.maximum(room, 0.0) + primal
     z = dual * xp.minimum(_FAR * primal / s, 1.0)
@@ -128,7 +129,7 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array]:
         penalty = backend.join([qp.penalty, qp.penalty])
         z = xp.minimum(z, penalty / 2)
         s, z = backend.join([s, excess + s * z / (penalty - z)]), backend.join([z, penalty - z])
-    return Iterate(x, xp.where(pairs.paired, s, 0.0), xp.where(pairs.paired, z, 0.0)), primal / dual
+    return Iterate(x, xp.where(pairs.paired, s, 0.0), xp.where(pairs.paired, z, 0.0)), primal, dual
 
 
 def _cost_of_lp(pairs: Pairs, nearest: Array) -> Array:

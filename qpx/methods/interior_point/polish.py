@@ -1,26 +1,23 @@
-"""Newton's method on a guess of the active rows: how an interior-point solve ends.
+"""The polish: Newton's method on a guess of the active rows.
 
 Each round holds the guessed rows at their limits, solves for x and w, and corrects the guess.
 A certificate is a solution of the same problem with q and the finite limits set to 0, so the
-same rounds turn a diverging iterate into one. The problem here is the equilibrated one.
+same rounds turn a diverging step into one. The problem here is the equilibrated one.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-from qpx.algebra import kkt, precise
+from qpx.algebra import krylov, precise
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.interior_point.pairs import Iterate, Pairs
-from qpx.optimality.residuals import precise_residuals, pressed_limits
-from qpx.reformulations import face
+from qpx.reformulations.face import onto_bounds
 from qpx_backends import Array
 
 SOLUTION, RAY_OF_X, RAY_OF_W = 0, 1, 2
-_RHO_DELTA = 1e-4  # times eps: the product of the two regularisations
 _NOISE = 0.85  # as a power of eps: the share of a ray's largest entry below which one is rounding
-_PLAIN_ROUNDS = 2  # later ones take their residuals in extra precision
-_MARGIN = 4.0  # times eps: the share of the diagonal that is added before factoring
+_FAINT = 0.3  # likewise: the share of the largest force, or of a move, that need not be resolved
+_PLAIN_ROUNDS = 3  # later ones, which are rare, take their residuals in extra precision
 
 
 class Candidate(NamedTuple):
@@ -47,18 +44,26 @@ def from_start(qp: QP, start: Point | None) -> Candidate:
     return _first(qp, Point(x, xp.where(up | down, w, 0.0)), side)
 
 
-def from_iterate(pairs: Pairs, iterate: Iterate, loose: Array, seeks: Array) -> Candidate:
-    """The rows whose pairs are not `loose`; for a ray of w, all rows."""
-    qp, xp, (x, s, z) = pairs.qp, pairs.qp.xp, iterate
-    # A row that x leaves behind as it runs off must not be held, whatever its trend.
-    loose = loose | ((seeks == RAY_OF_X)[..., None] & (s > 0.01 * largest(xp, x)[..., None]))
-    loose = loose & (seeks != RAY_OF_W)[..., None]
-    w = pairs.fold(xp.where(loose, 0.0, z), -1)
+def from_iterate(pairs: Pairs, iterate: Iterate, inactive: Array) -> Candidate:
+    """The rows whose pairs are not `inactive`."""
+    qp, xp, (x, _, z) = pairs.qp, pairs.qp.xp, iterate
+    w = pairs.fold(xp.where(inactive & pairs.paired, 0.0, z), -1)
     side = xp.sign(w)
     if qp.penalty is not None:  # a row whose excess t is positive stays at its penalty
-        beyond = pairs.fold(xp.astype(loose[..., 2 * qp.rows.count :], x.dtype), -1)
+        exceeds = (inactive & pairs.paired)[..., 2 * qp.rows.count :]
+        beyond = pairs.fold(xp.astype(exceeds, x.dtype), -1)
         w, side = xp.where(beyond != 0, beyond * qp.penalty, w), xp.where(beyond != 0, 0.0, side)
     return _first(qp, Point(x, w), side)
+
+
+def from_move(qp: QP, move: Point, seeks: Array) -> Candidate:
+    """A ray of x holds no row at first. One of w holds all that it presses on a finite limit."""
+    xp, (x, w), of_w = qp.xp, move, (seeks == RAY_OF_W)[..., None]
+    presses = of_w & xp.where(w > 0, qp.upper < math.inf, qp.lower > -math.inf)
+    w = xp.where(presses if qp.penalty is None else presses & (qp.penalty == math.inf), w, 0.0)
+    x = xp.where(of_w, 0.0, x)
+    size = xp.maximum(largest(xp, x), largest(xp, w))[..., None]
+    return _first(qp, Point(x / size, w / size), xp.sign(w))
 
 
 def _first(qp: QP, point: Point, side: Array) -> Candidate:
@@ -66,24 +71,22 @@ def _first(qp: QP, point: Point, side: Array) -> Candidate:
 
 
 def improve(
-    qp: QP, candidate: Candidate, seeks: Array, delta: Array, doubt: Array, strict: bool
-) -> Candidate:
-    """One round, with `delta` (..., 1) as the dual regularisation; `strict` if last bits count."""
+    qp: QP, candidate: Candidate, seeks: Array, shift: Array, delta: Array, margin: Array
+) -> tuple[Candidate, Array]:
+    """One round, and whether it is sound. The last arguments are those of `krylov.factored`."""
     backend, xp = qp.backend, qp.xp
     of_x, of_w = (seeks == RAY_OF_X)[..., None], (seeks == RAY_OF_W)[..., None]
-    qp = _homogeneous(qp, of_x | of_w)
+    qp, is_precise = _homogeneous(qp, of_x | of_w), candidate.rounds >= _PLAIN_ROUNDS
     x, w = candidate.point
     share = abs(w) / largest(xp, w)[..., None]
     left_out = of_w & (share < qp.eps**_NOISE)
-    if qp.penalty is not None:
-        left_out = left_out | (of_w & (qp.penalty < math.inf))
     point = x, w = Point(xp.where(of_w, 0.0, x), xp.where(of_x | left_out, 0.0, w))
     plain = (
         qp.P_times(x) + qp.q + qp.rows.transposed_times(w),
         precise.Wide(qp.rows.times(x), backend.full(w, 0.0)),
     )
     dual, values = backend.cond(
-        candidate.rounds >= _PLAIN_ROUNDS,
+        is_precise,
         lambda: (precise.dual_residual(qp, point), precise.row_values(qp, x)),
         plain,
     )
@@ -100,18 +103,14 @@ def improve(
     always = equal if qp.penalty is None else equal & (abs(w) < qp.penalty)
     held = ((side != 0) | always) & xp.isfinite(miss) & ~left_out
 
-    delta = xp.where(of_x | of_w, math.sqrt(qp.eps), delta)
     # A ray's entries change in proportion to their sizes, so that the small ones keep their signs.
-    weights = xp.where(held, xp.where(of_w, share / qp.eps, 1 / delta), 0.0)
-    factor = kkt.factor(qp, _RHO_DELTA * qp.eps / delta + doubt, weights, _MARGIN * qp.eps)
-    dx, dw = kkt.solve_exactly(qp, factor, -dual, xp.where(held, -miss, 0.0), point)
-
-    def back_onto_rows() -> Array:
-        """Along negative curvature the corrections never settle, nor so do the rows."""
-        left = xp.where(held, -miss - qp.rows.times(dx), 0.0)
-        return dx + kkt.solve(qp, factor, 0 * dx, left).x
-
-    dx = backend.cond(xp.any(doubt > 0, axis=-1), back_onto_rows, dx)
+    diagonal = xp.where(of_w, qp.eps / share, 0.0)
+    delta = xp.where(of_w, qp.eps, xp.where(of_x, math.sqrt(qp.eps), delta))
+    system = krylov.factored(qp, shift, diagonal, held, delta, margin)
+    side_of_rows = xp.where(held, -miss, 0.0)
+    dx, dw = move = krylov.solve(system, Point(-dual, side_of_rows), _goal(qp, point, is_precise))[
+        0
+    ]
 
     # A row leaves if its multiplier has left its range.
     x, free = x + dx, xp.where(of_x, 0.0, w + dw)
@@ -120,45 +119,40 @@ def improve(
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
     stays, point = w == free, Point(x, w)
     # Noise where 0 belongs can fail the check, and so can 0 in place of a small entry.
-    tidy = backend.select(
-        candidate.rounds % 2 == 1, face.without_noise(qp, point, candidate.point), point
-    )
-    offer = face.onto_bounds(qp, tidy)
-
-    def with_care() -> Point:
-        careful = (seeks == SOLUTION) & (candidate.rounds >= _PLAIN_ROUNDS)
-        return backend.cond(
-            careful, partial(_rounded_with_care, qp, point, candidate.rounds), offer
-        )
-
-    offer = backend.when(strict, with_care, offer)
-    improved = Candidate(point, offer, xp.where(stays, side, 0.0), ~stays, candidate.rounds + 1)
-    return backend.select(factor.exists & xp.isfinite(largest(xp, x)), improved, candidate)
+    tidy = backend.cond(candidate.rounds % 2 == 1, lambda: _tidied(qp, point, move), point)
+    offer, side = onto_bounds(qp, tidy), xp.where(stays, side, 0.0)
+    improved = Candidate(point, offer, side, ~stays, candidate.rounds + 1)
+    return improved, system.factor.exists & xp.isfinite(largest(xp, x))
 
 
-def _rounded_with_care(qp: QP, point: Point, rounds: Array) -> Point:
-    """A neighbour of the point, in the last bits, that has no duality gap.
-
-    With an objective of 1e7, rounding alone leaves a gap of 1e-9. One multiplier takes it up: a
-    small one, whose last bits are fine enough, on a row with a large limit, so that it need hardly
-    move. The check also sums plainly, so later rounds offer neighbours whose sums round otherwise.
-    """
-    backend, xp, (x, w) = qp.backend, qp.xp, point
-    scrambled = (backend.arange(qp.n, rounds) + 1) * rounds[..., None] * 37 % 101
-    nudges = xp.where(
-        (rounds > _PLAIN_ROUNDS)[..., None], xp.astype(scrambled, x.dtype) / 50 - 1, 0.0
-    )
-    x, limits = x + qp.eps * nudges * x, pressed_limits(qp, w)
-    gap, terms = precise_residuals(qp, Point(x, w)).gap[..., None], abs(w * limits)
-    fits = (terms > 10 * abs(gap)) & (terms < 0.01 * xp.sum(terms, axis=-1)[..., None])
-    row = xp.argmax(xp.where(fits, abs(limits), 0.0), axis=-1)
-    chosen = fits & (backend.arange(qp.rows.count, row) == row[..., None])
-    return Point(x, xp.where(chosen, w - gap / limits, w))
+def _goal(qp: QP, point: Point, is_precise: Array) -> Point:
+    """The rounding of the residuals at a point. A ray of w needs no x."""
+    xp, x, w = qp.xp, abs(point.x), abs(point.w)
+    forces = abs(qp.q) + qp.P_norms * x + qp.rows.absolute().transposed_times(w)
+    forces = forces + qp.eps**_FAINT * xp.max(forces, axis=-1)[..., None]
+    unit = xp.where(is_precise, qp.eps**1.5, qp.each(qp.eps))[..., None]
+    sizes = forces, xp.max(x, axis=-1)[..., None]
+    return Point(*(xp.where(size > 0, unit * size, math.inf) for size in sizes))
 
 
-def without_noise(qp: QP, ray: Array) -> Array:
-    """Zero the entries that are only rounding, since nothing could cancel them."""
-    return qp.xp.where(abs(ray) > qp.eps**_NOISE * largest(qp.xp, ray)[..., None], ray, 0.0)
+def _tidied(qp: QP, point: Point, move: Point) -> Point:
+    """With 0 for entries that are within the rounding of the others, or the error of the move."""
+    xp, (x, w) = qp.xp, point
+    force = xp.maximum(largest(xp, w), xp.max(abs(qp.q) + qp.P_norms * abs(x), axis=-1))
+
+    def tidied(part: Array, size: Array, change: Array) -> Array:
+        noise = 2 * qp.eps * size + qp.eps**_FAINT * largest(xp, change)
+        return xp.where(abs(part) > noise[..., None], part, 0.0)
+
+    return Point(tidied(x, largest(xp, x), move.x), tidied(w, force, move.w))
+
+
+def rays_of(qp: QP, candidate: Candidate) -> Point:
+    """With 0 for entries that are only rounding, since nothing could cancel them."""
+    xp = qp.xp
+    noise = (qp.eps**_NOISE * largest(xp, ray)[..., None] for ray in candidate.point)
+    pairs = zip(candidate.point, noise, strict=True)
+    return Point(*(xp.where(abs(ray) > least, ray, 0.0) for ray, least in pairs))
 
 
 def _homogeneous(qp: QP, wanted: Array) -> QP:
