@@ -96,3 +96,70 @@ def test_soft_rows_stay_rows():
     x = cp.Variable()
     solve(cp.Problem(cp.Minimize((x - 3) ** 2), [x <= 1]), soft=2.0)
     assert x.value == pytest.approx(2)
+
+
+def pulled_past_its_limits(name=None):
+    """Each entry is pulled 4 beyond a limit, with a slope of 8. Two of the limits are declared."""
+    x, y = cp.Variable(name=name, nonneg=True), cp.Variable(3, name=name, bounds=[-9, [1, 9, 9]])
+    objective = cp.Minimize((x + 4) ** 2 + cp.sum_squares(y - [5, 6, 7]))
+    return cp.Problem(objective, [y[1:] <= [2, 3]]), x, y
+
+
+@pytest.mark.parametrize("name", [None, "x"])
+@pytest.mark.parametrize(("soft", "ends"), [(2.0, [5, 6]), (np.array([4.0, np.inf]), [4, 3])])
+def test_declared_bounds_stay_hard(name, soft, ends):
+    """A soft row gives way until the slope is its penalty."""
+    problem, x, y = pulled_past_its_limits(name)
+    register(soft=soft, fuse=False)
+    for options in [
+        {"solver": QPX(soft=soft, fuse=False)},
+        {"solver": QPX(fuse=False), "soft": soft},
+        {"solver": "QPX"},
+    ]:
+        problem.solve(**options)
+        np.testing.assert_allclose([x.value, *y.value], [0, 1, *ends], atol=1e-8)
+    register(fuse=False)
+
+
+@pytest.mark.parametrize("name", [None, "x"])
+@pytest.mark.parametrize(
+    "declaration",
+    [{}, {"symmetric": True}, {"diag": True}, {"sparsity": [(0, 1), (0, 1)]}],
+    ids=lambda declaration: "".join(declaration),
+)
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")
+def test_a_lone_row_is_told_from_a_declared_bound(name, declaration):
+    for is_declared, least in [(True, 32), (False, 2)]:  # the diagonal ends at 0, or at -3
+        X = cp.Variable((2, 2), name=name, nonneg=is_declared, **declaration)
+        objective = cp.Minimize(cp.sum_squares(X + 4 * np.eye(2)))
+        problem = cp.Problem(objective, [] if is_declared else [X >= 0])
+        assert solve(problem, soft=2.0) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("ignore_dpp", [False, True])
+def test_declared_bounds_follow_their_parameters(ignore_dpp):
+    floor, solver = cp.Parameter(), QPX(soft=2.0, fuse=False)
+    x = cp.Variable(bounds=[floor, None])
+    problem = cp.Problem(cp.Minimize(x**2), [x >= 3])
+    for floor.value, expected in [(2, 2), (0, 1), (4, 4)]:
+        problem.solve(solver=solver, ignore_dpp=ignore_dpp)
+        assert x.value == pytest.approx(expected)
+        pulled_past_its_limits()[0].solve(solver=solver)  # another model in between
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_multipliers_of_declared_bounds_are_z_box(method):
+    problem = pulled_past_its_limits()[0]
+    for _ in ("cold", "warm"):
+        solve(problem, method)
+        found = problem.solver_stats.extra_stats
+        np.testing.assert_allclose(found.z, [8, 8], atol=1e-8)
+        np.testing.assert_allclose(found.z_box[abs(found.z_box) > 1e-8], [-8, 8], atol=1e-8)
+
+
+def test_a_row_that_conflicts_with_a_declared_bound():
+    x = cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(x), [2 * x <= -1])
+    assert solve(problem) == np.inf
+    found = problem.solver_stats.extra_stats
+    np.testing.assert_allclose([*found.z, *found.z_box], [0.5, -1])

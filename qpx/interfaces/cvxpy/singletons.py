@@ -13,10 +13,10 @@ _ROUNDING = 4 * np.finfo(float).eps  # by which dividing can make two equal limi
 
 
 class Singletons:
-    """`G`, `h`, `lb` and `ub` state the same constraints as the rows that were given."""
+    """`G`, `h`, `lb` and `ub` state the same constraints as those that were given."""
 
-    def __init__(self, G: Any, h: np.ndarray) -> None:
-        self.given = G, h
+    def __init__(self, G: Any, h: np.ndarray, lb: np.ndarray | None, ub: np.ndarray | None) -> None:
+        self.given, self._had_bounds = (G, h, lb, ub), lb is not None
         G = scipy.sparse.csr_array(G)
         entries = G.copy()
         entries.eliminate_zeros()
@@ -38,25 +38,28 @@ class Singletons:
             self._columns + n * (self._entries > 0),
             limits * np.sign(self._entries),
         )
-        tightest = np.full(2 * n, np.inf)
+        tightest = np.full(2 * n, np.inf) if lb is None or ub is None else np.concatenate([-lb, ub])
         np.minimum.at(tightest, self._sides, limits)
         binds = limits == tightest[self._sides]
-        self._shares = binds / np.bincount(self._sides, binds)[self._sides] / abs(self._entries)
+        ties = np.bincount(self._sides, binds, 2 * n)
+        self._shares = binds / ties[self._sides].clip(1) / abs(self._entries)
+        self._unshared = ties == 0  # here the multiplier stays with the bound that was given
 
         lb, ub = 0 - tightest[:n], tightest[n:]
         lb = np.where((lb > ub) & (lb - ub <= _ROUNDING * abs(ub)), ub, lb)
         self._crossing = lb - ub
-        self.lb: np.ndarray | None = lb if len(self._rows) else None
-        self.ub: np.ndarray | None = ub if len(self._rows) else None
+        self.lb, self.ub = (lb, ub) if len(self._rows) else self.given[2:]
 
     def to_bounds(self, start: Solution) -> Solution:
         """A warm start for the form with bounds."""
         z = np.asarray(start.z)
         z_box = np.bincount(self._columns, self._entries * z[self._rows], self._n)
-        return start._replace(z=z[self._kept], z_box=z_box if len(self._rows) else z[:0])
+        if self._had_bounds:
+            z_box = z_box + np.asarray(start.z_box)
+        return start._replace(z=z[self._kept], z_box=z[:0] if self.lb is None else z_box)
 
     def to_rows(self, solution: Solution) -> Solution:
-        """A solution, or a certificate of infeasibility, for the rows that were given."""
+        """A solution, or a certificate of infeasibility, for the form that was given."""
         if not len(self._rows):
             return solution
         forces = np.concatenate([-solution.z_box, solution.z_box]).clip(0)
@@ -64,7 +67,9 @@ class Singletons:
             forces[self._crossing.argmax() :: self._n] = 1  # two rows can state that proof
         y, z = solution.y, np.zeros(len(self._kept), solution.z.dtype)
         z[self._kept], z[self._rows] = solution.z, self._shares * forces[self._sides]
+        below, above = np.split(np.where(self._unshared, forces, 0), 2)
+        z_box = above - below if self._had_bounds else z[:0]
         if solution.status == Status.PRIMAL_INFEASIBLE and z.any():
-            largest = max(z.max(), abs(y).max(initial=0))
-            y, z = y / largest, z / largest
-        return solution._replace(y=y, z=z, z_box=z[:0])
+            largest = abs(np.concatenate([y, z, z_box])).max()
+            y, z, z_box = y / largest, z / largest, z_box / largest
+        return solution._replace(y=y, z=z, z_box=z_box)

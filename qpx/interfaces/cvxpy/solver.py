@@ -14,6 +14,7 @@ from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
 from qpx.engine.options import parse
 from qpx.files.model import on_host
+from qpx.interfaces.cvxpy import declared
 from qpx.interfaces.cvxpy.singletons import Singletons
 from qpx.solution import Solution, Status
 from qpx.solving import solve
@@ -75,10 +76,20 @@ class QPX(QpSolver):
     def cite(self, data: Any) -> str:
         return "@misc{qpx, title = {qpx: batched, differentiable quadratic programming}}"
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """The one time that CVXPY shows a solver the model as it was written."""
+        declared.remember(problem_form._problem.variables())
+        return bool(super().can_solve(problem_form))
+
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """CVXPY's canonical form, in which F is our G and G is our h, with bounds of our making."""
         data, inverse_data = super().apply(problem)
-        rows = data[_SINGLETONS] = Singletons(data[settings.F], data[settings.G])
+        G, h, inequalities = data[settings.F], data[settings.G], inverse_data[self.NEQ_CONSTR]
+        count = declared.count(inequalities)
+        inverse_data[self.NEQ_CONSTR] = inequalities[count:]
+        first = sum(constraint.size for constraint in inequalities[:count])
+        bounds = declared.as_bounds(G[:first], h[:first])
+        rows = data[_SINGLETONS] = Singletons(G[first:], h[first:], *bounds)
         data[settings.F], data[settings.G] = rows.G, rows.h
         data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS] = rows.lb, rows.ub
         data[self.DIMS] = copy(data[self.DIMS])
@@ -93,7 +104,7 @@ class QPX(QpSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> tuple[Solution, float]:
-        """Solve what `apply` returned. The multipliers are those of CVXPY's own rows."""
+        """Solve what `apply` returned. z is for the model's rows, z_box for its declared bounds."""
         keys = (settings.P, settings.Q, settings.F, settings.G, settings.A, settings.B)
         P, q, G, h, A, b = (data[key] for key in keys)
         bounds, rows = (data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]), data[_SINGLETONS]
@@ -110,8 +121,8 @@ class QPX(QpSolver):
             found = solve(P, q, G, h, A, b, *bounds, **options)
             solution = rows.to_rows(tree_map(on_host, found))
         else:  # a bound cannot be soft
-            G, h = rows.given
-            solution = tree_map(on_host, solve(P, q, G, h, A, b, **options))
+            G, h, lb, ub = rows.given
+            solution = tree_map(on_host, solve(P, q, G, h, A, b, lb, ub, **options))
         if _status_of(solution) is None:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
         if solution.usable:
