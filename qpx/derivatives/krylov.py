@@ -15,13 +15,15 @@ from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import Point, largest
-from qpx.derivatives.refinement import FLOOR, PRIMAL_POWER, ROUNDING, Equations
+from qpx.derivatives.refinement import DUAL_POWER, FLOOR, PRIMAL_POWER, ROUNDING, Equations
 from qpx.derivatives.scaling import inverse
 from qpx_backends import Array
 
 _DIRECTIONS = 32  # kept at once
 _MOST_RESTARTS = 8
-_MOST_FACTORS, _GROWTH = 4, 30  # of P's regularisation, while rounding leaves no factor
+_MOST_FACTORS = 8
+_GROWTH = 30  # of P's regularisation, while rounding leaves no factor
+_TRADE = 0.175  # power of eps that moves from one regularisation to the other at a time
 
 
 class _Model(NamedTuple):
@@ -35,7 +37,16 @@ class _Model(NamedTuple):
 class _Restart(NamedTuple):
     rhs: Point  # without what was found to be out of the range
     solution: Point
-    restarts: Array  # _MOST_RESTARTS once there is no use in another
+    restarts: Array  # _MOST_RESTARTS once there is no use in another with this factor
+    exhausted: Array  # whether GCR ran out of directions
+
+
+class _Attempt(NamedTuple):
+    rhs: Point
+    solution: Point
+    rho: Array  # the regularisation of P, in the scaling
+    delta: Array  # that of the rows
+    factors: Array  # _MOST_FACTORS once there is no use in another
 
 
 class _Search(NamedTuple):
@@ -51,28 +62,45 @@ class _Search(NamedTuple):
 
 def least_squares(equations: Equations, rhs: Point, goal: Array) -> Point:
     """The solution to a backward error of `goal`; 0 if no regularisation gives a factor."""
+    qp, xp = equations.qp, equations.qp.xp
+    rho, delta = qp.each(qp.eps**PRIMAL_POWER), qp.each(qp.eps**DUAL_POWER)
+    start = _Attempt(rhs, qp.origin(), rho, delta, qp.each(0))
+    constants = equations._replace(floor=xp.minimum(equations.floor, FLOOR)), goal
+    end = qp.backend.while_loop(
+        lambda _, at: at.factors < _MOST_FACTORS, _attempt, constants, start
+    )
+    nan = 0 * largest(xp, qp.backend.join(rhs))[..., None]  # NaN in, NaN out
+    return Point(end.solution.x + nan, end.solution.w + nan)
+
+
+def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
+    """Go on with a new factor."""
+    (equations, goal), (rhs, solution, rho, delta, count) = constants, last
     qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
+    shift = rho[..., None] * equations.scaling.curvature
+    factored = equations.factor(shift, delta[..., None])
+    added = Point(shift, equations.slack_ratio - inverse(qp, factored.weights))
+    weights = xp.sqrt(backend.join([1 / shift, factored.weights]))
+    size = largest(xp, weights * backend.join(rhs))[..., None]  # so that no square overflows
+    model = _Model(equations, factored, added, weights * inverse(qp, size), goal)
+    restarts = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
+    start = _Restart(rhs, solution, restarts, qp.each(False))
+    end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
 
-    def attempt(constants: tuple[Equations, Point, Array], last: tuple) -> tuple:
-        (equations, rhs, goal), (_, rho, count) = constants, last
-        qp, shift = equations.qp, rho[..., None] * equations.scaling.curvature
-        factored = equations.factor(shift)
-        added = Point(shift, equations.slack_ratio - inverse(qp, factored.weights))
-        weights = xp.sqrt(backend.join([1 / shift, factored.weights]))
-        size = largest(xp, weights * backend.join(rhs))[..., None]  # so that no square overflows
-        model = _Model(equations, factored, added, weights * inverse(qp, size), goal)
-        start = _Restart(rhs, qp.origin(), xp.where(factored.exists, qp.each(0), _MOST_RESTARTS))
-        end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
-        solution = Point(*(part + 0 * size for part in end.solution))  # NaN in, NaN out
-        return solution, _GROWTH * rho, xp.where(factored.exists, _MOST_FACTORS, count + 1)
-
-    start = qp.origin(), qp.each(qp.eps**PRIMAL_POWER), qp.each(0)
-    constants = equations._replace(floor=xp.minimum(equations.floor, FLOOR)), rhs, goal
-    return backend.while_loop(lambda _, last: last[2] < _MOST_FACTORS, attempt, constants, start)[0]
+    # If more directions are hidden than GCR keeps, the block with the larger residual gets less
+    # regularisation. The product of the two has to stay, to cover the factor's rounding.
+    dual, primal = equations.scaling.rhs_norms(qp, equations.residual(end.rhs, end.solution))
+    traded = delta * xp.where(
+        dual * xp.sqrt(delta / rho) > primal, qp.each(qp.eps**-_TRADE), qp.eps**_TRADE
+    )
+    traded = xp.clip(traded, qp.eps ** (DUAL_POWER + _TRADE), qp.eps ** (DUAL_POWER - 2 * _TRADE))
+    rho = rho * xp.where(factored.exists, delta / traded, _GROWTH)
+    count = xp.where(end.exhausted | ~factored.exists, count + 1, _MOST_FACTORS)
+    return _Attempt(end.rhs, end.solution, rho, xp.where(factored.exists, traded, delta), count)
 
 
 def _restart(model: _Model, last: _Restart) -> _Restart:
-    equations, (rhs, before, count) = model.equations, last
+    equations, (rhs, before, count, _) = model.equations, last
     qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
     first, residual = backend.join(before), backend.join(equations.residual(rhs, before))
     empty = backend.full(residual, 0.0, (*residual.shape[:-1], _DIRECTIONS, residual.shape[-1]))
@@ -83,14 +111,15 @@ def _restart(model: _Model, last: _Restart) -> _Restart:
 
     solution, left = _split(model, end.solution), _split(model, end.residual)
     large = equations.normwise(left, equations.block_sizes(rhs, solution)) > model.goal
-    done = end.stalled | (end.steps == 0)
-    refined = _Restart(rhs, solution, xp.where(done, _MOST_RESTARTS, count + 1))
+    exhausted = (end.steps == _DIRECTIONS) & ~end.stalled
+    done = end.stalled | exhausted | (end.steps == 0)
+    refined = _Restart(rhs, solution, xp.where(done, _MOST_RESTARTS, count + 1), exhausted)
 
     def projected() -> _Restart:
         """A solve and the regularisation keep what is out of the range, and shrink the rest."""
         null, added = _precondition(model, left), model.regularisation
         inside = Point(rhs.x - added.x * null.x, rhs.w - added.w * null.w)
-        return _Restart(inside, qp.origin(), count + 1)
+        return _Restart(inside, qp.origin(), count + 1, exhausted)
 
     return backend.cond(end.stalled & large & (count + 1 < _MOST_RESTARTS), projected, refined)
 

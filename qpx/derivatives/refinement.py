@@ -29,7 +29,7 @@ ROUNDING = 16  # a backward error of this many eps is as good as any
 FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
 # The regularisation of P and of the rows, as powers of eps. The factor's rounding is eps over the
 # second, and the first has to be well above that.
-PRIMAL_POWER, _DUAL_POWER = 0.3, 0.5
+PRIMAL_POWER, DUAL_POWER = 0.3, 0.5
 _MOST_ROUNDS = 8
 _SLOW = 0.1  # a correction is small if it is below this share of the last one, or of the total
 
@@ -94,12 +94,10 @@ class Equations(NamedTuple):
         qp, (dual, primal) = self.qp, self.scaling.rhs_norms(self.qp, residual)
         return qp.xp.maximum(dual * inverse(qp, sizes.x), primal * inverse(qp, sizes.w))
 
-    def factor(self, shift: Array) -> kkt.Factor:
-        """With `shift` added to P, and no scaled slack ratio below the rows' regularisation."""
+    def factor(self, shift: Array, delta: Array | float) -> kkt.Factor:
+        """With `shift` added to P, and no scaled slack ratio below `delta`."""
         qp = self.qp
-        weights = inverse(
-            qp, qp.xp.maximum(self.slack_ratio, qp.eps**_DUAL_POWER * self.scaling.schur)
-        )
+        weights = inverse(qp, qp.xp.maximum(self.slack_ratio, delta * self.scaling.schur))
         return kkt.factor(qp, shift, qp.xp.where(self.included, weights, 0.0))
 
 
@@ -145,7 +143,7 @@ def refine(equations: Equations, rhs: Point, goal: Array, needed: Array) -> tupl
     """
     qp, xp = equations.qp, equations.qp.xp
     lacking = xp.maximum(equations.scaling.curvature - abs(qp.hessian.diagonal()), 0.0)
-    factored = equations.factor(qp.eps**PRIMAL_POWER * lacking)
+    factored = equations.factor(qp.eps**PRIMAL_POWER * lacking, qp.eps**DUAL_POWER)
 
     def correct(constants: tuple[Equations, kkt.Factor, Point, Array], last: _Round) -> _Round:
         equations, factored, rhs, goal = constants

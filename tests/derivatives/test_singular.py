@@ -63,6 +63,30 @@ def test_both_modes_give_the_pseudo_inverse(dtype, tolerance, sparse, monkeypatc
     assert len(solves) < 100
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("held", [False, True])
+def test_long_chains_of_differences(order, held):
+    """x follows readings by a polynomial, or else bridges a gap in them as smoothly as it can."""
+    n, rng = 1000 if order == 3 else 4000, np.random.default_rng(0)
+    D, t = sp.eye_array(n, format="csr"), np.linspace(-1, 1, n)
+    for _ in range(order):
+        D = D[1:] - D[:-1]
+    m, powers = n - order, np.vander(t, order)
+    seen = np.ones(n) if held else 1.0 * (abs(t) > 0.2)
+    if held:
+        P, A = sp.eye_array(n), D
+    else:
+        P, A = sp.diags_array(np.r_[seen, np.ones(m)]), sp.hstack([D, -sp.eye_array(m)])
+    problem = qpx.Problem(P, np.zeros(P.shape[0]), A=A, b=np.zeros(m), sparse=True)
+    zeros = np.zeros(problem.n), np.zeros(m), np.zeros(0), np.zeros(0)
+    solution = planted.Planted(None, None, None, *zeros).solution()
+    readings = rng.standard_normal(n) if held else powers @ rng.standard_normal(order)
+    change = np.r_[seen * readings, np.zeros(problem.n - n)]
+    moved = qpx.jvp(problem, solution, {"q": -change}, sparse=True, fuse=False)["x"][:n]
+    assert_allclose(moved, powers @ np.linalg.lstsq(powers, readings)[0], atol=1e-7)
+
+
 def unit_commitment(rng, units, hours):
     """Relaxed. The variables are outputs, on-shares and starts; the outputs are unique."""
     capacity, count = rng.uniform(50, 600, units), units * hours
