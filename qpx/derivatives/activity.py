@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
-from qpx.derivatives.scaling import at_curvature, borrowed, inverse, raised
+from qpx.derivatives.scaling import at_curvature, inverse
 from qpx_backends import Array
 
 _ROUNDING = 8  # a slack of this many eps, relative to the terms of its row, is no slack
@@ -67,8 +67,7 @@ def classify(qp: QP, point: Point) -> Activity:
     def weighed() -> tuple[Array, Array]:
         """The slacks that are more than rounding, and how far a unit multiplier moves each row."""
         own = curvature + apparent_curvature(qp, point)
-        ratio = xp.where(equal, backend.full(w, 0.0), math.inf)
-        scaling = at_curvature(qp, raised(qp, borrowed(qp, own, ratio, own), ratio))
+        scaling = at_curvature(qp, xp.where(own > 0, own, 1.0))
         noise = _ROUNDING * qp.eps * qp.rows.absolute().times(abs(x))
         return xp.where(abs(slack) > noise, slack, 0.0), scaling.schur
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import Point, largest
-from qpx.derivatives.refinement import DUAL_POWER, FLOOR, PRIMAL_POWER, ROUNDING, Equations
+from qpx.derivatives.refinement import DUAL_POWER, PRIMAL_POWER, ROUNDING, Equations
 from qpx.derivatives.scaling import inverse
 from qpx_backends import Array
 
@@ -39,6 +39,7 @@ class _Restart(NamedTuple):
     solution: Point
     restarts: Array  # _MOST_RESTARTS once there is no use in another with this factor
     exhausted: Array  # whether GCR ran out of directions
+    residual: Array  # (..., n + rows), as GCR kept it, free of the solution's rounding
 
 
 class _Attempt(NamedTuple):
@@ -65,7 +66,7 @@ def least_squares(equations: Equations, rhs: Point, goal: Array) -> Point:
     qp, xp = equations.qp, equations.qp.xp
     rho, delta = qp.each(qp.eps**PRIMAL_POWER), qp.each(qp.eps**DUAL_POWER)
     start = _Attempt(rhs, qp.origin(), rho, delta, qp.each(0))
-    constants = equations._replace(floor=xp.minimum(equations.floor, FLOOR)), goal
+    constants = equations, goal
     end = qp.backend.while_loop(
         lambda _, at: at.factors < _MOST_FACTORS, _attempt, constants, start
     )
@@ -84,15 +85,13 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
     size = largest(xp, weights * backend.join(rhs))[..., None]  # so that no square overflows
     model = _Model(equations, factored, added, weights * inverse(qp, size), goal)
     restarts = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
-    start = _Restart(rhs, solution, restarts, qp.each(False))
+    start = _Restart(rhs, solution, restarts, qp.each(False), backend.join(rhs))
     end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
 
     # If more directions are hidden than GCR keeps, the block with the larger residual gets less
     # regularisation. The product of the two has to stay, to cover the factor's rounding.
-    dual, primal = equations.scaling.rhs_norms(qp, equations.residual(end.rhs, end.solution))
-    traded = delta * xp.where(
-        dual * xp.sqrt(delta / rho) > primal, qp.each(qp.eps**-_TRADE), qp.eps**_TRADE
-    )
+    dual, primal = (largest(xp, part) for part in _split(model, model.weights * end.residual))
+    traded = xp.where(dual > primal, delta / qp.eps**_TRADE, delta * qp.eps**_TRADE)
     traded = xp.clip(traded, qp.eps ** (DUAL_POWER + _TRADE), qp.eps ** (DUAL_POWER - 2 * _TRADE))
     rho = rho * xp.where(factored.exists, delta / traded, _GROWTH)
     count = xp.where(end.exhausted | ~factored.exists, count + 1, _MOST_FACTORS)
@@ -100,7 +99,7 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
 
 
 def _restart(model: _Model, last: _Restart) -> _Restart:
-    equations, (rhs, before, count, _) = model.equations, last
+    equations, (rhs, before, count, *_) = model.equations, last
     qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
     first, residual = backend.join(before), backend.join(equations.residual(rhs, before))
     empty = backend.full(residual, 0.0, (*residual.shape[:-1], _DIRECTIONS, residual.shape[-1]))
@@ -113,13 +112,15 @@ def _restart(model: _Model, last: _Restart) -> _Restart:
     large = equations.normwise(left, equations.block_sizes(rhs, solution)) > model.goal
     exhausted = (end.steps == _DIRECTIONS) & ~end.stalled
     done = end.stalled | exhausted | (end.steps == 0)
-    refined = _Restart(rhs, solution, xp.where(done, _MOST_RESTARTS, count + 1), exhausted)
+    refined = _Restart(
+        rhs, solution, xp.where(done, _MOST_RESTARTS, count + 1), exhausted, end.residual
+    )
 
     def projected() -> _Restart:
         """A solve and the regularisation keep what is out of the range, and shrink the rest."""
         null, added = _precondition(model, left), model.regularisation
         inside = Point(rhs.x - added.x * null.x, rhs.w - added.w * null.w)
-        return _Restart(inside, qp.origin(), count + 1, exhausted)
+        return _Restart(inside, qp.origin(), count + 1, exhausted, end.residual)
 
     return backend.cond(end.stalled & large & (count + 1 < _MOST_RESTARTS), projected, refined)
 

@@ -26,7 +26,7 @@ from qpx.derivatives.scaling import (
 from qpx_backends import Array
 
 ROUNDING = 16  # a backward error of this many eps is as good as any
-FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
+_FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
 # The regularisation of P and of the rows, as powers of eps. The factor's rounding is eps over the
 # second, and the first has to be well above that.
 PRIMAL_POWER, DUAL_POWER = 0.3, 0.5
@@ -42,7 +42,7 @@ class Equations(NamedTuple):
     included: Array  # (..., rows)
     slack_ratio: Array  # (..., rows), 0 for a row that is not included
     dx_scale: Array  # (...), at most 1: the scaled dx that a unit right-hand side is to cause
-    floor: Array  # (...), as FLOOR; at 1 the backward error is normwise
+    floor: Array  # (...), as _FLOOR; at 1 the backward error is normwise
 
     def masked(self, rhs: Point) -> Point:
         """With 0 for the rows that are left out."""
@@ -113,7 +113,7 @@ def equations_at(qp: QP, point: Point, slack_ratio: Array, smoothing: float) -> 
         known = borrowed(clean, known, slack_ratio, apparent)
         curvature = raised(clean, known, slack_ratio)
         # The terms of a variable that was raised would hide the residuals of the others.
-        return at_curvature(qp, curvature), FLOOR * xp.sqrt(xp.min(known / curvature, axis=-1))
+        return at_curvature(qp, curvature), _FLOOR * xp.sqrt(xp.min(known / curvature, axis=-1))
 
     jacobi = at_curvature(qp, own)
     x, w = jacobi.solution_norms(qp, point)
@@ -154,9 +154,7 @@ def refine(equations: Equations, rhs: Point, goal: Array, needed: Array) -> tupl
         step, size = (xp.maximum(*scaling.solution_norms(qp, v)) for v in (change, total))
         error = equations.backward_error(rhs, total, residual)
         converged = (error <= goal) & (step <= _SLOW * size)
-        # The size of a tiny step is that of its rounding, and says nothing of progress.
-        slow = (step > _SLOW * last.step) & (step > qp.eps**0.25 * size)
-        rounds = xp.where(converged | slow, _MOST_ROUNDS, last.rounds + 1)
+        rounds = xp.where(converged | (step > _SLOW * last.step), _MOST_ROUNDS, last.rounds + 1)
         return _Round(total, residual, step, rounds, converged)
 
     first = kkt.solve(qp, factored, *rhs)
