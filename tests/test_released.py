@@ -27,6 +27,37 @@ def test_a_problem_its_solution_and_its_solver(saved):
         np.testing.assert_allclose([*solution.x, solution.objective], [0, 1, 3.25], atol=1e-9)
 
 
+@pytest.fixture(scope="module")
+def more():
+    """Also written by that release. The problem has the same x, and matrices that are `Sparse`."""
+    path = Path(__file__).with_name("release_0_1_0_sparse_and_layer.pickle")
+    return pickle.loads(path.read_bytes())
+
+
+def test_a_sparse_problem_and_its_solver(more):
+    assert type(more["problem"].P) is type(more["problem"].G) is qpx.Sparse
+    for solution in (qpx.solve(more["problem"], sparse=True, fuse=False), more["solver"].solve()):
+        assert solution.usable
+        np.testing.assert_allclose(solution.x, [0, 1], atol=1e-9)
+
+
+def test_its_solutions_are_usable_where_they_are_solved(saved, more):
+    assert saved["solution"].usable
+    assert more["batch"].usable.tolist() == [True, False, False]  # then infeasible, and with NaN
+    stopped = more["stopped"]
+    assert "MAX_ITERATIONS" in str(stopped) and not stopped.usable
+
+
+def test_a_layer(more):
+    """min ‖x - target‖² + ‖x - 1‖₁ over x ≥ 0 with x₁ + x₂ ≤ 1, where x₂ - x₁ is the target's."""
+    layer, target = more["layer"], np.array([1.0, 1.5])
+    assert layer.solve(target).usable
+    np.testing.assert_allclose(layer(target)[0], [0.25, 0.75], atol=1e-9)
+    np.testing.assert_allclose(
+        layer(np.stack([target, -target]))[0], [[0.25, 0.75], [0, 0]], atol=1e-9
+    )
+
+
 def test_a_model(saved):
     model = saved["model"]
     fresh = qpx.files.read_model(Path(__file__).parents[1] / "examples" / "production.lp")
