@@ -7,13 +7,14 @@ wrong guess of the face fails the check.
 import math
 from typing import NamedTuple
 
-from qpx.algebra import kkt
+from qpx.algebra import kkt, krylov
 from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
 _ROUNDINGS = 4  # times eps: a residual below this share of its terms is left alone
 _FLAT = 0.85  # as a power of eps: less curvature than this counts as none
-_PASSES = 4  # of conjugate gradients; each leaves the share eps**_FLAT / curvature of the error
+_DELTA = 0.4  # likewise: the regularisation of the held rows
+_STEPS = 4  # of Newton's method; each leaves the share eps**_FLAT / curvature of the error
 
 
 class Face(NamedTuple):
@@ -43,12 +44,11 @@ def solve_face(qp: QP, guess: Point, corrections: Array | float = 0.0) -> Face:
     backend = qp.backend
 
     def step(fixed: tuple[QP, Array], last: _Search) -> _Search:
-        qp, system = fixed[0], _hold(fixed[0], last.guess.w)
+        qp, (system, limits) = fixed[0], _hold(fixed[0], last.guess.w)
         start = Point(last.guess.x, qp.xp.where(system.factor.weights > 0, last.guess.w, 0.0))
-        point = _refine(system, start)
-        ray = backend.cond(last.solves == 0, lambda: _ray(system, point), last.face.ray)
-        point = _onto_limits(system, _along_flat_directions(system, point))
-        point = without_noise(qp, point, start)
+        point = _newton(system, qp.q, limits, start)
+        ray = backend.cond(last.solves == 0, lambda: _ray(system, limits, start), last.face.ray)
+        point = _without_noise(qp, point, start.x)
         guess, settled = _corrected(qp, start, point)
         return _Search(guess, Face(onto_bounds(qp, point), ray), last.solves + 1, settled)
 
@@ -59,68 +59,46 @@ def solve_face(qp: QP, guess: Point, corrections: Array | float = 0.0) -> Face:
     return backend.while_loop(running, step, (qp, qp.each(0.0) + corrections), first).face
 
 
-class _System(NamedTuple):
-    qp: QP
-    factor: kkt.Factor
-    limits: Array  # (..., rows), 0 where a row is not held
-
-
-def _hold(qp: QP, w: Array) -> _System:
-    xp = qp.xp
+def _hold(qp: QP, w: Array) -> tuple[krylov.System, Array]:
+    """The system of the held rows, and their limits, which are 0 for the other rows."""
+    xp, full = qp.xp, qp.backend.full
     limits = xp.where(w > 0, qp.upper, qp.lower)
     held = ((w != 0) | (qp.lower == qp.upper)) & xp.isfinite(limits)
-    weight = qp.eps**-0.4
-    shift, weights = qp.backend.full(qp.q, 2 * qp.eps * weight), weight * xp.astype(held, w.dtype)
-    return _System(qp, kkt.factor(qp, shift, weights, 2 * qp.eps), xp.where(held, limits, 0.0))
+    delta, margin = (qp.each(value)[..., None] for value in (qp.eps**_DELTA, _ROUNDINGS * qp.eps))
+    system = krylov.factored(qp, full(qp.q, qp.eps**_FLAT), full(w, 0.0), held, delta, margin)
+    return system, xp.where(held, limits, 0.0)
 
 
-def _refine(system: _System, start: Point) -> Point:
-    qp = system.qp
-    rounds = 6 if qp.is_double else 18  # in float32 a round gains a third of the digits
+def _newton(system: krylov.System, q: Array, limits: Array, start: Point) -> Point:
+    """The solution near `start`. One step finds it, and later ones mend the error of that step."""
 
-    def step(system: _System, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        (qp, factor, limits), (point, count) = system, carry
-        return kkt.refine(qp, factor, -qp.q, limits, point), count + 1
+    def step(
+        fixed: tuple[krylov.System, Array, Array], last: tuple[Point, Array]
+    ) -> tuple[Point, Array]:
+        (system, q, limits), ((x, w), count) = fixed, last
+        qp, rows = system.qp, system.qp.rows.absolute()
+        dual = qp.P_times(x) + q + qp.rows.transposed_times(w)
+        forces = abs(q) + qp.P_norms * abs(x) + rows.transposed_times(abs(w))
+        goal = Point(_rounding(qp, forces), _rounding(qp, abs(limits) + rows.times(abs(x))))
+        (dx, dw), _ = krylov.solve(system, Point(-dual, limits - qp.rows.times(x)), goal)
+        return Point(x + dx, w + dw), count + 1
 
+    qp, fixed = system.qp, (system, q, limits)
     return qp.backend.while_loop(
-        lambda _, carry: carry[1] < rounds, step, system, (start, qp.each(0))
+        lambda _, last: last[1] < _STEPS, step, fixed, (start, qp.each(0))
     )[0]
 
 
-def _along_flat_directions(system: _System, point: Point) -> Point:
-    """Refinement crawls where the curvature is below the shift. Conjugate gradients do not."""
-
-    def step(system: _System, last: tuple[Point, Array]) -> tuple[Point, Array]:
-        (qp, factor, _), ((x, w), passes) = system, last
-        left = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(w))
-        size = largest(qp.xp, left)[..., None]  # divided out, since its square could underflow
-        shift, goal = qp.backend.full(qp.q, qp.eps**_FLAT), qp.each(math.sqrt(qp.eps))
-        dx, _, _ = kkt.conjugate_gradients(qp, factor, shift, left / size, goal)
-        return _refine(system, Point(x + size * dx, w)), passes + 1
-
-    def unbalanced(system: _System, last: tuple[Point, Array]) -> Array:
-        qp, xp, ((x, w), passes) = system.qp, system.qp.xp, last
-        terms = qp.hessian.absolute().times(abs(x)) + qp.rows.absolute().transposed_times(abs(w))
-        terms = terms + abs(qp.q) + qp.eps * largest(xp, terms)[..., None]
-        left = abs(qp.P_times(x) + qp.q + qp.rows.transposed_times(w))
-        return xp.any(left > _ROUNDINGS * qp.eps * terms, axis=-1) & (passes < _PASSES)
-
-    return system.qp.backend.while_loop(unbalanced, step, system, (point, system.qp.each(0)))[0]
+def _rounding(qp: QP, terms: Array) -> Array:
+    """Of each equation. One with no terms inherits a little from the others."""
+    terms = terms + qp.eps * largest(qp.xp, terms)[..., None]
+    return qp.xp.where(terms > 0, qp.eps * terms, math.inf)
 
 
-def _onto_limits(system: _System, point: Point) -> Point:
-    """The rounding of the forces pushes held rows off their limits, which matters for tiny ones."""
-    (qp, factor, limits), x = system, point.x
-    for _ in range(2):
-        x = x + kkt.solve(qp, factor, qp.backend.full(x, 0.0), limits - qp.rows.times(x)).x
-    return Point(x, point.w)
-
-
-def _ray(system: _System, point: Point) -> Point:
-    """With no solution, a point runs far along a ray. Without q and limits, only that remains."""
-    qp, factor, limits = system
-    homogeneous = qp._replace(q=qp.backend.full(qp.q, 0.0))
-    ray = _refine(_System(homogeneous, factor, qp.backend.full(limits, 0.0)), point)
+def _ray(system: krylov.System, limits: Array, start: Point) -> Point:
+    """With no solution, a rough step runs far along a ray. Without q and limits, that remains."""
+    qp = system.qp
+    ray = _newton(system, *qp.origin(), kkt.refine(qp, system.factor, -qp.q, limits, start))
     return Point(_clean_ray(qp, ray.x), _clean_ray(qp, ray.w))
 
 
@@ -142,11 +120,12 @@ def _corrected(qp: QP, guess: Point, found: Point) -> tuple[Point, Array]:
     return Point(found.x + most * (guess.x - found.x), w), ~xp.any(crossed | pulls, axis=-1)
 
 
-def without_noise(qp: QP, point: Point, before: Point) -> Point:
+def _without_noise(qp: QP, point: Point, before: Array) -> Point:
     """Zero the entries that are only the rounding of a step from `before`, in a scaled problem."""
     xp, (x, w) = qp.xp, point
-    length = xp.maximum(largest(xp, x), largest(xp, before.x))
-    force = xp.maximum(largest(xp, w), largest(xp, before.w))
+    length = xp.maximum(largest(xp, x), largest(xp, before))
+    # Not the multipliers before: they are huge if the last face had rows that conflict.
+    force = xp.maximum(largest(xp, w), largest(xp, qp.q))
     force = xp.maximum(force, xp.max(qp.P_norms, axis=-1) * length)
     return Point(
         xp.where(abs(x) > 2 * qp.eps * length[..., None], x, 0.0),

@@ -39,3 +39,9 @@ def test_a_wrong_guess_is_corrected_as_often_as_allowed():
     expected = [[2, 3, 1], [2, 1, 0], [1, 1, 0], [1, 1, 0]]
     np.testing.assert_allclose([point.x for point in found], expected, atol=1e-12)
     np.testing.assert_allclose(found[-1].w, [1, 2, 0], atol=1e-12)
+
+
+def test_a_small_multiplier_survives_the_huge_ones_of_a_wrong_guess():
+    problem = qpx.Problem([[1.0]], [-1 - 1e-6], [[1.0], [1.0]], [1.0, 2.0])
+    point = cleaned(problem, [1], [1, 1], corrections=1)
+    np.testing.assert_allclose([*point.x, *point.w], [1, 1e-6, 0], rtol=1e-8)
