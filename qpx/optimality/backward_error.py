@@ -131,7 +131,7 @@ def _floors(qp: QP, size: Array, terms: Array, strongest: Array) -> tuple[Array,
     inf for a variable that no force acts on.
     """
     xp = qp.xp
-    work = xp.vecdot(size, terms)[..., None]
+    work = xp.vecdot(size, terms)[..., None] / (1 if qp.is_double else qp.n)
     elastic = xp.sqrt(work) * xp.sqrt(abs(qp.hessian.diagonal()))
     length = xp.minimum(work / (terms + elastic), xp.max(size, axis=-1)[..., None])
     force = xp.where(size * strongest > work, work / size, strongest)

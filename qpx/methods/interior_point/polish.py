@@ -106,6 +106,7 @@ def improve(
     # A ray's entries change in proportion to their sizes, so that the small ones keep their signs.
     diagonal = xp.where(of_w, qp.eps / share, 0.0)
     delta = xp.where(of_w, qp.eps, xp.where(of_x, math.sqrt(qp.eps), delta))
+    shift = shift + xp.where(of_x, qp.eps**0.75, qp.each(0.0)[..., None])  # or rounding steers x
     system = krylov.factored(qp, shift, diagonal, held, delta, margin)
     side_of_rows = xp.where(held, -miss, 0.0)
     dx, dw = move = krylov.solve(system, Point(-dual, side_of_rows), _goal(qp, point, is_precise))[
