@@ -56,12 +56,13 @@ def from_iterate(pairs: Pairs, iterate: Iterate, inactive: Array) -> Candidate:
     return _first(qp, Point(x, w), side)
 
 
-def from_move(qp: QP, move: Point, seeks: Array) -> Candidate:
-    """A ray of x holds no row at first. One of w holds all that it presses on a finite limit."""
+def from_move(qp: QP, start: Array, move: Point, seeks: Array) -> Candidate:
+    """A ray of x from `start` holds no row at first. One of w holds all that it can press on."""
     xp, (x, w), of_w = qp.xp, move, (seeks == RAY_OF_W)[..., None]
     presses = of_w & xp.where(w > 0, qp.upper < math.inf, qp.lower > -math.inf)
     w = xp.where(presses if qp.penalty is None else presses & (qp.penalty == math.inf), w, 0.0)
-    x = xp.where(of_w, 0.0, x)
+    rises = xp.vecdot(qp.P_times(start) + qp.q, x) > 0  # a step may undo one that went too far
+    x = xp.where(of_w, 0.0, xp.where(rises[..., None], -x, x))
     size = xp.maximum(largest(xp, x), largest(xp, w))[..., None]
     return _first(qp, Point(x / size, w / size), xp.sign(w))
 
