@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.interior_point.polish import RAY_OF_W, RAY_OF_X, SOLUTION
-from qpx.methods.interior_point.progress import Progress
+from qpx.methods.interior_point.progress import DUAL, PRIMAL, Progress
 from qpx_backends import Array
 
 _GROWTH = 10.0  # a step this many times the last one that was tried is tried too
-_WAIT = 2.0  # and with each further stall, that bar drops by this factor
+_EVERY = 4  # and any step after that many stalls, since the first large one may have been missed
 
 
 class Divergence(NamedTuple):
@@ -28,10 +28,12 @@ def no_divergence(qp: QP, scales: Array) -> Divergence:
 
 def divergence_after(qp: QP, last: Divergence, progress: Progress, move: Point) -> Divergence:
     """`move` is the Newton step from the iterate that `progress` has last seen."""
-    xp, stalled = qp.xp, (progress.remains & (progress.stalls > 0))[..., :2]
+    xp = qp.xp
+    stalls = xp.where(progress.remains, progress.stalls, 0)[..., :2]
     sizes = qp.backend.join([largest(xp, part)[..., None] for part in (move.w, move.x)])
-    urgency = xp.where(stalled, sizes / last.bars, 0.0)
-    sought = (urgency > 1) & (urgency == xp.max(urgency, axis=-1)[..., None])
-    bars = xp.where(sought, _GROWTH * sizes, xp.where(stalled, last.bars / _WAIT, last.bars))
-    seeks = xp.where(sought[..., 1], RAY_OF_X, qp.each(SOLUTION))
-    return Divergence(bars, xp.where(sought[..., 0], RAY_OF_W, seeks))
+    turns = (stalls + 2 * qp.backend.arange(2, stalls)) % _EVERY == 0  # they take turns
+    urgency = xp.where(stalls > 0, xp.maximum(sizes / last.bars, xp.astype(turns, sizes.dtype)), 0.0)
+    sought = (urgency >= 1) & (urgency == xp.max(urgency, axis=-1)[..., None])
+    seeks = xp.where(sought[..., DUAL], RAY_OF_X, qp.each(SOLUTION))
+    seeks = xp.where(sought[..., PRIMAL], RAY_OF_W, seeks)
+    return Divergence(xp.where(sought, _GROWTH * sizes, last.bars), seeks)
