@@ -3,13 +3,15 @@
     python -m benchmarks.maros_meszaros [--jax] [NAME ...]
 
 A problem counts at a tolerance if the solver says solved and its three residuals, recomputed here,
-are below that tolerance in absolute terms. This is qpbenchmark's rule.
+are below that tolerance in absolute terms. This is qpbenchmark's rule. At 1e-9 the rounding of sums
+in float64 decides several problems, so the residuals are summed in long double too.
 """
 
 import argparse
 import csv
 import time
 from functools import partial
+from itertools import product
 from statistics import geometric_mean
 from typing import NamedTuple
 
@@ -103,6 +105,7 @@ SOLVERS = {
 class Run(NamedTuple):
     solved: bool  # by the solver's own report
     counts: bool
+    counts_exactly: bool  # with the sums in long double
     seconds: float  # the best of up to five runs within a second
 
 
@@ -112,8 +115,9 @@ def attempt(solver, problem, tolerance):
         start = time.perf_counter()
         solved, point = solver(problem, tolerance)
         times.append(time.perf_counter() - start)
-    counts = bool(solved) and max(residuals(problem, *point)) < tolerance
-    return Run(bool(solved), counts, min(times))
+    sums = residuals, exact_residuals
+    counts = [bool(solved) and max(summed(problem, *point)) < tolerance for summed in sums]
+    return Run(bool(solved), *counts, min(times))
 
 
 def is_at_optimum(solution, optimum):
@@ -130,10 +134,11 @@ def print_scores(problems):
             runs[label, t] = {name: attempt(solver, each, t) for name, each in problems.items()}
 
     def cells(label):
-        for t in TOLERANCES:
-            counted = sum(run.counts for run in runs[label, t].values())
-            claimed = sum(run.solved for run in runs[label, t].values())
-            yield f"at {t:g}", f"{counted} (+{claimed - counted})"
+        for t, exactly in product(TOLERANCES, (False, True)):
+            own = runs[label, t].values()
+            counted = sum(run.counts_exactly if exactly else run.counts for run in own)
+            claimed = sum(run.solved for run in own)
+            yield f"at {t:g}" + ", long double" * exactly, f"{counted} (+{claimed - counted})"
         for column, least in [("time over PIQP's", 0), ("the same, n > 128", 129)]:
             ours, piqp = runs[label, 1e-6], runs["PIQP, dense", 1e-6]
             if names := [name for name, each in problems.items() if each.n >= least]:
@@ -141,7 +146,7 @@ def print_scores(problems):
                 yield column, figure(ratio)
 
     print_table(f"Of {len(problems)}", {label: dict(cells(label)) for label in SOLVERS})
-    print("\n(+k) and *: reported as solved, but the sums in float64 disagree.")
+    print("\n(+k) and *: reported as solved, but the sums disagree.")
     for t in TOLERANCES:
         ours = runs["qpx, NumPy", t].items()
         missed = [name + "*" * run.solved for name, run in ours if not run.counts]

@@ -6,10 +6,21 @@ import pytest
 
 import qpx
 from benchmarks import datasets
+from qpx.algebra.qp import from_data
+from qpx.inputs.data import place
+from qpx_backends import placement
+from qpx_backends.tree import tree_map
 
 needs_data = pytest.mark.skipif(
     not datasets.ROOT.is_dir(), reason="the public problem sets are not in ../shared/data"
 )
+
+
+def stacked(*parts, **named):
+    """One problem in the form that methods work on, as a batch of one."""
+    problem = tree_map(lambda part: part[None], qpx.Problem(*parts, **named))
+    where = placement.infer({"q": problem.q})
+    return from_data(where.backend, place(where, problem, sparse=False)[0])
 
 
 def planted(seed, batch=(), n=5, m=6, p=1, rank=None):

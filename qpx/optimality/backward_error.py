@@ -146,7 +146,7 @@ def _floors(qp: QP, size: Array, terms: Array, strongest: Array) -> tuple[Array,
 
 
 def _clearance(qp: QP, point: Point, at: Products, noise: Array) -> Array:
-    """How far each variable can move before it meets another limit or its gradient vanishes.
+    """How far each variable can move before it meets another limit, or else its gradient vanishes.
 
     It is at most |x|, and 0 if nothing marks a distance.
     """
@@ -158,5 +158,5 @@ def _clearance(qp: QP, point: Point, at: Products, noise: Array) -> Array:
     sides = nearness(qp.upper - at.values, w > 0) + nearness(at.values - qp.lower, w < 0)
     curvature = abs(qp.hessian.diagonal())
     near = qp.rows.absolute().transposed_times(sides)
-    near = near + xp.where(curvature > 0, curvature / abs(at.gradient), 0.0)
+    near = xp.where((near == 0) & (curvature > 0), curvature / abs(at.gradient), near)
     return xp.where(near > 0, xp.minimum(1 / near, abs(x)), 0.0)

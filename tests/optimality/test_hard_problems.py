@@ -37,16 +37,15 @@ def test_maros_meszaros_on_jax(name):
 
 @pytest.mark.slow
 @needs_data
-@pytest.mark.parametrize(("tolerance", "least"), [(1e-6, 62), (1e-9, 53)])
-def test_maros_meszaros_by_the_scoring_rule(tolerance, least):
-    counted = 0
-    for name in MAROS_MESZAROS:
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-9])
+def test_maros_meszaros_to_an_absolute_tolerance(tolerance):
+    """Only a gap that is below the rounding of the objective is left to chance."""
+    for name, optimum in MAROS_MESZAROS.items():
         problem = maros_meszaros.load(name)
         solved, point = maros_meszaros.with_qpx(problem, tolerance)
+        assert solved or np.finfo(float).eps * abs(optimum) > tolerance, name
         if solved:
-            counted += max(maros_meszaros.residuals(problem, *point)) < tolerance
             assert max(maros_meszaros.exact_residuals(problem, *point)) <= tolerance, name
-    assert counted >= least
 
 
 @needs_data

@@ -1,0 +1,39 @@
+"""The unregularised KKT system, against least-squares fits that need none."""
+
+import numpy as np
+import pytest
+
+from qpx.algebra import krylov
+from qpx.algebra.qp import Point
+from tests.problems import stacked
+
+
+def projection(rows, target, goal, delta=1e-8):
+    """The nearest point to `target` that the rows take to 0; and the rough solution."""
+    qp = stacked(np.eye(len(target)), -target, A=rows, b=np.zeros(len(rows)))
+    x, w = qp.origin()
+    system = krylov.factored(qp, x, w, w == 0, np.full((1, 1), delta), np.full((1, 1), 4 * qp.eps))
+    side, goal = Point(target[None], w), np.full((1, 1), goal)
+    with np.errstate(all="ignore"):
+        move, excess = krylov.solve(system, side, Point(1e6 * goal, goal))
+    return move.x[0], excess[0], system.solve_roughly(side).x[0]
+
+
+@pytest.mark.parametrize(("order", "n"), [(2, 400), (3, 150)])
+def test_a_chain_that_the_regularisation_hides(order, n):
+    t = np.linspace(0, 1, n)
+    fit = np.polyval(np.polyfit(t, np.sin(5 * t), order - 1), t)
+    x, excess, rough = projection(np.diff(np.eye(n), order, axis=0), np.sin(5 * t), 1e-16)
+    assert abs(rough - fit).max() > 0.01
+    assert abs(x - fit).max() < 1e-7
+    assert excess[0] > 1
+
+
+def test_dependent_rows():
+    x, _, _ = projection(np.array([[1.0, 1, 1], [2, 2, 2]]), np.array([1.0, 2, 6]), 1e-16)
+    np.testing.assert_allclose(x, [-2, -1, 3], atol=1e-9)
+
+
+def test_a_goal_that_the_regularisation_cannot_miss_costs_no_search():
+    x, excess, rough = projection(np.ones((1, 3)), np.array([1.0, 2, 6]), 1e-3)
+    assert (x == rough).all() and not excess.any()
