@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
+from qpx.derivatives.degeneracy import implicit_equalities
 from qpx.derivatives.scaling import at_curvature, inverse
 from qpx_backends import Array
 
@@ -57,7 +58,7 @@ def _free_part(qp: QP, w: Array) -> Array:
 
 
 def classify(qp: QP, point: Point) -> Activity:
-    """Sort the rows. One with neither force nor slack counts as free, unless it is an equality."""
+    """Sort the rows. One with neither force nor slack counts as free, if x can leave it."""
     backend, xp, (x, w) = qp.backend, qp.xp, point
     values, equal = qp.rows.times(x), qp.lower == qp.upper
     over, under = values - qp.upper, qp.lower - values
@@ -82,8 +83,9 @@ def classify(qp: QP, point: Point) -> Activity:
     slack, schur = backend.cond(unclear, weighed, plain)
     held = ((w != 0) & ((slack <= 0) | (abs(w) * schur > slack))) | equal
     if qp.penalty is None:
-        return Activity(held)
+        return Activity(held | implicit_equalities(qp, point, held, values))
     spent = (qp.penalty - abs(w)) * schur <= xp.maximum(-slack, 0.0)
     above = spent & ((w > 0) | ((w == 0) & (over > 0)))  # w is 0 if the penalty is
     below = spent & ((w < 0) | ((w == 0) & (under > 0)))
-    return Activity(held & ~spent, above, below)
+    held = held & ~spent
+    return Activity(held | (implicit_equalities(qp, point, held, values) & ~spent), above, below)

@@ -67,8 +67,9 @@ class Linearisation:
         self.data, self.usable, self.smoothing = data, usable, smoothing
         self.x, self.w = (xp.where(usable[..., None], v, 0.0) for v in point[:2])
         self.soft = data.soft is not None and data.sizes[1] > 0
-        upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
-        self.equal = upper == self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
+        self.upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
+        self.lower = self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
+        self.equal = self.upper == self.lower
         slack_ratio: Array | None
         if isinstance(point, Centre):
             self.violation = point.excess[0] + point.excess[1]
@@ -82,10 +83,11 @@ class Linearisation:
         )
 
     def _at_solution(self) -> tuple[tuple[Side, Side], Array | None]:
-        xp, w = self.xp, self.w
+        xp, w, nearer = self.xp, self.w, self._nearer_limits()
 
         def side(sign: float, outside: Array | None) -> Side:
-            pressed = sign * w > 0 if outside is None else (sign * w > 0) | outside
+            pressed = xp.where(w == 0, nearer[sign], sign * w > 0)
+            pressed = pressed if outside is None else pressed | outside
             share = xp.where(self.equal & (w == 0), 0.5, xp.astype(pressed, w.dtype))
             return Side(sign, share, 0.0 if outside is None else xp.astype(outside, w.dtype))
 
@@ -94,6 +96,14 @@ class Linearisation:
         held, above, below = self.system.activity(self.data, Point(self.x, w))
         slack_ratio = xp.where(held, self.backend.full(w, 0.0), math.inf)
         return (side(1.0, above), side(-1.0, below)), slack_ratio
+
+    def _nearer_limits(self) -> dict[float, Array]:
+        """For each side, the rows that would be held there if they were held with no multiplier."""
+        data, upper, lower = self.data, self.upper, self.lower
+        two_sided = data.sizes[1] and data.h is not None and data.h_lower is not None
+        Gx = as_matrix(data.G, self.backend).finite().times(self.x) if two_sided else None
+        values = self.stack(None, Gx, self.x)
+        return {1.0: upper - values < values - lower, -1.0: upper - values > values - lower}
 
     def _on_path(self, centre: Centre) -> tuple[tuple[Side, Side], Array]:
         """A side's multiplier falls by κ / (slack² + excess²) for each unit of its gap."""

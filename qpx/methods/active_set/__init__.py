@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from qpx.algebra.qp import Point
+from qpx.algebra.qp import Point, largest
 from qpx.methods.active_set import warm_start, working_set
 from qpx.methods.active_set.model import (
     Entering,
@@ -27,6 +27,7 @@ from qpx.methods.active_set.model import (
 )
 from qpx.methods.active_set.working_set import by_row, is_row
 from qpx.methods.base import Fallback, Method, Rays, Task
+from qpx.optimality.backward_error import ROUNDINGS
 from qpx.optimality.statuses import Cause
 from qpx.reformulations.face import onto_bounds
 from qpx_backends import Array
@@ -135,7 +136,11 @@ class ActiveSet(Method[Model, State]):
             qp.each(_MOST_ROUNDS),
         )
         x, u, *_ = backend.while_loop(lambda _, last: last[3] > 0, again, (model, state), first)
-        return moved(state, x, u)
+        # At a degenerate vertex some multipliers are rounding, which would mislead a derivative.
+        noise = xp.where(
+            model.shift[..., :1] > 0, ROUNDINGS * qp.eps * largest(xp, u)[..., None], 0.0
+        )
+        return moved(state, x, xp.where(abs(u) > noise, u, 0.0))
 
     def point(self, model: Model, state: State) -> Point:
         xp, (_, u, low, high) = model.qp.xp, state.working.held

@@ -152,7 +152,9 @@ class InteriorPoint(Method[Model, State]):
         def guess() -> Candidate:
             face = polish.from_iterate(model.pairs, state.iterate, state.partition.inactive)
             return backend.cond(
-                seeks != SOLUTION, lambda: polish.from_move(qp, state.iterate.x, state.move, seeks), face
+                seeks != SOLUTION,
+                lambda: polish.from_move(qp, state.iterate.x, state.move, seeks),
+                face,
             )
 
         def improved() -> tuple[Candidate, Array]:

@@ -32,7 +32,9 @@ def divergence_after(qp: QP, last: Divergence, progress: Progress, move: Point) 
     stalls = xp.where(progress.remains, progress.stalls, 0)[..., :2]
     sizes = qp.backend.join([largest(xp, part)[..., None] for part in (move.w, move.x)])
     turns = (stalls + 2 * qp.backend.arange(2, stalls)) % _EVERY == 0  # they take turns
-    urgency = xp.where(stalls > 0, xp.maximum(sizes / last.bars, xp.astype(turns, sizes.dtype)), 0.0)
+    urgency = xp.where(
+        stalls > 0, xp.maximum(sizes / last.bars, xp.astype(turns, sizes.dtype)), 0.0
+    )
     sought = (urgency >= 1) & (urgency == xp.max(urgency, axis=-1)[..., None])
     seeks = xp.where(sought[..., DUAL], RAY_OF_X, qp.each(SOLUTION))
     seeks = xp.where(sought[..., PRIMAL], RAY_OF_W, seeks)
