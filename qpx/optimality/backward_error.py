@@ -3,7 +3,7 @@
 Each equation is compared with the size of its own terms, as in Oettli and Prager, "Compatibility
 of approximate solution of linear equations with given error bounds". No change of units alters
 such a ratio. The terms grow with the distance to the origin, so only their rounding is allowed
-for; the relative tolerance applies to forces and distances, which no origin alters.
+for. docs/statuses.md states the rule in words.
 """
 
 import math
@@ -15,7 +15,10 @@ from qpx_backends import Array
 ROUNDINGS = 8  # times eps: the share of its terms by which an equation may miss
 CONFLICT = 1.5  # the error of a point that passes if the rows are proved to conflict
 _SLIGHT = {True: 1e-11, False: 2e-6}  # in float64 and float32: such a conflict, over the clearance
-_FLOOR = {True: 4.0, False: 0.25}
+_FLOOR = {
+    True: 4.0,
+    False: 0.25,
+}  # likewise: the factor on `_floors`; float32 has no digit to spare
 _CANCELLING = 0.4  # multipliers, however large, excuse eps to this power of the gradient's terms
 _RUNAWAY = 0.1  # the rounding of x'Px must stay below this share of the objective's linear terms
 # Far from the origin, a ray is nearly at right angles to q. If those linear terms are below this
@@ -131,6 +134,7 @@ def _floors(qp: QP, size: Array, terms: Array, strongest: Array) -> tuple[Array,
     inf for a variable that no force acts on.
     """
     xp = qp.xp
+    # The objective's terms. In float32 their rounding is large, so the variables must share it.
     work = xp.vecdot(size, terms)[..., None] / (1 if qp.is_double else qp.n)
     elastic = xp.sqrt(work) * xp.sqrt(abs(qp.hessian.diagonal()))
     length = xp.minimum(work / (terms + elastic), xp.max(size, axis=-1)[..., None])
@@ -139,10 +143,9 @@ def _floors(qp: QP, size: Array, terms: Array, strongest: Array) -> tuple[Array,
     most = xp.where(
         elastic > 0, elastic, xp.where(qp.q == 0, math.inf, terms / qp.eps**_CANCELLING)
     )
-    share, length = _FLOOR[qp.is_double], xp.maximum(length - size, 0.0)
-    return xp.where(terms + elastic > 0, share * length, math.inf), share * xp.maximum(
-        xp.minimum(force, most) - terms, 0.0
-    )
+    length, force = xp.maximum(length - size, 0.0), xp.maximum(xp.minimum(force, most) - terms, 0.0)
+    share = _FLOOR[qp.is_double]
+    return xp.where(terms + elastic > 0, share * length, math.inf), share * force
 
 
 def _clearance(qp: QP, point: Point, at: Products, noise: Array) -> Array:

@@ -31,7 +31,8 @@ def divergence_after(qp: QP, last: Divergence, progress: Progress, move: Point) 
     xp = qp.xp
     stalls = xp.where(progress.remains, progress.stalls, 0)[..., :2]
     sizes = qp.backend.join([largest(xp, part)[..., None] for part in (move.w, move.x)])
-    turns = (stalls + 2 * qp.backend.arange(2, stalls)) % _EVERY == 0  # they take turns
+    # They take turns. Unequal steps in x and z make the dual residual stall briefly on any QP.
+    turns = (stalls >= _EVERY) & ((stalls + 2 * qp.backend.arange(2, stalls)) % _EVERY == 0)
     urgency = xp.where(
         stalls > 0, xp.maximum(sizes / last.bars, xp.astype(turns, sizes.dtype)), 0.0
     )

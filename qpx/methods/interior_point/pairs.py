@@ -61,16 +61,6 @@ class Pairs(NamedTuple):
         soft = self.paired[..., self.limits.shape[-1] :]
         return self.qp.backend.join([dz, self.qp.xp.where(soft, -dz, 0.0)])
 
-    def widen(self, iterate: Iterate, by: Array) -> Iterate:
-        """Add `by[..., 0]` to each s and t, and `by[..., 1]` to each z that has no penalty."""
-        xp, (x, s, z), free = self.qp.xp, iterate, self.paired
-        if self.qp.penalty is not None:
-            soft = self.paired[..., self.limits.shape[-1] :]
-            free = free & ~self.qp.backend.join([soft, soft])
-        return Iterate(
-            x, xp.where(self.paired, s + by[..., :1], s), xp.where(free, z + by[..., 1:2], z)
-        )
-
     def point(self, iterate: Iterate) -> Point:
         """x, with one signed multiplier for each row."""
         return Point(iterate.x, self.fold(iterate.z, -1))
@@ -120,9 +110,6 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array, Array]:
         room = room + excess
     primal = positive(xp.maximum(xp.max(-room, axis=-1), xp.sqrt(xp.vecdot(x, x) / qp.n)))
     dual = positive(largest(xp, w)) / cost
-    spare = xp.where(pairs.own(pairs.paired), xp.log(xp.maximum(room / primal, 1.0)), 0.0)
-    spare = xp.sum(spare, axis=-1)[..., None]
-    primal = primal * xp.exp(spare / pairs.number)  # the geometric mean of the rooms
     s = xp.maximum(room, 0.0) + primal
     z = dual * xp.minimum(_FAR * primal / s, 1.0)
     if qp.penalty is not None:

@@ -109,13 +109,11 @@ def improve(
     delta = xp.where(of_w, qp.eps, xp.where(of_x, math.sqrt(qp.eps), delta))
     shift = shift + xp.where(of_x, qp.eps**0.75, qp.each(0.0)[..., None])  # or rounding steers x
     system = krylov.factored(qp, shift, diagonal, held, delta, margin)
-    side_of_rows = xp.where(held, -miss, 0.0)
-    dx, dw = move = krylov.solve(system, Point(-dual, side_of_rows), _goal(qp, point, is_precise))[
-        0
-    ]
+    residual = Point(-dual, xp.where(held, -miss, 0.0))
+    move, _ = krylov.solve(system, residual, _goal(qp, point, is_precise))
 
     # A row leaves if its multiplier has left its range.
-    x, free = x + dx, xp.where(of_x, 0.0, w + dw)
+    x, free = x + move.x, xp.where(of_x, 0.0, w + move.w)
     w = xp.where((free * side < 0) & ~equal, 0.0, free)
     if qp.penalty is not None:
         w = xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
