@@ -12,7 +12,6 @@ norm divides by ρ and δ, which makes the preconditioned matrix nearly symmetri
 The problem must be equilibrated.
 """
 
-import math
 from typing import NamedTuple
 
 from qpx.algebra import kkt
@@ -52,7 +51,7 @@ def factored(
     xp, rho = qp.xp, _RHO_DELTA * qp.eps / delta
     weights = xp.where(counts, 1 / xp.maximum(diagonal, delta), 0.0)
     factor = kkt.factor(qp, shift + rho, weights, margin)
-    kept = math.sqrt(qp.eps)  # this share of ρ and δ stays, so that no system is singular
+    kept = qp.tol.medium  # this share of ρ and δ stays, so that no system is singular
     diagonal = xp.where(counts, xp.maximum(diagonal, kept * delta), 0.0)
     return System(qp, shift + kept * rho, diagonal, delta, margin / delta, factor)
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.rows import Rows, rows_of
+from qpx.algebra.tolerances import Tolerances, tolerances
 from qpx.inputs.data import Data, Guess
 from qpx_backends import Array
 from qpx_backends.base import Operations
@@ -54,6 +55,11 @@ class QP(NamedTuple):
     def is_double(self) -> bool:
         """Whether the dtype is float64."""
         return self.eps == sys.float_info.epsilon
+
+    @property
+    def tol(self) -> Tolerances:
+        """The named tolerances of the dtype."""
+        return tolerances(self.eps)
 
     @property
     def P(self) -> Array:

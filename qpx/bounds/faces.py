@@ -48,7 +48,7 @@ def independent(qp: QP, metric: Metric, equal: Array) -> tuple[Array, Array]:
         found = (rest <= _SPANNED * qp.eps * size) & (size > qp.eps)
         goes = found[..., None] & (index == xp.argmax(abs(v * roots), axis=-1)[..., None])
         limits = xp.where(kept, qp.upper, 0.0)
-        clash = abs(xp.vecdot(v, limits)) > qp.eps**0.75 * size * largest(xp, limits / roots)
+        clash = abs(xp.vecdot(v, limits)) > qp.tol.tight * size * largest(xp, limits / roots)
         return kept & ~goes, agree & ~(found & clash), xp.where(found, count + 1, _MOST_DEPENDENT)
 
     start = equal, qp.each(True), xp.where(xp.any(equal, axis=-1), qp.each(0), _MOST_DEPENDENT)

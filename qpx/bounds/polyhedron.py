@@ -110,7 +110,7 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
     def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
         return xp.any(constants[2] & (carry[2] > dependent), axis=-1) & (carry[0].filled < qp.n)
 
-    slight = qp.eps**0.75
+    slight = qp.tol.tight
     width = rows.upper - rows.lower
     unit = xp.minimum(extent(qp, rows), 1.0)[..., None]
     equal = (width <= slight * (unit + abs(rows.upper))) & xp.isfinite(width)

@@ -110,7 +110,7 @@ def _without_implied(qp: QP, proved: Proved) -> QP:
 def _prove(qp: QP) -> Proved:
     xp, diagonal = qp.xp, qp.hessian.diagonal()
     most = largest(xp, diagonal)[..., None]
-    curvature = xp.where(most > 0, xp.maximum(diagonal, qp.eps**0.25 * most), 1.0)
+    curvature = xp.where(most > 0, xp.maximum(diagonal, qp.tol.loose * most), 1.0)
     curvature = xp.where(diagonal == 0, xp.where(most > 0, most, 1.0), curvature)
     mobility = qp.rows.map(Matrix.squared).times(1 / curvature)
     metric = Metric(curvature, xp.where(mobility > 0, mobility, 1.0))

@@ -41,8 +41,8 @@ def apparent_curvature(qp: QP, point: Point, least_gap: float = 0.0) -> Array:
     gap = xp.maximum(largest(xp, _free_part(qp, w) * slack), least_gap)
     # If no slack is more than the method's noise, only P can give a scale. Neither a far limit nor
     # a trace of curvature must make that noise look like a force.
-    energy = xp.where(work > _LEAST_ENERGY * gap, work, qp.eps**0.25 * stored)
-    within = xp.minimum(xp.maximum(energy, _LEAST_ENERGY * gap), qp.eps**-0.75 * gap)
+    energy = xp.where(work > _LEAST_ENERGY * gap, work, qp.tol.loose * stored)
+    within = xp.minimum(xp.maximum(energy, _LEAST_ENERGY * gap), gap / qp.tol.tight)
     energy = xp.where(gap > 0, within, energy)
     return force / xp.where(energy > 0, energy, 1.0)[..., None] * force
 
@@ -77,7 +77,7 @@ def classify(qp: QP, point: Point) -> Activity:
     length, force = jacobi.solution_norms(qp, point)
     # A mere trace of curvature would make any slack look small.
     length = length * xp.minimum(_TRACE * length * inverse(qp, force), 1.0)
-    tight = abs(slack) <= (4 * qp.eps**0.75 * length)[..., None] * jacobi.roots.w
+    tight = abs(slack) <= (4 * qp.tol.tight * length)[..., None] * jacobi.roots.w
     unclear = xp.any((_free_part(qp, w) > 0) & ~tight, axis=-1)
     plain = xp.where(tight, 0.0, slack), backend.full(w, 1.0)
     slack, schur = backend.cond(unclear, weighed, plain)

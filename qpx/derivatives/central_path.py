@@ -118,7 +118,7 @@ class Centring:
 
         # With slack and excess eliminated, dz = weight * (miss + the change in ±Cx). The floor
         # keeps steps finite where the feasible set has no interior.
-        floor = qp.eps**0.5 * schur[..., None, :]
+        floor = qp.tol.medium * schur[..., None, :]
         ratio = xp.maximum(slack / z + xp.where(soft, excess / room, 0.0), floor)
         weight = xp.where(present, 1 / ratio, 0.0)
         gaps = _gaps(qp, x)
@@ -130,7 +130,7 @@ class Centring:
         dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(here.w))
         rhs = Point(dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
         # A rough step will do, unless it could leave equalities that are nearly dependent.
-        rough, exact = qp.each(0.01 * qp.eps**0.5), ROUNDING * qp.eps
+        rough, exact = qp.each(0.01 * qp.tol.medium), ROUNDING * qp.eps
         goal = xp.where(xp.any(equal, axis=-1), exact, rough)
         equations = equations_at(qp, here, slack_ratio, kappa)
         rhs = equations.masked(rhs)

@@ -27,7 +27,7 @@ def implicit_equalities(qp: QP, point: Point, held: Array, values: Array) -> Arr
     """(..., rows), among the rows that are not `held`. `values` is Cx."""
     xp, below, above = qp.xp, qp.upper - values, values - qp.lower
     slack = xp.where(held | (qp.row_norms == 0), math.inf, abs(xp.minimum(below, above)))
-    near = slack <= qp.eps**0.75 * qp.row_norms * largest(xp, point.x)[..., None]
+    near = slack <= qp.tol.tight * qp.row_norms * largest(xp, point.x)[..., None]
 
     def find() -> Array:
         scaled, scaling = equilibrate(qp)

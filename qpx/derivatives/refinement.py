@@ -109,7 +109,7 @@ def equations_at(qp: QP, point: Point, slack_ratio: Array, smoothing: float) -> 
         apparent, clean = apparent_curvature(qp, point, 1.0 * smoothing), without_noise(qp)
         known = xp.where(own > NOISE**2 * apparent, own, 0.0)
         # On the central path every row bends the objective, even where P does not.
-        known = backend.when(smoothing > 0, lambda: own + qp.eps**0.25 * apparent, known)
+        known = backend.when(smoothing > 0, lambda: own + qp.tol.loose * apparent, known)
         known = borrowed(clean, known, slack_ratio, apparent)
         curvature = raised(clean, known, slack_ratio)
         # The terms of a variable that was raised would hide the residuals of the others.

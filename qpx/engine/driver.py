@@ -39,7 +39,7 @@ class Judge(NamedTuple):
 
     qp: QP
     limits: Limits
-    doubt: Array  # (..., n), of P's diagonal
+    P_shift: Array  # (..., n), of P's diagonal
     convex: Array | None  # (...); None if only convex members run
     gauge: Gauge | None
     geometry: Any  # what the gauge has prepared
@@ -83,9 +83,9 @@ class Driver(NamedTuple):
         qp, method = task.qp, self.method
         once = method.steps_between_checks is None
         geometry = None if self.gauge is None else self.gauge.prepare(qp)
-        convex, doubt = task.convexity
+        convex, P_shift = task.convexity
         known = convex if method.curvature == "any" else None
-        judge = Judge(qp, self.limits, doubt, known, self.gauge, geometry, not once)
+        judge = Judge(qp, self.limits, P_shift, known, self.gauge, geometry, not once)
         course = Course(judge, model, limit)
         self._report(course, state, qp.each(0), limit >= 0)
         progress = Progress(state, qp.each(0), blank(qp, qp.each(UNDECIDED)))
@@ -238,7 +238,7 @@ def _assess(judge: Judge, point: Point) -> Verdict:
     qp, xp = judge.qp, judge.qp.xp
     point = Point(point.x, admissible(qp, point.w))
     tolerance = judge.limits.tolerance
-    point, residuals = measure(qp, point, tolerance, judge.doubt, forgiving=judge.forgiving)
+    point, residuals = measure(qp, point, tolerance, judge.P_shift, forgiving=judge.forgiving)
     if judge.gauge is not None and judge.limits.x_tol is not None:
         ratio = judge.gauge.bound(qp, judge.geometry, point) / judge.limits.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))

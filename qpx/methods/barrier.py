@@ -115,7 +115,7 @@ class Barrier(Method[Model, State]):
         slack = xp.where(sides.present, sides.limits - to_sides(qp, values), 1.0)
         miss = largest(xp, xp.where(sides.equal, qp.upper - values, 0.0))
         least = xp.min(slack, axis=-1)
-        inside = (least > qp.eps**0.25) & (task.start is not None)
+        inside = (least > qp.tol.loose) & (task.start is not None)
         slope, curvature = largest(xp, qp.P_times(x) + qp.q), xp.max(qp.P_norms, axis=-1)
         size = xp.maximum(xp.maximum(miss, -least), xp.minimum(slope / (curvature + qp.eps), 1.0))
         size = xp.where(size > qp.eps, size, 1.0)  # a guess at the distance to the solution
@@ -133,7 +133,7 @@ class Barrier(Method[Model, State]):
             mu=mu,
             last_mu=mu,
             length=qp.each(0.0),
-            feasible=inside & (miss <= math.sqrt(qp.eps)),
+            feasible=inside & (miss <= qp.tol.medium),
             face=no_face(qp),
             halted=qp.each(False),
         )
@@ -150,7 +150,7 @@ class Barrier(Method[Model, State]):
         length = 1 / xp.maximum(xp.max(-growth, axis=-1) / fraction, 1.0)
         curvature = xp.vecdot(dx, qp.P_times(dx))
         slope = -curvature - matrix_mu * xp.vecdot(growth, growth)  # by Newton's equations
-        line = Line(slope, curvature, growth, mu, searched=state.feasible & (change > qp.eps**0.25))
+        line = Line(slope, curvature, growth, mu, searched=state.feasible & (change > qp.tol.loose))
         length = _backtrack(qp, line, length, self.armijo)
         centred = (change <= _CENTRED) & (length == 1) & (matrix_mu == mu)
 
@@ -204,7 +204,7 @@ def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
     when rows depend on each other or leave no interior. Further solves take it back if they can.
     """
     qp, xp, (equal, present, _) = model.qp, model.qp.xp, model.sides
-    s, count, delta = state.s, qp.rows.count, math.sqrt(qp.eps)
+    s, count, delta = state.s, qp.rows.count, qp.tol.medium
     target = state.mu[..., None] / s
     softness = s * s / matrix_mu[..., None]  # the inverse of the barrier's curvature
     stiffness = xp.where(present, 1 / (softness + delta), 0.0)
@@ -220,7 +220,7 @@ def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
         dx, dw = kkt.solve(qp, factor, dual, xp.where(equal, qp.upper - values, 0.0))
         dy, dz = xp.where(equal, dw, 0.0), stiffness * to_sides(qp, qp.rows.times(dx)) - pull
         give = delta * xp.maximum(largest(xp, dy), largest(xp, dz))
-        settled = give <= qp.eps**0.75 * largest(xp, values)
+        settled = give <= qp.tol.tight * largest(xp, values)
         return x + dx, y + dy, z + dz, xp.where(settled, _SOLVES, solves + 1)
 
     x, y, z, _ = qp.backend.while_loop(

@@ -38,11 +38,11 @@ class Products(NamedTuple):
 
 
 def backward_error(
-    qp: QP, point: Point, at: Products, absolute: float, doubt: Array, data_eps: float
+    qp: QP, point: Point, at: Products, absolute: float, P_shift: Array, data_eps: float
 ) -> tuple[Array, Array]:
     """The largest ratio of a residual to its allowance, and the multipliers that count.
 
-    The ratio is at most 1 for a pass, `CONFLICT`, or else above 2. `doubt` (..., n) is the error
+    The ratio is at most 1 for a pass, `CONFLICT`, or else above 2. `P_shift` (..., n) is the error
     in P's diagonal that P has shown by being slightly indefinite.
     """
     xp, (x, w), unit = qp.xp, point, ROUNDINGS * qp.eps
@@ -54,11 +54,11 @@ def backward_error(
     miss, bent = xp.maximum(inside, outside), qp.hessian.absolute().times(size)
     cost, rounding = bent + abs(qp.q), unit * bent
 
-    def with_doubt() -> Array:
-        spread = xp.vecdot(doubt * size, size)[..., None] / qp.n
-        return rounding + doubt * size + xp.sqrt(doubt) * xp.sqrt(spread)
+    def with_P_shift() -> Array:
+        spread = xp.vecdot(P_shift * size, size)[..., None] / qp.n
+        return rounding + P_shift * size + xp.sqrt(P_shift) * xp.sqrt(spread)
 
-    rounding = qp.backend.cond(xp.any(doubt > 0, axis=-1), with_doubt, rounding)
+    rounding = qp.backend.cond(xp.any(P_shift > 0, axis=-1), with_P_shift, rounding)
     of_cost, strongest = rounding + unit * abs(qp.q) + tiny, xp.max(cost, axis=-1)[..., None]
 
     # Far enough along a direction of descent, rounding would hide the slope.

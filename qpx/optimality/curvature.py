@@ -25,10 +25,10 @@ class InverseRoot(NamedTuple):
 
 
 class Convexity(NamedTuple):
-    """P + diag(doubt) is positive semidefinite on the directions that keep the equalities."""
+    """P + diag(P_shift) is positive semidefinite on the directions that keep the equalities."""
 
     holds: Array  # (...)
-    doubt: Array  # (..., n), 0 unless the data is indefinite by more than the dtype's rounding
+    P_shift: Array  # (..., n), 0 unless the data is indefinite by more than the dtype's rounding
 
 
 def inverse_root(hessian: Matrix, shift: Array | None = None) -> InverseRoot:
@@ -89,14 +89,14 @@ def convexity(qp: QP) -> Convexity:
         fixed = qp._replace(q=qp.P_norms), ladder  # without q, more members share the work
         start = _Climb(qp.each(1.0), plainly, plainly, plainly)
         end = qp.backend.while_loop(lambda _, last: ~last.ended, attempt, fixed, start)
-        doubt = 2 * shift(ladder, xp.where(end.exact, 0.0, end.rung))
-        return Convexity(end.holds, xp.where(qp.P_norms > 0, doubt, 0.0))
+        P_shift = 2 * shift(ladder, xp.where(end.exact, 0.0, end.rung))
+        return Convexity(end.holds, xp.where(qp.P_norms > 0, P_shift, 0.0))
 
     return qp.backend.cond(~plainly, climb, certain(qp, plainly))
 
 
 def certain(qp: QP, holds: Array) -> Convexity:
-    """With no doubt about P."""
+    """With no shift."""
     return Convexity(holds, qp.backend.full(qp.P_norms, 0.0))
 
 
@@ -114,7 +114,7 @@ def _noise_rows(qp: QP) -> Array:
     A variable in small units has such a row too, but then its column of C is small or its bounds
     are wide, and nothing shows it to be of ordinary size.
     """
-    xp, small = qp.xp, qp.eps**0.25
+    xp, small = qp.xp, qp.tol.loose
     floor = qp.n * qp.eps * xp.max(qp.P_norms, axis=-1)[..., None]
     signs = []  # each variable's size beside the others', or 0 if unknown
     if qp.rows.blocks:

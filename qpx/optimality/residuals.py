@@ -84,11 +84,11 @@ class _Sums(NamedTuple):
 
 
 def measure(
-    qp: QP, point: Point, tolerance: Tolerance, doubt: Array, *, forgiving: bool = False
+    qp: QP, point: Point, tolerance: Tolerance, P_shift: Array, *, forgiving: bool = False
 ) -> tuple[Point, Residuals]:
     """The residuals of a point whose multipliers are admissible, and the point as it was judged.
 
-    `doubt` is that of `Convexity`. If `forgiving`, a caller's tolerance allows for rounding too.
+    `P_shift` is that of `Convexity`. If `forgiving`, a caller's tolerance allows for rounding too.
     """
     backend, xp, (x, w) = qp.backend, qp.xp, point
     absolute, relative = 1.0 * tolerance.absolute, 1.0 * tolerance.relative  # plain floats
@@ -130,7 +130,7 @@ def measure(
         return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
-        error, counted = backward_error(qp, point, at, absolute, doubt, tolerance.data_eps)
+        error, counted = backward_error(qp, point, at, absolute, P_shift, tolerance.data_eps)
         return backend.cond(~(error <= CONFLICT), distance, error), counted
 
     (outside, dual, gap), error = backend.when(tolerance.given > 0, as_given, (found, found.gap))

@@ -143,5 +143,5 @@ def onto_bounds(qp: QP, point: Point) -> Point:
 
 
 def _clean_ray(qp: QP, ray: Array) -> Array:
-    matters = abs(ray) > math.sqrt(qp.eps) * largest(qp.xp, ray)[..., None]
+    matters = abs(ray) > qp.tol.medium * largest(qp.xp, ray)[..., None]
     return qp.xp.where(matters, ray, 0.0)

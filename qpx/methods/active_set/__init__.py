@@ -124,8 +124,8 @@ class ActiveSet(Method[Model, State]):
             settled = (change <= qp.eps * model.depth**2) & xp.all(model.shift == 0, axis=-1)
             rounds = xp.where(settled, 0, rounds - 1)
             # What is left of an entry that cancels, or was rounding to begin with, should be 0.
-            noise = (qp.eps**1.5 * model.depth)[..., None] * xp.sqrt(model.reach)
-            x = xp.where(abs(new.x) <= math.sqrt(qp.eps) * abs(x) + noise, 0.0, new.x)
+            noise = (qp.tol.extended * model.depth)[..., None] * xp.sqrt(model.reach)
+            x = xp.where(abs(new.x) <= qp.tol.medium * abs(x) + noise, 0.0, new.x)
             values = backend.cond(rounds > 0, lambda: model.qp.rows.times(x), values)
             return x, new.working.held.u, values, rounds
 

@@ -100,7 +100,7 @@ def _regularised(task: Task, scale: Array) -> tuple[InverseRoot, Array]:
     stiffness = xp.where(stiffness > 0, stiffness, xp.max(qp.P_norms, axis=-1))[..., None]
     diagonal = qp.hessian.diagonal()
     sizes = xp.where(diagonal > 0, diagonal, xp.where(stiffness > 0, stiffness, 1.0))
-    shift = qp.eps**_PROXIMAL * sizes + task.convexity.doubt
+    shift = qp.eps**_PROXIMAL * sizes + task.convexity.P_shift
     return inverse_root(qp.hessian, shift), shift
 
 

@@ -3,8 +3,6 @@
 Its rows join with no search among the others and no ratio test, which is what a warm start saves.
 """
 
-import math
-
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.active_set import working_set
 from qpx.methods.active_set.model import Model, State, at_limit, direction_of, refined
@@ -74,11 +72,11 @@ def _guess(qp: QP, free_values: Array, start: Point) -> tuple[Array, Array | Non
 
     def touched() -> Array:
         values = qp.rows.times(start.x)
-        near = math.sqrt(qp.eps) * (qp.row_norms * largest(xp, start.x)[..., None] + abs(values))
+        near = qp.tol.medium * (qp.row_norms * largest(xp, start.x)[..., None] + abs(values))
         at_lower = xp.where(abs(values - qp.lower) <= near, -1.0, 0 * near)
         return xp.where(abs(values - qp.upper) <= near, 1.0, at_lower)
 
-    pressed = xp.where(force > math.sqrt(qp.eps) * strongest[..., None], xp.sign(w), 0.0)
+    pressed = xp.where(force > qp.tol.medium * strongest[..., None], xp.sign(w), 0.0)
     sides = admissible(qp._replace(penalty=None), qp.backend.cond(strongest == 0, touched, pressed))
     if qp.penalty is None:
         return sides, None

@@ -61,7 +61,7 @@ def by_row(qp: QP, working: WorkingSet, by_slot: Array) -> Array:
 
 def direction(qp: QP, working: WorkingSet, normal: Array, reach: Array) -> Direction:
     """The paper's z and r for one unit row. `reach`, the diagonal of P⁻¹, sets what is noise."""
-    backend, xp, noise = qp.backend, qp.xp, qp.eps**0.75
+    backend, xp, noise = qp.backend, qp.xp, qp.tol.tight
     coordinates, occupied = backend.matvec(working.basis, normal), working.held.row >= 0
     free = xp.where(occupied, 0.0, coordinates)
     curvature = xp.vecdot(free, free)

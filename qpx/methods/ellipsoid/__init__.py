@@ -93,7 +93,7 @@ class Ellipsoid(Method[Model, State]):
         sides = sides._replace(limits=sides.limits + qp.eps**0.8 * D)
         if task.start is not None:
             slack = sides.limits - to_sides(qp, qp.rows.times(scaling.there(task.start).x))
-            inside = xp.all((slack > qp.eps**0.25) | ~sides.present, axis=-1)
+            inside = xp.all((slack > qp.tol.loose) | ~sides.present, axis=-1)
             D = xp.where(inside[..., None], slack, D)
         centre, axes, dimension = enclosing_ball(qp, sides, D)
         t = centre[..., -1:]
@@ -111,7 +111,7 @@ class Ellipsoid(Method[Model, State]):
             face=no_face(qp),
             halted=qp.each(False),
         )
-        return Model(qp, scaling, sides, dimension, qp.eps**0.85 * largest(xp, qp.q)), state
+        return Model(qp, scaling, sides, dimension, qp.tol.noise * largest(xp, qp.q)), state
 
     def step(self, model: Model, state: State) -> State:
         qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
@@ -141,7 +141,7 @@ class Ellipsoid(Method[Model, State]):
         empty = ~(xp.maximum(depth, 0.0) < reach)
         if self.level is not None and not self.deep_cuts:  # the paper goes on, whatever f is
             empty = xp.where(feasible, ~(qp.eps * abs(depth) < reach), empty)
-        spent = empty | (2 * t - least_t < qp.eps**0.75)  # or all that is left is at infinity
+        spent = empty | (2 * t - least_t < qp.tol.tight)  # or all that is left is at infinity
 
         share = xp.maximum(depth / reach, 0.0) if self.deep_cuts else qp.each(0.0)
         state = _enclose(model, state, cut / reach[..., None], share, spent)

@@ -23,7 +23,7 @@ def estimate_multipliers(qp: QP, x: Array) -> Array:
     weight = qp.eps**-0.65
     values, gradient = qp.rows.times(x), qp.P_times(x) + qp.q
     # τ keeps the step in x well above the error of x, and well inside the range of the penalty.
-    reach = 0.1 * largest(xp, x) + qp.eps**0.25
+    reach = 0.1 * largest(xp, x) + qp.tol.loose
     scale = xp.maximum(xp.max(qp.P_norms, axis=-1), largest(xp, gradient) / reach)[..., None]
     tau = 1 / xp.where(scale > 0, scale, 1.0)
     near = qp._replace(

@@ -103,7 +103,7 @@ def _orthonormalise(qp: QP, directions: Array, matrix: Array, terms: Array, free
     """
     backend, xp = qp.backend, qp.xp
     terms = backend.matmul(abs(directions), terms)
-    noise = qp.eps**1.5 * xp.where(free, xp.vecdot(terms, terms), 0.0)
+    noise = qp.tol.extended * xp.where(free, xp.vecdot(terms, terms), 0.0)
 
     def sizes(noise: Array, basis: Basis) -> Array:
         squares = xp.vecdot(basis.images, basis.images)

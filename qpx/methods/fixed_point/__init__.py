@@ -254,8 +254,8 @@ def _rebalanced(model: Model, balance: Array, change: Array) -> Array:
     qp, xp, is_x = model.qp, model.qp.xp, _is_x(model.qp, change)
     dx, dw = (_length(qp, xp.where(part, change, 0.0)) for part in (is_x, ~is_x))
     ratio = xp.minimum(xp.maximum(dw / dx, balance / 100), 100 * balance)
-    least = xp.maximum(0.3 * model.P_norm, qp.eps**0.5)  # below it, P limits the step in x
-    proposed = xp.minimum(xp.maximum(xp.sqrt(balance * ratio), least), qp.eps**-0.5)
+    least = xp.maximum(0.3 * model.P_norm, qp.tol.medium)  # below it, P limits the step in x
+    proposed = xp.minimum(xp.maximum(xp.sqrt(balance * ratio), least), 1 / qp.tol.medium)
     return xp.where(dx + dw > 0, proposed, balance)
 
 

@@ -50,7 +50,7 @@ class Model(NamedTuple):
     pairs: Pairs  # of the equilibrated problem
     scaling: Scaling
     tolerance: Tolerance
-    doubt: Array  # (..., n), what makes its P convex
+    P_shift: Array  # (..., n), what makes its P convex
     first_gap: Array  # (...)
 
 
@@ -90,14 +90,14 @@ class InteriorPoint(Method[Model, State]):
         """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
         pairs, start = pairs_of(qp), None if task.start is None else scaling.there(task.start)
-        doubt = task.convexity.doubt * (scaling.cost * scaling.columns) * scaling.columns
-        iterate, s_size, z_size = starting_point(pairs, doubt)
+        P_shift = task.convexity.P_shift * (scaling.cost * scaling.columns) * scaling.columns
+        iterate, s_size, z_size = starting_point(pairs, P_shift)
         rounds = qp.each(0 if start is None else _MORE_ROUNDS)
-        model = Model(pairs, scaling, task.tolerance, doubt, qp.xp.vecdot(iterate.s, iterate.z))
+        model = Model(pairs, scaling, task.tolerance, P_shift, qp.xp.vecdot(iterate.s, iterate.z))
         return model, State(
             iterate=iterate,
             move=qp.origin(),
-            delta=math.sqrt(qp.eps) * s_size / z_size,
+            delta=qp.tol.medium * s_size / z_size,
             margin=qp.each(_MARGIN * qp.eps)[..., None],
             progress=no_progress(qp),
             partition=no_partition(pairs),
@@ -112,7 +112,7 @@ class InteriorPoint(Method[Model, State]):
     def step(self, model: Model, state: State) -> State:
         pairs, qp, xp = model.pairs, model.pairs.qp, model.pairs.qp.xp
         standing = standing_of(pairs, state.iterate)
-        step = step_from(pairs, state.iterate, standing, model.doubt, state.delta, state.margin)
+        step = step_from(pairs, state.iterate, standing, model.P_shift, state.delta, state.margin)
         # A step that rounding has spoilt is not taken; the next has a wider margin.
         iterate, delta, margin = qp.backend.select(
             step.sound,
@@ -160,7 +160,7 @@ class InteriorPoint(Method[Model, State]):
         def improved() -> tuple[Candidate, Array]:
             has_stepped = state.progress.marks[..., GAP] < math.inf
             last = backend.cond((state.checks == 0) & has_stepped, guess, state.candidate)
-            new, sound = polish.improve(qp, last, seeks, model.doubt, state.delta, state.margin)
+            new, sound = polish.improve(qp, last, seeks, model.P_shift, state.delta, state.margin)
             return backend.select(sound, (new, state.margin), (last, 10 * state.margin))
 
         checks, before = state.checks + 1, (state.candidate, state.margin)
@@ -196,4 +196,4 @@ def _tolerable_gap(model: Model, standing: Standing, iterate: Iterate) -> Array:
     # The objective's terms grow with the square of the distance to the origin; x'z does not.
     work = standing.sizes[..., PRIMAL] * xp.sum(abs(iterate.z), axis=-1)
     terms = xp.minimum(standing.sizes[..., GAP], work) + _VANISHED * relative * model.first_gap
-    return given * absolute * model.scaling.cost[..., 0] + (relative + qp.eps) * terms + qp.eps**4
+    return given * absolute * model.scaling.cost[..., 0] + (relative + qp.eps) * terms + qp.tol.tiny

@@ -83,7 +83,7 @@ def pairs_of(qp: QP) -> Pairs:
     return Pairs(qp, xp.where(present, limits, 0.0), present, paired, pairs)
 
 
-def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array, Array]:
+def starting_point(pairs: Pairs, P_shift: Array) -> tuple[Iterate, Array, Array]:
     """A point well inside s, z > 0, and the sizes (..., 1) of its s and of its z.
 
     x minimises the objective plus the squared distance of Cx from the allowed value nearest to
@@ -91,7 +91,7 @@ def starting_point(pairs: Pairs, doubt: Array) -> tuple[Iterate, Array, Array]:
     """
     qp, backend, xp = pairs.qp, pairs.qp.backend, pairs.qp.xp
     ones = backend.full(qp.row_norms, 1.0)
-    factor = kkt.factor(qp, math.sqrt(qp.eps) + doubt, ones, 100 * qp.eps)
+    factor = kkt.factor(qp, qp.tol.medium + P_shift, ones, 100 * qp.eps)
     nearest = xp.minimum(xp.maximum(qp.lower, 0.0), qp.upper)
     if qp.penalty is not None:  # a soft row may be out of all reach
         nearest = xp.where(qp.penalty < math.inf, 0.0, nearest)

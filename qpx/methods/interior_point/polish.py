@@ -35,7 +35,7 @@ def from_start(qp: QP, start: Point | None) -> Candidate:
     if start is None:
         return _first(qp, qp.origin(), qp.origin().w)
     xp, (x, w) = qp.xp, start
-    values, near = qp.rows.times(x), math.sqrt(qp.eps)
+    values, near = qp.rows.times(x), qp.tol.medium
     reach, strongest = near * largest(xp, x)[..., None], largest(xp, w)[..., None]
     up = xp.where(strongest > 0, w > near * strongest, values >= qp.upper - reach)
     down = xp.where(strongest > 0, w < -near * strongest, values <= qp.lower + reach)
@@ -106,8 +106,8 @@ def improve(
 
     # A ray's entries change in proportion to their sizes, so that the small ones keep their signs.
     diagonal = xp.where(of_w, qp.eps / share, 0.0)
-    delta = xp.where(of_w, qp.eps, xp.where(of_x, math.sqrt(qp.eps), delta))
-    shift = shift + xp.where(of_x, qp.eps**0.75, qp.each(0.0)[..., None])  # or rounding steers x
+    delta = xp.where(of_w, qp.eps, xp.where(of_x, qp.tol.medium, delta))
+    shift = shift + xp.where(of_x, qp.tol.tight, qp.each(0.0)[..., None])  # or rounding steers x
     system = krylov.factored(qp, shift, diagonal, held, delta, margin)
     residual = Point(-dual, xp.where(held, -miss, 0.0))
     move, _ = krylov.solve(system, residual, _goal(qp, point, is_precise))
@@ -130,7 +130,7 @@ def _goal(qp: QP, point: Point, is_precise: Array) -> Point:
     xp, x, w = qp.xp, abs(point.x), abs(point.w)
     forces = abs(qp.q) + qp.P_norms * x + qp.rows.absolute().transposed_times(w)
     forces = forces + qp.eps**_FAINT * xp.max(forces, axis=-1)[..., None]
-    unit = xp.where(is_precise, qp.eps**1.5, qp.each(qp.eps))[..., None]
+    unit = xp.where(is_precise, qp.tol.extended, qp.each(qp.eps))[..., None]
     sizes = forces, xp.max(x, axis=-1)[..., None]
     return Point(*(xp.where(size > 0, unit * size, math.inf) for size in sizes))
 

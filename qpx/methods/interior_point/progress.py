@@ -31,7 +31,7 @@ def standing_of(pairs: Pairs, iterate: Iterate) -> Standing:
     errors = largest(xp, primal), largest(xp, dual), xp.vecdot(s, z)
     force = xp.maximum(xp.max(abs(qp.q) + abs(Px), axis=-1), largest(xp, w))
     sizes = largest(xp, x), force, abs(xp.vecdot(x, Px)) + abs(xp.vecdot(x, qp.q))
-    figures = qp.backend.join([figure[..., None] for figure in (*errors, *sizes)]) + qp.eps**4
+    figures = qp.backend.join([figure[..., None] for figure in (*errors, *sizes)]) + qp.tol.tiny
     return Standing(primal, dual, figures[..., :3], figures[..., 3:])
 
 
@@ -57,7 +57,7 @@ def progress_after(qp: QP, last: Progress, standing: Standing) -> Progress:
     """Many short steps can add up to a fall that none of them makes alone."""
     xp, (_, _, errors, sizes) = qp.xp, standing
     # s'z is a sum without cancellation, and goes on telling small entries from zeros.
-    of_gap = math.sqrt(qp.eps) * sizes[..., :1] * sizes[..., 1:2]
+    of_gap = qp.tol.medium * sizes[..., :1] * sizes[..., 1:2]
     remains = errors > 4 * qp.eps * qp.backend.join([sizes[..., :2], of_gap])
     falls = errors < _FALL * last.marks
     stalls = xp.where(falls, 0, last.stalls + 1)

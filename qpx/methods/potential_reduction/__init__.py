@@ -251,7 +251,7 @@ def _algorithm_b(model: Model, mu: Array, z: Array, b: Array, most: Array) -> Ar
         middle = xp.sqrt(ends[0]) * xp.sqrt(ends[1])
         return backend.select(fits(terms, middle), (ends[0], middle), (middle, ends[1]))
 
-    backend, terms, close = qp.backend, (model.h, z, b), 1 + math.sqrt(qp.eps)
+    backend, terms, close = qp.backend, (model.h, z, b), 1 + qp.tol.medium
     ends = mu, xp.where(fits(terms, mu), mu, most)
     return backend.while_loop(
         lambda _, ends: (ends[1] > close * ends[0]) & (ends[0] > 0) & (ends[1] < math.inf),
@@ -315,7 +315,7 @@ def _clean(model: Model, state: State) -> Array:
     free = ~at_lower & ~at_upper & (diagonal > 0)
     x = xp.where(at_lower, qp.lower, xp.where(at_upper, qp.upper, state.x))
     block = xp.where(free[..., None] & free[..., None, :], box.H, 0.0)
-    shift = xp.where(free, qp.eps**0.75 * diagonal, 1.0)
+    shift = xp.where(free, qp.tol.tight * diagonal, 1.0)
     lower, definite = backend.shifted_cholesky(block, shift)
     for _ in range(2):
         x = x - box.width * backend.solve_cholesky(lower, xp.where(free, box.evaluate(x)[1], 0.0))
