@@ -4,6 +4,7 @@ In reading order:
 
     linearisation   the rule, forwards and transposed
     activity        which rows a solution holds
+    degeneracy      and which it cannot leave, though they have no multiplier
     scaling         the diagonal scaling of the rule's linear system
     refinement      that system, and its solution by iterative refinement
     krylov          its least-squares solution, where refinement fails
