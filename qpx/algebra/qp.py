@@ -84,6 +84,15 @@ def largest(xp: Any, vector: Array) -> Array:
     return xp.max(abs(vector), axis=-1)
 
 
+def onto_bounds(qp: QP, point: Point) -> Point:
+    """Put each variable within its bounds, and exactly on one that has a multiplier."""
+    if not qp.rows.bounds:
+        return point
+    xp, (lb, ub, z_box) = qp.xp, (part[..., -qp.n :] for part in (qp.lower, qp.upper, point.w))
+    x = xp.where((point.x < lb) | ((z_box < 0) & (lb > -math.inf)), lb, point.x)
+    return Point(xp.where((x > ub) | ((z_box > 0) & (ub < math.inf)), ub, x), point.w)
+
+
 def assemble(
     P: Matrix, q: Array, rows: Rows, lower: Array, upper: Array, penalty: Array | None = None
 ) -> QP:

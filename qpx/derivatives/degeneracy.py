@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
-from qpx.reformulations.equilibration import equilibrate
+from qpx.numerics.equilibration import equilibrate
 from qpx_backends import Array
 
 _ROUNDINGS = 16  # a slack of this many eps, beside the largest entry of x, is no slack

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from qpx.algebra.qp import QP, Point
+from qpx.algebra.qp import QP, Point, onto_bounds
 from qpx.engine.log import Entry
 from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality import certificates
 from qpx.optimality.backward_error import CONFLICT
 from qpx.optimality.residuals import Residuals, Tolerance, admissible, measure, violations
 from qpx.optimality.second_order import is_local_minimiser
-from qpx.reformulations.face import onto_bounds
 from qpx.solution import Status
 from qpx_backends import Array
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Fallback, Method, Rays, Task, require
-from qpx.reformulations.equilibration import Scaling, equilibrate
-from qpx.reformulations.face import Face, no_face, solve_face
-from qpx.reformulations.sides import Sides, sides_of, to_rows, to_sides
+from qpx.methods.face import Face, no_face, solve_face
+from qpx.methods.slacks import Sides, sides_of, to_rows, to_sides
+from qpx.numerics.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
 _CENTRED = 0.9  # if no slack changes by more than this share, the full step is dual feasible

@@ -6,7 +6,7 @@ import pytest
 import qpx
 from qpx.algebra.qp import Point, from_data
 from qpx.engine.options import Options
-from qpx.reformulations.face import solve_face
+from qpx.methods.face import solve_face
 from qpx.solving import locate, prepare
 
 

@@ -10,41 +10,43 @@ import qpx
 from qpx import Status
 from qpx.algebra.qp import Point
 from qpx.methods.interior_point.divergence import divergence_after, no_divergence
-from qpx.methods.interior_point.pairs import Iterate, pairs_of, starting_point
 from qpx.methods.interior_point.partition import no_partition, partition_after
-from qpx.methods.interior_point.polish import RAY_OF_W, RAY_OF_X, SOLUTION
-from qpx.methods.interior_point.progress import Progress, Standing, no_progress, progress_after
+from qpx.methods.interior_point.progress import Progress, no_progress, progress_after
+from qpx.numerics.newton import KKTResiduals
+from qpx.numerics.polish import RAY_OF_W, RAY_OF_X, SOLUTION
+from qpx.numerics.sides import Iterate, sides_of
+from qpx.numerics.starting_point import starting_point
 from tests.problems import stacked
 
 QP = stacked(np.eye(2), [0.0, 0.0], lb=0)
 each_storage = pytest.mark.parametrize("sparse", [False, True])
 
 
-def standing(errors, objective=1.0):
-    return Standing(None, None, np.array([errors], float), np.array([[1.0, 1.0, objective]]))
+def residuals(errors, objective=1.0):
+    return KKTResiduals(None, None, np.array([errors], float), np.array([[1.0, 1.0, objective]]))
 
 
-def steps_until_spent(errors_at, most=100):
+def steps_until_the_end(errors_at, most=100):
     progress = no_progress(QP)
     for step in range(most):
-        progress = progress_after(QP, progress, standing(errors_at(step)))
-        if progress.is_spent(QP)[0]:
+        progress = progress_after(QP, progress, residuals(errors_at(step)))
+        if progress.has_ended(QP)[0]:
             return step
     return None
 
 
 def test_progress_ends_when_no_error_falls():
-    assert steps_until_spent(lambda step: [1, 1, 1]) == 16
+    assert steps_until_the_end(lambda step: [1, 1, 1]) == 16
 
 
 @pytest.mark.parametrize("falling", range(3))
 def test_short_steps_add_up_to_progress_in_any_one_error(falling):
-    assert steps_until_spent(lambda step: 0.98 ** (step * np.eye(3)[falling])) is None
+    assert steps_until_the_end(lambda step: 0.98 ** (step * np.eye(3)[falling])) is None
 
 
 def test_errors_at_the_level_of_rounding_leave_nothing_to_gain():
-    assert steps_until_spent(lambda step: [1e-16, 1e-16, 1e-25]) == 0
-    assert steps_until_spent(lambda step: [1e-16, 1e-16, 0.1**step]) == 23
+    assert steps_until_the_end(lambda step: [1e-16, 1e-16, 1e-25]) == 0
+    assert steps_until_the_end(lambda step: [1e-16, 1e-16, 0.1**step]) == 23
 
 
 def sought(stalls, dw, dx, last=None, remains=True):
@@ -61,43 +63,44 @@ def sought(stalls, dw, dx, last=None, remains=True):
         ((1, 0), 11.0, 1e9, RAY_OF_W),
         ((0, 1), 1e9, 11.0, RAY_OF_X),
         ((1, 1), 20.0, 30.0, RAY_OF_X),
-        ((2, 2), 1e-9, 1e-9, RAY_OF_X),
+        ((2, 2), 1e-9, 1e-9, SOLUTION),
+        ((6, 6), 1e-9, 1e-9, RAY_OF_X),
         ((4, 4), 1e-9, 1e-9, RAY_OF_W),
     ],
 )
 def test_a_certificate_is_sought_for_a_stalled_residual(stalls, dw, dx, ray):
-    assert sought(stalls, dw, dx).seeks == ray
+    assert sought(stalls, dw, dx).target == ray
 
 
 def test_no_certificate_is_sought_twice_from_like_steps_or_for_rounding():
     first = sought((1, 0), 100.0, 0.0)
-    assert sought((2, 0), 900.0, 0.0, first).seeks == SOLUTION
-    assert sought((2, 0), 1100.0, 0.0, first).seeks == RAY_OF_W
-    assert sought((4, 0), 1e9, 0.0, remains=False).seeks == SOLUTION
+    assert sought((2, 0), 900.0, 0.0, first).target == SOLUTION
+    assert sought((2, 0), 1100.0, 0.0, first).target == RAY_OF_W
+    assert sought((4, 0), 1e9, 0.0, remains=False).target == SOLUTION
 
 
 def partition(trends, gaps=1e9, last=None, z=(1.0, 1e-4), objective=1.0):
     """Of the two lower bounds, whose slacks are 1e-4 and 1."""
-    pairs = pairs_of(QP)
+    sides = sides_of(QP)
     s, z, trend = (np.array([[0, 0, *part]], float) for part in ((1e-4, 1), z, trends))
-    now = standing([0, 0, 0], objective), Iterate(None, s, z), trend, np.array([gaps])
-    return partition_after(pairs, last or no_partition(pairs), *now)
+    now = residuals([0, 0, 0], objective), Iterate(None, s, z), trend, np.array([gaps])
+    return partition_after(sides, last or no_partition(sides), *now)
 
 
 def test_clear_trends_decide_the_partition_whatever_the_sizes():
     found = partition([0.9, -0.9])
-    assert found.ripe and found.inactive[0, 2:].tolist() == [True, False]
+    assert found.polish_now and found.inactive[0, 2:].tolist() == [True, False]
 
 
 def test_an_unclear_trend_waits_until_the_gap_is_near_its_tolerance():
-    assert not partition([-0.9, 0.4], gaps=200).ripe
-    assert partition([-0.9, 0.4], gaps=50).ripe
+    assert not partition([-0.9, 0.4], gaps=200).polish_now
+    assert partition([-0.9, 0.4], gaps=50).polish_now
 
 
 def test_a_polish_is_tried_again_only_at_a_much_smaller_gap():
     first = partition([-0.9, 0.9])
-    assert not partition([-0.9, 0.9], last=first, z=(0.1, 1e-5)).ripe
-    assert partition([-0.9, 0.9], last=first, z=(0.01, 1e-6)).ripe
+    assert not partition([-0.9, 0.9], last=first, z=(0.1, 1e-5)).polish_now
+    assert partition([-0.9, 0.9], last=first, z=(0.01, 1e-6)).polish_now
 
 
 def least_squares_with_residuals(rows):
@@ -110,7 +113,7 @@ def least_squares_with_residuals(rows):
 def test_many_equalities_do_not_inflate_the_start():
     qp = stacked(**least_squares_with_residuals(300)[0])
     with np.errstate(all="ignore"):
-        iterate, *_ = starting_point(pairs_of(qp), 0 * qp.q)
+        iterate, *_ = starting_point(sides_of(qp), 0 * qp.q)
     assert iterate.s.max() < 100
 
 

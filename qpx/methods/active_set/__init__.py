@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from qpx.algebra.qp import Point, largest
+from qpx.algebra.qp import Point, largest, onto_bounds
 from qpx.methods.active_set import warm_start, working_set
 from qpx.methods.active_set.model import (
     Entering,
@@ -29,7 +29,6 @@ from qpx.methods.active_set.working_set import by_row, is_row
 from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.optimality.backward_error import ROUNDINGS
 from qpx.optimality.statuses import Cause
-from qpx.reformulations.face import onto_bounds
 from qpx_backends import Array
 
 _MOST_ROUNDS = 3  # of refinement

@@ -1,6 +1,6 @@
 """The direct ellipsoid method of Wu and Guo.
 
-In the coordinates v = (ξ, t) of `reformulations.projective`, f = t(q(ξ/t) - ζ) is convex. Each
+In the coordinates v = (ξ, t) of `projective`, f = t(q(ξ/t) - ζ) is convex. Each
 step cuts the ellipsoid with a violated inequality or with ∇f, and encloses the part that holds
 the solution. The level ζ slides down with the best value found, and the ellipsoid yields a
 lower bound that rises to meet it.
@@ -16,9 +16,9 @@ from qpx.inputs.data import Data
 from qpx.methods.base import Fallback, Method, Rays, Task, require
 from qpx.methods.ellipsoid.multipliers import estimate_multipliers
 from qpx.methods.ellipsoid.projective import enclosing_ball
-from qpx.reformulations.equilibration import Scaling, equilibrate
-from qpx.reformulations.face import Face, no_face, solve_face
-from qpx.reformulations.sides import Sides, sides_of, to_sides
+from qpx.methods.face import Face, no_face, solve_face
+from qpx.methods.slacks import Sides, sides_of, to_sides
+from qpx.numerics.equilibration import Scaling, equilibrate
 from qpx_backends import Array
 
 _MOST_DIMENSIONS = 128

@@ -11,7 +11,7 @@ there beforehand. Ranks differ from member to member: a direction that is not ne
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP
-from qpx.reformulations.sides import Sides, to_sides
+from qpx.methods.slacks import Sides, to_sides
 from qpx_backends import Array
 from qpx_backends.program import batch_shape
 

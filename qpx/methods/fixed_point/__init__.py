@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Fallback, Method, Rays, Task, require
+from qpx.methods.face import Face, no_face, solve_face
 from qpx.methods.fixed_point.preconditioning import precondition
-from qpx.reformulations.equilibration import Scaling
-from qpx.reformulations.face import Face, no_face, solve_face
+from qpx.numerics.equilibration import Scaling
 from qpx_backends import Array
 
 _POWER_STEPS = 30

@@ -7,7 +7,7 @@ it, and each row unit length. Only variables with no curvature take their unit f
 
 from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP
-from qpx.reformulations.equilibration import Scaling, rescaled
+from qpx.numerics.equilibration import Scaling, rescaled
 from qpx_backends import Array
 
 _SWEEPS = 3

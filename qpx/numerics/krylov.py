@@ -5,11 +5,10 @@
 
 The factor is of this system with ρ added to P and with no entry of the diagonal below δ. It hides
 every direction whose curvature is below ρ, and every combination of rows whose squared length is
-below δ. Long chains of differences have such combinations, and plain refinement stalls on them.
-They are few, so a Krylov method finds them in a few steps. This one is Vinsome's Orthomin(1). Its
-norm divides by ρ and δ, which makes the preconditioned matrix nearly symmetric and semidefinite.
-
-The problem must be equilibrated.
+below δ. Long chains of differences have such combinations, and plain iterative refinement stalls
+on them. They are few, so refinement by a Krylov method finds them in a few steps. This one is
+Vinsome's Orthomin(1). Its norm divides by ρ and δ, which makes the preconditioned matrix nearly
+symmetric and semidefinite.
 """
 
 from typing import NamedTuple
@@ -20,10 +19,18 @@ from qpx_backends import Array
 
 _MOST_STEPS = 20
 _RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
-_ESTIMATE = 30.0  # how far a rough solution's residual may exceed regularisation times solution
+_ESTIMATE = 30.0  # how far the residual may exceed regularisation times solution, before refinement
 
 
-class System(NamedTuple):
+class Regularisation(NamedTuple):
+    """What is added to the matrix so that it has a factor."""
+
+    shift: Array  # (..., n), on P's diagonal; unlike the other two, it stays in the system
+    delta: Array  # (..., 1), δ, the dual regularisation, from which ρ follows
+    margin: Array  # (..., 1), that of `kkt.factor`
+
+
+class KKTSystem(NamedTuple):
     """The matrix above, and its factor."""
 
     qp: QP
@@ -33,9 +40,9 @@ class System(NamedTuple):
     rho: Array  # (..., 1), in effect: the margin on weights of 1/δ is more than what was added
     factor: kkt.Factor
 
-    def solve_roughly(self, side: Point) -> Point:
-        """With the regularisation."""
-        return kkt.solve(self.qp, self.factor, *side)
+    def solve_regularised(self, rhs: Point) -> Point:
+        """With no refinement."""
+        return kkt.solve(self.qp, self.factor, *rhs)
 
     def times(self, move: Point) -> Point:
         """The left-hand sides."""
@@ -44,46 +51,45 @@ class System(NamedTuple):
         return Point(dual, qp.rows.times(dx) - self.diagonal * dw)
 
 
-def factored(
-    qp: QP, shift: Array, diagonal: Array, counts: Array, delta: Array, margin: Array
-) -> System:
-    """The system over the rows that `counts` marks. `margin` is that of `kkt.factor`."""
-    xp, rho = qp.xp, _RHO_DELTA * qp.eps / delta
-    weights = xp.where(counts, 1 / xp.maximum(diagonal, delta), 0.0)
+def factored(qp: QP, diagonal: Array, included: Array, regularisation: Regularisation) -> KKTSystem:
+    """The system over the rows that `included` marks."""
+    xp, (shift, delta, margin) = qp.xp, regularisation
+    rho = _RHO_DELTA * qp.eps / delta
+    weights = xp.where(included, 1 / xp.maximum(diagonal, delta), 0.0)
     factor = kkt.factor(qp, shift + rho, weights, margin)
     kept = qp.tol.medium  # this share of ρ and δ stays, so that no system is singular
-    diagonal = xp.where(counts, xp.maximum(diagonal, kept * delta), 0.0)
-    return System(qp, shift + kept * rho, diagonal, delta, margin / delta, factor)
+    diagonal = xp.where(included, xp.maximum(diagonal, kept * delta), 0.0)
+    return KKTSystem(qp, shift + kept * rho, diagonal, delta, margin / delta, factor)
 
 
 class _Search(NamedTuple):
     """All but the count are (..., n + rows)."""
 
-    total: Array
+    solution: Array
     residual: Array  # a row's is scaled by δ times its weight, so that one far inside counts little
     direction: Array  # the last one
     image: Array  # its product with the matrix, of length 1 in the norm
     steps: Array
 
 
-def solve(system: System, side: Point, goal: Point) -> tuple[Point, Array]:
-    """(dx, dw) whose residual is within `goal`, which broadcasts with `side`.
+def solve(system: KKTSystem, rhs: Point, goal: Point) -> tuple[Point, Array]:
+    """(dx, dw) whose residual is within `goal`, which broadcasts with `rhs`.
 
-    The second result (..., 2) is the ratio to the goal of the rough solution's primal and dual
-    residuals, or 0 if neither can reach it.
+    The second result (..., 2) is the ratio to the goal of the primal and dual residuals before
+    refinement, or 0 if neither can reach it.
     """
     qp, backend, xp, n = system.qp, system.qp.backend, system.qp.xp, system.qp.n
-    rough = system.solve_roughly(side)
+    unrefined = system.solve_regularised(rhs)
 
     def halves(vector: Array) -> Point:
         return Point(vector[..., :n], vector[..., n:])
 
-    def running(fixed: tuple[System, Array, Array, Array], last: _Search) -> Array:
+    def running(fixed: tuple[KKTSystem, Array, Array, Array], last: _Search) -> Array:
         return xp.any(abs(last.residual) > fixed[-1], axis=-1) & (last.steps < _MOST_STEPS)
 
-    def step(fixed: tuple[System, Array, Array, Array], last: _Search) -> _Search:
+    def step(fixed: tuple[KKTSystem, Array, Array, Array], last: _Search) -> _Search:
         system, scale, norm, _ = fixed
-        move = system.solve_roughly(halves(xp.where(scale > 0, last.residual / scale, 0.0)))
+        move = system.solve_regularised(halves(xp.where(scale > 0, last.residual / scale, 0.0)))
         direction, image = backend.join(move), scale * backend.join(system.times(move))
         overlap = xp.vecdot(norm * image, last.image)[..., None]
         direction, image = direction - overlap * last.direction, image - overlap * last.image
@@ -91,22 +97,22 @@ def solve(system: System, side: Point, goal: Point) -> tuple[Point, Array]:
         inverse = xp.where(length > 0, 1 / length, 0.0)
         direction, image = inverse * direction, inverse * image
         amount = xp.vecdot(norm * image, last.residual)[..., None]
-        total, residual = last.total + amount * direction, last.residual - amount * image
-        return _Search(total, residual, direction, image, last.steps + 1)
+        solution, residual = last.solution + amount * direction, last.residual - amount * image
+        return _Search(solution, residual, direction, image, last.steps + 1)
 
-    def search() -> tuple[Point, Array]:
+    def refined() -> tuple[Point, Array]:
         of_dual, of_primal = backend.full(qp.q, 1.0), backend.full(qp.upper, 1.0)
         scale = backend.join([of_dual, system.delta * system.factor.weights])
         norm = backend.join([of_dual * (system.delta / system.rho), of_primal])
         enough = backend.join([of_dual * goal.x, of_primal * goal.w])
-        residual = scale * (backend.join(side) - backend.join(system.times(rough)))
+        residual = scale * (backend.join(rhs) - backend.join(system.times(unrefined)))
         dual, primal = (xp.max(v, axis=-1)[..., None] for v in halves(abs(residual) / enough))
         zeros = backend.full(norm, 0.0)
-        first = _Search(backend.join(rough), residual, zeros, zeros, qp.each(0))
+        first = _Search(backend.join(unrefined), residual, zeros, zeros, qp.each(0))
         last = backend.while_loop(running, step, (system, scale, norm, enough), first)
-        return halves(last.total), backend.join([primal, dual])
+        return halves(last.solution), backend.join([primal, dual])
 
-    needed = xp.any(_ESTIMATE * system.rho * abs(rough.x) > goal.x, axis=-1)
-    needed = needed | xp.any(_ESTIMATE * system.delta * abs(rough.w) > goal.w, axis=-1)
+    needed = xp.any(_ESTIMATE * system.rho * abs(unrefined.x) > goal.x, axis=-1)
+    needed = needed | xp.any(_ESTIMATE * system.delta * abs(unrefined.w) > goal.w, axis=-1)
     none = backend.full(qp.q, 0.0, (*qp.each(0).shape, 2))
-    return backend.cond(system.factor.exists & needed, search, (rough, none))
+    return backend.cond(system.factor.exists & needed, refined, (unrefined, none))

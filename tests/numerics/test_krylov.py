@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from qpx.algebra import krylov
 from qpx.algebra.qp import Point
+from qpx.numerics import krylov
 from tests.problems import stacked
 
 
@@ -12,11 +12,12 @@ def projection(rows, target, goal, delta=1e-8):
     """The nearest point to `target` that the rows take to 0; and the rough solution."""
     qp = stacked(np.eye(len(target)), -target, A=rows, b=np.zeros(len(rows)))
     x, w = qp.origin()
-    system = krylov.factored(qp, x, w, w == 0, np.full((1, 1), delta), np.full((1, 1), 4 * qp.eps))
+    regularisation = krylov.Regularisation(x, np.full((1, 1), delta), np.full((1, 1), 4 * qp.eps))
+    system = krylov.factored(qp, w, w == 0, regularisation)
     side, goal = Point(target[None], w), np.full((1, 1), goal)
     with np.errstate(all="ignore"):
         move, excess = krylov.solve(system, side, Point(1e6 * goal, goal))
-    return move.x[0], excess[0], system.solve_roughly(side).x[0]
+    return move.x[0], excess[0], system.solve_regularised(side).x[0]
 
 
 @pytest.mark.parametrize(("order", "n"), [(2, 400), (3, 150)])

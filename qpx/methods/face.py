@@ -7,8 +7,9 @@ wrong guess of the face fails the check.
 import math
 from typing import NamedTuple
 
-from qpx.algebra import kkt, krylov
-from qpx.algebra.qp import QP, Point, largest
+from qpx.algebra import kkt
+from qpx.algebra.qp import QP, Point, largest, onto_bounds
+from qpx.numerics import krylov
 from qpx_backends import Array
 
 _ROUNDINGS = 4  # times eps: a residual below this share of its terms is left alone
@@ -59,21 +60,22 @@ def solve_face(qp: QP, guess: Point, corrections: Array | float = 0.0) -> Face:
     return backend.while_loop(running, step, (qp, qp.each(0.0) + corrections), first).face
 
 
-def _hold(qp: QP, w: Array) -> tuple[krylov.System, Array]:
+def _hold(qp: QP, w: Array) -> tuple[krylov.KKTSystem, Array]:
     """The system of the held rows, and their limits, which are 0 for the other rows."""
     xp, full = qp.xp, qp.backend.full
     limits = xp.where(w > 0, qp.upper, qp.lower)
     held = ((w != 0) | (qp.lower == qp.upper)) & xp.isfinite(limits)
     delta, margin = (qp.each(value)[..., None] for value in (qp.eps**_DELTA, _ROUNDINGS * qp.eps))
-    system = krylov.factored(qp, full(qp.q, qp.eps**_FLAT), full(w, 0.0), held, delta, margin)
+    regularisation = krylov.Regularisation(full(qp.q, qp.eps**_FLAT), delta, margin)
+    system = krylov.factored(qp, full(w, 0.0), held, regularisation)
     return system, xp.where(held, limits, 0.0)
 
 
-def _newton(system: krylov.System, q: Array, limits: Array, start: Point) -> Point:
+def _newton(system: krylov.KKTSystem, q: Array, limits: Array, start: Point) -> Point:
     """The solution near `start`. One step finds it, and later ones mend the error of that step."""
 
     def step(
-        fixed: tuple[krylov.System, Array, Array], last: tuple[Point, Array]
+        fixed: tuple[krylov.KKTSystem, Array, Array], last: tuple[Point, Array]
     ) -> tuple[Point, Array]:
         (system, q, limits), ((x, w), count) = fixed, last
         qp, rows = system.qp, system.qp.rows.absolute()
@@ -95,7 +97,7 @@ def _rounding(qp: QP, terms: Array) -> Array:
     return qp.xp.where(terms > 0, qp.eps * terms, math.inf)
 
 
-def _ray(system: krylov.System, limits: Array, start: Point) -> Point:
+def _ray(system: krylov.KKTSystem, limits: Array, start: Point) -> Point:
     """With no solution, a rough step runs far along a ray. Without q and limits, that remains."""
     qp = system.qp
     ray = _newton(system, *qp.origin(), kkt.refine(qp, system.factor, -qp.q, limits, start))
@@ -131,15 +133,6 @@ def _without_noise(qp: QP, point: Point, before: Array) -> Point:
         xp.where(abs(x) > 2 * qp.eps * length[..., None], x, 0.0),
         xp.where(abs(w) > 2 * qp.eps * force[..., None], w, 0.0),
     )
-
-
-def onto_bounds(qp: QP, point: Point) -> Point:
-    """Put each variable within its bounds, and exactly on one that presses on it."""
-    if not qp.rows.bounds:
-        return point
-    xp, (lb, ub, z_box) = qp.xp, (part[..., -qp.n :] for part in (qp.lower, qp.upper, point.w))
-    x = xp.where((point.x < lb) | ((z_box < 0) & (lb > -math.inf)), lb, point.x)
-    return Point(xp.where((x > ub) | ((z_box > 0) & (ub < math.inf)), ub, x), point.w)
 
 
 def _clean_ray(qp: QP, ray: Array) -> Array:

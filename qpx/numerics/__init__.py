@@ -1,0 +1,11 @@
+"""The numerical parts that the methods, the derivative and the error bound share.
+
+In reading order:
+
+    equilibration    Ruiz scaling; the other files take a problem that has had it
+    krylov           the KKT system, solved by refinement of a regularised factor
+    polish           from a guess of the active rows to an exact solution or certificate
+    sides            the slacks and multipliers of a primal-dual iterate
+    starting_point   a first iterate
+    newton           the primal-dual Newton step
+"""
