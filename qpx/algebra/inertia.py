@@ -38,8 +38,8 @@ def _proves(qp: QP, top: Array, rows: Rows, shift: Array, below: Array, towards:
     hessian, (p, m, _) = cast(SparseMatrix, qp.hessian), rows.sizes
     diagonal = qp.backend.join([shift, below[..., : p + m]]) if rows.blocks else shift
     blocks = [top, *(block.values for block in rows.blocks)]
-    sparse, system = operations(qp.backend), hessian.systems[-1]
+    sparse, system = operations(qp.backend), hessian.kkt_patterns[-1]
     # An entry of the factor is a sum over its row. Its error reaches all the rows of a column.
     row, column = sparse.longest(system)
     rounding = qp.each(towards * qp.eps) * (2 * row + 8) * column
-    return sparse.factor(system, blocks, diagonal, rounding[..., None], evenly=True)[1]
+    return sparse.factor(system, blocks, diagonal, rounding[..., None], same_sign=True)[1]

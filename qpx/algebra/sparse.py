@@ -13,7 +13,7 @@ from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.rows import Rows
 from qpx_backends import Array
 from qpx_backends.base import Operations
-from qpx_backends.sparse import Compressed, Pattern, System, operations
+from qpx_backends.sparse import Compressed, KKTPattern, Pattern, operations
 
 # A tiny pivot that comes before its rows drowns their 1/w in rounding. So with a margin, no
 # variable's diagonal is below this share of what a dense factor would add to it. The whole of that
@@ -25,7 +25,7 @@ class Augmented(NamedTuple):
     """The factor of the matrix above."""
 
     backend: Operations
-    system: System
+    system: KKTPattern
     factor: Array
     reciprocals: Array | None  # (..., rows of M), 1/w
 
@@ -57,7 +57,7 @@ class _Entries(NamedTuple):
     backend: Operations
     values: Array  # (..., entries)
     pattern: Pattern
-    systems: tuple[System, ...]  # of a Hessian: itself alone, and then with the rows
+    kkt_patterns: tuple[KKTPattern, ...]  # of a Hessian: itself alone, and then with the rows
     axis: int = 0  # that of the pattern along which the rows lie; 1 once transposed
 
 
@@ -71,10 +71,10 @@ class SparseMatrix(_Entries, Matrix):
         return self.pattern.sizes[self.axis], self.pattern.sizes[1 - self.axis]
 
     def at_rows(self, vector: Array) -> Array:
-        return operations(self.backend).spread(self.pattern, vector, self.axis)
+        return operations(self.backend).gather(self.pattern, vector, self.axis)
 
     def at_columns(self, vector: Array) -> Array:
-        return operations(self.backend).spread(self.pattern, vector, 1 - self.axis)
+        return operations(self.backend).gather(self.pattern, vector, 1 - self.axis)
 
     def row_sums(self) -> Array:
         return operations(self.backend).sums(self.pattern, self.values, self.axis)
@@ -117,7 +117,7 @@ class SparseMatrix(_Entries, Matrix):
         shift = xp.broadcast_to(shift, (*shift.shape[:-1], self.size[0]))
         if margin is None or isinstance(margin, float):
             margin = backend.full(values, margin or 0.0, (*shared, 1))
-        system = self.systems[-1 if grams else 0]
+        system = self.kkt_patterns[-1 if grams else 0]
         factor, exists = operations(backend).factor(
             system,
             [values, *(block.values for block, _ in grams)],
@@ -135,7 +135,7 @@ class SparseMatrix(_Entries, Matrix):
         )
 
     def stored(self) -> Compressed:
-        return Compressed(self.values, self.pattern, self.systems)
+        return Compressed(self.values, self.pattern, self.kkt_patterns)
 
 
 @as_matrix.register

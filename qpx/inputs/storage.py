@@ -10,7 +10,7 @@ import numpy as np
 from qpx.inputs.arrays import MOST_ENTRIES, check_size, computing, namespace
 from qpx.inputs.sparse import Sparse, is_scipy, take
 from qpx_backends import Native
-from qpx_backends.sparse import Compressed, Pattern, System
+from qpx_backends.sparse import Compressed, KKTPattern, Pattern
 
 MATRICES = ("P", "G", "A")
 # The sparse path pays past this many variables, and up to this share of entries. Matrices that
@@ -117,8 +117,8 @@ def with_systems(parts: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(P := parts["P"], Compressed):
         return parts
     rows = [parts[name].pattern for name in "AG" if name in parts]
-    systems = System(P.pattern), System(P.pattern, *rows)
-    return parts | {"P": P._replace(systems=systems[: 1 + bool(rows)])}
+    patterns = KKTPattern(P.pattern), KKTPattern(P.pattern, *rows)
+    return parts | {"P": P._replace(kkt_patterns=patterns[: 1 + bool(rows)])}
 
 
 def as_given(name: str, given: Any, gradient: Any) -> Any:

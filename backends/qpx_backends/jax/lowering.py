@@ -13,7 +13,7 @@ from qpx_backends.array import Native
 from qpx_backends.base import Backend
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.compiler import CompilerError
-from qpx_backends.fused.source import Signature
+from qpx_backends.fused.signature import Signature
 from qpx_backends.jax.settings import own_settings
 from qpx_backends.memory import entries_within, working_entries
 from qpx_backends.program import Mode, Program, batch_shape
@@ -91,7 +91,7 @@ def on_cpu(call: Call, *arrays: Native) -> list[Native]:
         try:
             first, *later = _custom_calls(signature := call.signature(arrays))
         except CompilerError as error:
-            kernels.excuse(error, call.mode)
+            kernels.warn_or_raise(error, call.mode)
         else:
             shapes = call.result_shapes(arrays)
             results = jax.ffi.ffi_call(first, shapes)(*arrays, signature.parameters)

@@ -1,26 +1,26 @@
 // K = U D⁻¹ U' for a symmetric quasi-definite K, with no pivoting. All lanes share the pattern.
 //
 // U is lower triangular with diagonal D. It is stored column by column, each with 1/D first, and
-// slot 0 says whether it exists. A panel is a run of columns that have the same rows below it.
-// A short panel updates the later ones at once, at places that are listed. A tall one waits until
-// each of them asks, and is then a dense product (Ng and Peyton, "Block Sparse Cholesky Algorithms
-// on Advanced Uniprocessor Computers"). Rows keep the numbers that they have in K, so no vector is
-// ever permuted. panels.py makes the table.
+// slot 0 says whether it exists. A supernode is a run of columns that have the same rows below it.
+// A short one is right-looking: it updates the later columns at once, at places that are listed.
+// The updates from a tall one are left-looking, and are dense products (Ng and Peyton, "Block
+// Sparse Cholesky Algorithms on Advanced Uniprocessor Computers"). Rows keep the numbers that they
+// have in K, so no vector is ever permuted. supernodes.py makes the table.
 
-#define WIDEST 48  // columns of a panel, as in panels.py
-#define HALF_SHORT 12  // a short panel has at most twice this many rows below its first
+#define WIDEST 48  // columns of a supernode, as in supernodes.py
+#define HALF_SHORT 12  // a short supernode has at most twice this many rows below its first
 
 typedef struct {
-  long n, positives, panels;
+  long n, positives, supernodes;
   const int32_t *start;        // of each column in the factor
   const int32_t *list, *rows;  // a column's rows begin at rows[list[column]], with its own
-  const int32_t *first;        // each panel's first column
+  const int32_t *first;        // each supernode's first column
   const int32_t *block_start, *places;    // by block: where its entries go
-  const int32_t *target_start, *targets;  // by panel, or -1 if it is tall: see `eliminate_short`
-  const int32_t *update_start, *updates;  // by panel: see `Update`
+  const int32_t *target_start, *targets;  // by supernode, or -1 if it is tall: see `eliminate_short`
+  const int32_t *update_start, *updates;  // by supernode: see `Update`
 } Elimination;
 
-// The rows of an earlier, tall panel from `offset` on, of which `inside` are columns of this one.
+// The rows of an earlier, tall supernode from `offset` on, of which `inside` are columns of this one.
 // If `joins`, the next update has the same rows.
 typedef struct { int32_t column, width, offset, inside, joins; } Update;
 
@@ -30,7 +30,7 @@ INLINE Elimination elimination_of(const int32_t *t) {
   return e;
 }
 
-// Lanes fill the vector registers. With a single one on a CPU, a pack of rows does.
+// SIMD runs across members. With a single member on a CPU, it runs across a pack of rows instead.
 #if LANES == 1 && !defined(WARP)
 #define PACK (32 / (long)sizeof(real))
 #define PACKS 2
@@ -54,28 +54,29 @@ typedef lanes_real pack;
 #endif
 #define DOWN (PACKS * PACK)
 
-// The panel that is being made.
+// The supernode that is being factored.
 typedef struct {
   slot *column[WIDEST];  // where its first row would be
-  slot *places;          // for each row of K, where it is in this panel
-  slot *terms;           // for each row of K, the sum of the sizes of what its pivot has lost
+  slot *places;          // for each row of K, where it is in this supernode
+  slot *terms;           // for each row of K, the sum of the absolute updates to its pivot
   slot *scaled;          // room for `subtract_product`
-} Panel;
-#define PLACE(panel, row) (*(int32_t *)((panel)->places + (row)))
+} Supernode;
+#define PLACE(node, row) (*(int32_t *)((node)->places + (row)))
 
-// The panel loses u u' / d, for a column u that has `count` rows left.
-INLINE void subtract_column(Panel *panel, const slot *u, lanes_real inverse, const int32_t *rows, long count, long inside) {
+// Subtracts u u' / d from the supernode, for a column u that has `count` rows left.
+INLINE void subtract_column(Supernode *node, const slot *u, lanes_real inverse, const int32_t *rows, long count, long inside) {
   FOR(j, inside) {
-    long at = PLACE(panel, rows[j]);
-    slot *target = panel->column[at];
+    long at = PLACE(node, rows[j]);
+    slot *target = node->column[at];
     lanes_real scaled = u[j].r * inverse, square = scaled * u[j].r;
     target[at].r -= square;
-    panel->terms[rows[j]].r += ABS(square);
-    for (long i = j + 1; i < count; i++) target[PLACE(panel, rows[i])].r -= scaled * u[i].r;
+    node->terms[rows[j]].r += ABS(square);
+    for (long i = j + 1; i < count; i++) target[PLACE(node, rows[i])].r -= scaled * u[i].r;
   }
 }
 
-// A tile of `subtract_product`, in registers. It reads past a column's end, but uses none of that.
+// A tile of `subtract_product`, in registers. It reads past a column's end and discards those
+// results, so the factor is followed by spare slots (_OVERHANG in supernodes.py).
 // `at` has the places of its rows, and -1 past the end.
 INLINE void subtract_tile(slot *const *target, const slot *const *u, const slot *scaled, long depth,
                           const long *at, long i0, long j0, long inside, const int across) {
@@ -101,11 +102,11 @@ INLINE void subtract_tile(slot *const *target, const slot *const *u, const slot 
 }
 
 // `subtract_column` for `depth` columns that have the same rows left.
-ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *const *inverse, long depth,
+ROUTINE void subtract_product(Supernode *node, const slot *const *u, const slot *const *inverse, long depth,
                               const int32_t *rows, long count, long inside) {
   slot *target[WIDEST];
   for (long j0 = 0; j0 < inside; j0 += ACROSS) {
-    slot *scaled = panel->scaled + j0 * depth;
+    slot *scaled = node->scaled + j0 * depth;
     lanes_real terms[ACROSS];
     UNROLLED FOR(j, ACROSS) terms[j] = REAL(0);
     FOR(k, depth) {
@@ -114,15 +115,15 @@ ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *co
       UNROLLED FOR(j, ACROSS) terms[j] += ABS((scaled[k * ACROSS + j].r = entries[j].r * over) * entries[j].r);
     }
     UNROLLED FOR(j, ACROSS) if (j0 + j < inside) {
-      panel->terms[rows[j0 + j]].r += terms[j];
-      target[j0 + j] = panel->column[PLACE(panel, rows[j0 + j])];
+      node->terms[rows[j0 + j]].r += terms[j];
+      target[j0 + j] = node->column[PLACE(node, rows[j0 + j])];
     }
   }
   for (long i0 = 0; i0 < count; i0 += DOWN) {
     long at[DOWN];
-    UNROLLED FOR(i, DOWN) at[i] = i0 + i < count ? PLACE(panel, rows[i0 + i]) : -1;
+    UNROLLED FOR(i, DOWN) at[i] = i0 + i < count ? PLACE(node, rows[i0 + i]) : -1;
     for (long j0 = 0; j0 < inside && j0 < i0 + DOWN; j0 += ACROSS) {
-      const slot *scaled = panel->scaled + j0 * depth;
+      const slot *scaled = node->scaled + j0 * depth;
       if (j0 + 1 == inside) subtract_tile(target, u, scaled, depth, at, i0, j0, inside, 1);
       else subtract_tile(target, u, scaled, depth, at, i0, j0, inside, ACROSS);
     }
@@ -130,7 +131,7 @@ ROUTINE void subtract_product(Panel *panel, const slot *const *u, const slot *co
 }
 
 // Subtracts u u' / d, for the `count` entries below a pivot, which stay in registers. The targets
-// are listed from the last row up, so that one list serves all columns of a panel.
+// are listed from the last row up, so that one list serves all columns of a supernode.
 ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, lanes_real inverse, const int32_t *last_row,
                             long count, const int32_t *target) {
   lanes_real u[2 * HALF_SHORT];
@@ -143,36 +144,36 @@ ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, lanes_real 
   }
 }
 
-// Readies panel p for `subtract_product`, and subtracts what the tall panels before it owe.
-ROUTINE void begin_panel(const Elimination *e, Panel *panel, slot *U, long p) {
+// Readies supernode p for `subtract_product`, and applies the updates from earlier, tall ones.
+ROUTINE void begin_supernode(const Elimination *e, Supernode *node, slot *U, long p) {
   const slot *u[WIDEST], *inverse[WIDEST];
   long first = e->first[p], depth = 0;
-  FOR(i, e->start[first + 1] - e->start[first]) PLACE(panel, e->rows[e->list[first] + i]) = i;
-  FOR(j, e->first[p + 1] - first) panel->column[j] = U + e->start[first + j] - j;
+  FOR(i, e->start[first + 1] - e->start[first]) PLACE(node, e->rows[e->list[first] + i]) = i;
+  FOR(j, e->first[p + 1] - first) node->column[j] = U + e->start[first + j] - j;
   const Update *update = (const Update *)e->updates + e->update_start[p];
   for (long left = e->update_start[p + 1] - e->update_start[p]; left--; update++) {
     const int32_t *start = e->start + update->column, *rows = e->rows + e->list[update->column] + update->offset;
     long offset = update->offset, count = start[1] - start[0] - offset;
     if (!depth && update->width == 1 && !update->joins) {
-      subtract_column(panel, U + *start + offset, U[*start].r, rows, count, update->inside);
+      subtract_column(node, U + *start + offset, U[*start].r, rows, count, update->inside);
       continue;
     }
     FOR(k, update->width) inverse[depth] = U + start[k], u[depth] = inverse[depth] + offset - k, depth++;
     if (update->joins && depth + update[1].width <= WIDEST) continue;
-    subtract_product(panel, u, inverse, depth, rows, count, update->inside);
+    subtract_product(node, u, inverse, depth, rows, count, update->inside);
     depth = 0;
   }
 }
 
-// K has `diagonal` added to the entries of three blocks. Each pivot is moved the way of its sign by
-// `margin` times the size of its terms. The factor exists if K has the inertia that it should.
+// K has `diagonal` added to the entries of three blocks. Each pivot gains the sum of its absolute terms
+// times margin[0] in the first block, or margin[1] below. The factor exists if K has the right inertia.
 ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, const slot *margin,
                            const slot *block0, const slot *block1, const slot *block2, slot *scratch) {
   const Elimination e = elimination_of(table);
   const slot *blocks[3] = {block0, block1, block2}, *u[WIDEST], *inverse[WIDEST];
-  Panel panel;
-  panel.places = scratch, panel.terms = scratch + e.n, panel.scaled = scratch + 2 * e.n;
-  FOR(i, e.n) panel.terms[i].r = REAL(0);
+  Supernode node;
+  node.places = scratch, node.terms = scratch + e.n, node.scaled = scratch + 2 * e.n;
+  FOR(i, e.n) node.terms[i].r = REAL(0);
   for (long at = 0, end = e.start[e.n]; at < end; at++) U[at].r = REAL(0);
   FOR(b, 3) {
     const int32_t *place = e.places + e.block_start[b];
@@ -180,28 +181,28 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
   }
 
   lanes_int finite = INT(-1), positives = INT(0);
-  FOR(p, e.panels) {
+  FOR(p, e.supernodes) {
     long first = e.first[p], width = e.first[p + 1] - first, height = e.start[first + 1] - e.start[first];
     const int32_t *rows = e.rows + e.list[first], listed = e.target_start[p];
-    if (listed < 0 || e.update_start[p] < e.update_start[p + 1]) begin_panel(&e, &panel, U, p);
+    if (listed < 0 || e.update_start[p] < e.update_start[p + 1]) begin_supernode(&e, &node, U, p);
     FOR(j, width) {
       long end = j - j % ACROSS + ACROSS < width ? j - j % ACROSS + ACROSS : width;
       if (listed < 0 && j && j % ACROSS == 0) {
-        FOR(k, j) inverse[k] = panel.column[k] + k, u[k] = panel.column[k] + j;
-        subtract_product(&panel, u, inverse, j, rows + j, height - j, end - j);
+        FOR(k, j) inverse[k] = node.column[k] + k, u[k] = node.column[k] + j;
+        subtract_product(&node, u, inverse, j, rows + j, height - j, end - j);
       }
       slot *column = U + e.start[first + j];
       long row = rows[j], below = height - j - 1;
       lanes_real pivot = column->r + diagonal[row].r;
-      pivot += (row < e.positives ? margin[0].r : margin[1].r) * (panel.terms[row].r + ABS(pivot));
+      pivot += (row < e.positives ? margin[0].r : margin[1].r) * (node.terms[row].r + ABS(pivot));
       lanes_real over = column->r = REAL(1) / pivot;
       finite &= MASK(ABS(pivot + over) < REAL(INF));
       positives -= MASK(pivot > REAL(0));
-      if (listed >= 0) eliminate_short(U, panel.terms, column + below, over, rows + height - 1, below, e.targets + listed);
+      if (listed >= 0) eliminate_short(U, node.terms, column + below, over, rows + height - 1, below, e.targets + listed);
       else for (long next = 1; j + next < end; next++) {
-        slot *target = panel.column[j + next] + j;
+        slot *target = node.column[j + next] + j;
         lanes_real scaled = column[next].r * over;
-        panel.terms[rows[j + next]].r += ABS(scaled * column[next].r);
+        node.terms[rows[j + next]].r += ABS(scaled * column[next].r);
         long i = next;
         for (; i + PACK <= below + 1; i += PACK) PACK_AT(target + i) -= PACK_AT(column + i) * scaled;
         for (; i <= below; i++) target[i].r -= column[i].r * scaled;
@@ -211,11 +212,11 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
   U->r = IF_real(finite & MASK(positives == INT(e.positives)), REAL(1), REAL(0));
 }
 
-// Four columns of a panel share their rows, and so the trips to x.
+// Four columns of a supernode share their rows, and so their loads and stores of x.
 ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const slot *b) {
   const Elimination e = elimination_of(table);
   FOR(i, e.n) x[i].r = b[i].r;
-  FOR(p, e.panels) {
+  FOR(p, e.supernodes) {
     long k = e.first[p], end = e.first[p + 1], count = e.start[k + 1] - e.start[k];
     const int32_t *rows = e.rows + e.list[k];
     const slot *u = U + e.start[k];
@@ -239,7 +240,7 @@ ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const sl
     }
   }
   // Rows are taken from the last up, so that those found most recently are needed last.
-  for (long p = e.panels - 1; p >= 0; p--) {
+  for (long p = e.supernodes - 1; p >= 0; p--) {
     long k = e.first[p + 1] - 1, first = e.first[p], count = e.start[k + 1] - e.start[k];
     const int32_t *rows = e.rows + e.list[k];
     const slot *u = U + e.start[k];

@@ -1,7 +1,7 @@
-"""The analysis for the array path: a factorisation and its solves as lists of like operations.
+"""Level scheduling for the array path: a factorisation and its solves as lists of operations.
 
 Columns at one level of the elimination tree do not depend on each other, so a level is a few
-gathers and one scattered sum, however many columns it has. The factor is stored as in ldl.h,
+gathers and one scatter-add, however many columns it has. The factor is stored as in ldl.h,
 with the columns in the order of their levels.
 """
 
@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpx_backends.sparse.kkt import KKTPattern
 from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
 from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import Tree
-from qpx_backends.sparse.system import System
+from qpx_backends.sparse.symbolic import EliminationTree, graph_of, positions_of
 
 MOST_PRODUCTS = 2**26  # that a factorisation may list, at 20 bytes each
-_LEVEL = 4000  # what a level costs in calls, in the units of `Tree.work`
+_LEVEL_COST = 4000  # what a level costs in calls, in the units of `EliminationTree.work`
 _LONGEST_STEP = 2**17  # operations at once; it bounds the memory that a batch takes
-_STEP = 256  # what one more step of a rolled loop costs, in operations
+_STEP_COST = 256  # what one more step of a rolled loop costs, in operations
 _WIDEST = 64  # columns of a front
-_LIGHT = 12  # a column with no more entries is not worth a front
+_SHORT_COLUMN = 12  # a column with no more entries is not worth a front
 
 
 class Steps(NamedTuple):
@@ -36,8 +36,8 @@ class Front(NamedTuple):
     places: Integers  # of their entries in the factor, column by column
     signs: Integers  # of the pivot of each of its rows
     width: int
-    parent: int  # the front that takes what is left; -1 for none
-    within: Integers  # where the rows that are left are in that front
+    parent: int  # the front that takes its Schur complement; -1 for none
+    within: Integers  # where the rows of that complement are in that front
 
 
 class Levels(NamedTuple):
@@ -54,13 +54,13 @@ class Levels(NamedTuple):
     longest: tuple[int, int]  # of the factor's rows, and of its columns
 
 
-def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
-    """About `listed` products are listed and the rest left to fronts; None lists them all.
+def levels_of(kkt: KKTPattern, most_listed: int | None, rolled: bool) -> Levels:
+    """About `most_listed` products are listed and the rest left to fronts; None lists them all.
 
     If `rolled`, all steps have one length. ValueError if the result would be too large.
     """
-    (tree, level), n = _lowest_tree(system.graph()), system.n
-    in_front = _heavy(tree, listed)
+    (tree, level), n = _lowest_tree(graph_of(kkt.blocks)), kkt.n
+    in_front = _frontal(tree, most_listed)
     columns = by_key(level)
     counts, level, vertex = tree.counts[columns], level[columns], tree.order[columns]
     number = np.empty(n, np.int64)
@@ -68,9 +68,9 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
     start = np.cumsum(np.append(0, counts))
     column, depth = ranges(counts)
     row = number[tree.rows(columns)]
-    keys, signs = column * n + row, np.where(np.arange(n) < system.positives, 1, -1)
+    keys, signs = column * n + row, np.where(np.arange(n) < kkt.positives, 1, -1)
 
-    i, j = (number[tree.rank[index]] for index in system.positions())
+    i, j = (number[tree.rank[index]] for index in positions_of(kkt.blocks))
     sources = np.full(len(keys), len(i), np.int32)
     given = np.searchsorted(keys, np.minimum(i, j) * n + np.maximum(i, j))
     sources[given] = np.arange(len(i))
@@ -86,9 +86,9 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
         owner, step = ranges(lengths[first:last])
         b = seconds[first:last][owner]
         target = np.searchsorted(keys, row[b] * n + row[b + step])
-        tilt = -signs[vertex[row[b]]] * signs[vertex[column[b]]] * (step == 0)
+        sign = -signs[vertex[row[b]]] * signs[vertex[column[b]]] * (step == 0)
         for whole, part in zip(
-            products, (target, b + step, b, start[column[b]], tilt), strict=True
+            products, (target, b + step, b, start[column[b]], sign), strict=True
         ):
             whole[done[first] : done[last]] = part
 
@@ -113,14 +113,14 @@ def levels_of(system: System, listed: int | None, rolled: bool) -> Levels:
     )
 
 
-def _lowest_tree(graph: Graph) -> tuple[Tree, Integers]:
+def _lowest_tree(graph: Graph) -> tuple[EliminationTree, Integers]:
     """The tree with the least cost of work and levels together, and each column's level."""
 
-    def attempt(order: Integers) -> tuple[float, Tree, Integers]:
-        tree, level = Tree(graph, order, compiled=False), [0] * (graph.n + 1)
+    def attempt(order: Integers) -> tuple[float, EliminationTree, Integers]:
+        tree, level = EliminationTree(graph, order, compiled=False), [0] * (graph.n + 1)
         for column, parent in enumerate(tree.parent.tolist()):
             level[parent] = max(level[parent], level[column] + 1)
-        return tree.work + _LEVEL * level[-1], tree, np.array(level[:-1])
+        return tree.work + _LEVEL_COST * level[-1], tree, np.array(level[:-1])
 
     attempts = [attempt(order(graph)) for order in (minimum_degree, nested_dissection)]
     _, tree, level = min(attempts, key=lambda each: each[0])
@@ -128,34 +128,34 @@ def _lowest_tree(graph: Graph) -> tuple[Tree, Integers]:
     return tree, level
 
 
-def _heavy(tree: Tree, listed: int | None) -> np.ndarray:
-    """The columns that go to fronts: the longest ones, and all that are above them."""
+def _frontal(tree: EliminationTree, most_listed: int | None) -> np.ndarray:
+    """The columns that go to fronts: the longest ones, and their ancestors in the tree."""
     counts = np.sort(tree.counts)
     products = np.cumsum(counts * (counts - 1) // 2)
-    if listed is None and products[-1] > MOST_PRODUCTS:
+    if most_listed is None and products[-1] > MOST_PRODUCTS:
         raise ValueError(
             f"The sparse factor of this problem takes {products[-1]:,} multiplications, and the "
             f"limit on this backend's array path is {MOST_PRODUCTS:,}. Use fuse=True, or the "
             "numpy, torch or cupy backend."
         )
-    if listed is None or products[-1] <= listed:
+    if most_listed is None or products[-1] <= most_listed:
         return np.zeros(tree.n, bool)
-    longest = max(_LIGHT, counts[np.searchsorted(products, listed)] - 1)
-    heavy = [*(tree.counts > longest).tolist(), False]
+    longest = max(_SHORT_COLUMN, counts[np.searchsorted(products, most_listed)] - 1)
+    frontal = [*(tree.counts > longest).tolist(), False]
     for column, parent in enumerate(tree.parent.tolist()):
-        heavy[parent] |= heavy[column]
-    return np.array(heavy[:-1])
+        frontal[parent] |= frontal[column]
+    return np.array(frontal[:-1])
 
 
 def _fronts(
-    tree: Tree, heavy: np.ndarray, start: Integers, rows: Integers, signs: Integers
+    tree: EliminationTree, frontal: np.ndarray, start: Integers, rows: Integers, signs: Integers
 ) -> tuple[Front, ...]:
     """All in the tree's numbering of columns."""
     begins = np.zeros(tree.n + 1, bool)
-    begins[tree.panels(_WIDEST)] = True
-    begins[1:-1] |= heavy[1:] != heavy[:-1]
+    begins[tree.supernodes(_WIDEST)] = True
+    begins[1:-1] |= frontal[1:] != frontal[:-1]
     bounds = np.flatnonzero(begins)
-    firsts, ends = (each[heavy[bounds[:-1]]] for each in (bounds[:-1], bounds[1:]))
+    firsts, ends = (each[frontal[bounds[:-1]]] for each in (bounds[:-1], bounds[1:]))
 
     def rows_of(column: int) -> Integers:
         return rows[start[column] : start[column] + tree.counts[column]]
@@ -185,7 +185,9 @@ def _ragged(operands: list[Indices], bounds: Integers) -> Steps:
 def _rolled(operands: list[Indices], bounds: Integers) -> Steps:
     """Short steps are filled up with an index that is out of range."""
     widths = [2**power for power in range(_LONGEST_STEP.bit_length())]
-    width = min(widths, key=lambda width: (-(-np.diff(bounds) // width)).sum() * (_STEP + width))
+    width = min(
+        widths, key=lambda width: (-(-np.diff(bounds) // width)).sum() * (_STEP_COST + width)
+    )
     bounds = _cut(bounds, width)
     used = np.arange(width) < np.diff(bounds)[:, None]
     tables = tuple(np.full(used.shape, 2**31 - 1, np.int32) for _ in operands)

@@ -1,4 +1,4 @@
-"""Each array library's scattered sum, and JAX's loop."""
+"""Each array library's scatter-add, and JAX's loop."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from qpx_backends.sparse.levels import Steps
 
 
 class Standard(OnArrays):
-    """Any library of the Array API. Its scattered sums are made on the host."""
+    """Any library of the Array API. Its scatter-adds are made on the host."""
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         total, index, values = (np.array(self.backend.to_numpy(x)) for x in (array, index, values))
@@ -21,7 +21,7 @@ class Standard(OnArrays):
 
 
 class Numpy(OnArrays):
-    listed = 2**22  # past this a front's calls cost less than the products that they replace
+    most_listed = 2**22  # past this a front's calls cost less than the products that they replace
 
     def take(self, array: Any, index: Any) -> Any:
         return array.take(index, axis=-1)
@@ -36,7 +36,7 @@ class Numpy(OnArrays):
 
 
 class Torch(OnArrays):
-    listed = 2**24  # calls are dearer than NumPy's
+    most_listed = 2**24  # calls cost more than NumPy's
 
     def take(self, array: Any, index: Any) -> Any:
         return array.index_select(-1, index)
@@ -44,13 +44,13 @@ class Torch(OnArrays):
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         return array.index_add_(-1, index, values)
 
-    def _gathered(self, values: Any, index: Any, length: int) -> Any:
+    def _scatter_sum(self, values: Any, index: Any, length: int) -> Any:
         zeros = values.new_zeros((*values.shape[:-1], length))  # batched under vmap, as values is
         return zeros.index_add(-1, self.backend.constant(index, values), values)
 
 
 class Cupy(OnArrays):
-    listed = Torch.listed
+    most_listed = Torch.most_listed
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         import_module("cupy").add.at(array, (..., index), values)
@@ -76,7 +76,4 @@ class Jax(OnArrays):
         return import_module("jax").lax.scan(step, array, operands)[0]
 
 
-def on(backend: Any) -> OnArrays:
-    """The operations for a backend's arrays."""
-    kinds: dict[str, Any] = {"numpy": Numpy, "torch": Torch, "cupy": Cupy, "jax": Jax}
-    return kinds.get(backend.name, Standard)(backend)
+BY_NAME: dict[str, Any] = {"numpy": Numpy, "torch": Torch, "cupy": Cupy, "jax": Jax}

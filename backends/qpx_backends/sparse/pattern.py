@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qpx_backends.program import Table
-from qpx_backends.sparse.memory import Remembers
+from qpx_backends.sparse.cache import Cached
 
 Indices = NDArray[np.int32]
 Integers = NDArray[np.int64]
 
 
 class Sizes(NamedTuple):
-    """All that array code may know of a pattern, since a kernel's recording knows no more."""
+    """All that array code may read of a pattern: in a kernel the positions come at run time."""
 
     rows: int
     columns: int
     entries: int
 
 
-class Pattern(Remembers, Table):
+class Pattern(Cached, Table):
     """Distinct positions in a matrix of `size`, row by row. Equal if their content is."""
 
     header = Path(__file__).with_name("products.h")
@@ -82,7 +82,7 @@ class Compressed(NamedTuple):
 
     values: Any  # (..., entries), in the pattern's order
     pattern: Pattern
-    systems: tuple[Any, ...] = ()  # each `System` with this matrix at its top, for kernels to read
+    kkt_patterns: tuple[Any, ...] = ()  # each `KKTPattern` whose first block this is
 
 
 def starts_of(owners: NDArray[Any], count: int) -> Integers:

@@ -1,7 +1,7 @@
-"""The pattern of the factor that an order of elimination gives."""
+"""Symbolic factorisation: the elimination tree, and the fill that an order of elimination gives."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,31 @@ import numpy as np
 
 from qpx_backends.fused.cpu import compiler
 from qpx_backends.sparse.ordering import Graph
-from qpx_backends.sparse.pattern import Integers
+from qpx_backends.sparse.pattern import Integers, Pattern, starts_of
 
 MOST_ENTRIES = 2**27  # of one member's factor: 1 GiB in float64
 
 
-class Tree:
+def positions_of(blocks: Sequence[Pattern]) -> tuple[Integers, Integers]:
+    """The row and the column of each entry of blocks that stand one below the other."""
+    tops = np.cumsum([0, *(block.size[0] for block in blocks)])
+    rows = [block.rows + top for block, top in zip(blocks, tops, strict=False)]
+    columns = [block.columns for block in blocks]
+    return np.concatenate(rows, dtype=np.int64), np.concatenate(columns, dtype=np.int64)
+
+
+def graph_of(blocks: Sequence[Pattern]) -> Graph:
+    """That of a `KKTPattern`, with each vertex's neighbours in order, which spares AMD a sort."""
+    rows, columns = positions_of(blocks)
+    below = rows > columns
+    rows, columns = rows[below], columns[below]
+    edges = np.concatenate([rows << 32 | columns, columns << 32 | rows])
+    edges.sort()
+    n = sum(block.size[0] for block in blocks)
+    return Graph(starts_of(edges >> 32, n), edges & (2**32 - 1))
+
+
+class EliminationTree:
     """The elimination tree, and the factor's size. Columns are numbered as they are eliminated.
 
     Counting stops past MOST_ENTRIES, and takes no memory for the entries.
@@ -43,8 +62,8 @@ class Tree:
                 "which is the limit: eliminating its variables and rows fills the pattern in."
             )
 
-    def panels(self, widest: int) -> Integers:
-        """The first column of each run that has the same rows below it, and then n."""
+    def supernodes(self, widest: int) -> Integers:
+        """The first column of each run of columns with the same rows below it, and then n."""
         columns, counts = np.arange(self.n), self.counts
         begins = np.ones(self.n, bool)
         begins[1:] = (self.parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
@@ -77,19 +96,19 @@ class Tree:
         self.parent[:], self.counts[:] = parents, counts
 
     def _sets(self) -> Iterator[tuple[int, int, set[int]]]:
-        """With no compiler: each column, its parent, and the rows that it hands to the parent."""
+        """With no compiler: each column, its parent, and the rows below its diagonal."""
         start, later = self.graph.start.tolist(), self.rank[self.graph.neighbours].tolist()
-        handed: dict[int, set[int]] = {}
+        inherited: dict[int, set[int]] = {}
         for column, vertex in enumerate(self.order.tolist()):
-            below = handed.pop(column, None) or set()
+            below = inherited.pop(column, None) or set()
             below.discard(column)
             below.update([row for row in later[start[vertex] : start[vertex + 1]] if row > column])
             parent = column + 1 if column + 1 in below else min(below, default=-1)
             yield column, parent, below
             if below:
-                smaller, larger = sorted((below, handed.get(parent, set())), key=len)
+                smaller, larger = sorted((below, inherited.get(parent, set())), key=len)
                 larger |= smaller
-                handed[parent] = larger
+                inherited[parent] = larger
 
 
 @cache

@@ -42,10 +42,10 @@ int main(int count, char **words) {
   void *pool = dlopen(words[4], RTLD_NOW);
   REQUIRE(pool);
   intptr_t (*thread_count)(void) = dlsym(pool, "qpx_thread_count");
-  void (*spread)(void (*)(void *), void *, intptr_t) = dlsym(pool, "qpx_spread");
+  void (*run_on_threads)(void (*)(void *), void *, intptr_t) = dlsym(pool, "qpx_run_on_threads");
   REQUIRE(thread_count() > 0);
   *(int *)dlsym(pool, "qpx_threads") = threads = atoi(words[1]);
-  spread(meet, 0, thread_count());
+  run_on_threads(meet, 0, thread_count());
 
   Call call = {blocks + 3, (void *)blocks[1], (void *)blocks[2], (void *)blocks[2], now()};
   int stages = 0;
@@ -54,7 +54,7 @@ int main(int count, char **words) {
     void *stage = dlopen(words[5 + stages], RTLD_NOW);
     REQUIRE(stage);
     *(void **)dlsym(stage, "qpx_thread_count") = thread_count;
-    *(void **)dlsym(stage, "qpx_spread") = spread;
+    *(void **)dlsym(stage, "qpx_run_on_threads") = run_on_threads;
     int (*shapes)(const int32_t *, int64_t *) = dlsym(stage, "qpx_shapes");
     int (*run)(const Call *, int64_t, int64_t) = dlsym(stage, "qpx_run");
     REQUIRE(shapes(call.sizes, 0));

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import qpx
-from qpx_backends.sparse import Pattern, System, levels, memory, ordering, panels, symbolic
+from qpx_backends.sparse import KKTPattern, Pattern, cache, levels, ordering, supernodes, symbolic
 
 
 def pattern_of(matrix):
@@ -19,7 +19,7 @@ def pattern_of(matrix):
 def chain(n):
     """A diagonal S, the rows of a chain, and a dense row."""
     blocks = sp.eye_array(n), sp.eye_array(n - 1, n) + sp.eye_array(n - 1, n, k=1), np.ones((1, n))
-    return System(*map(pattern_of, blocks))
+    return KKTPattern(*map(pattern_of, blocks))
 
 
 def scattered(n, per_row, seed=0):
@@ -47,7 +47,7 @@ def test_a_pattern_that_a_kernel_could_not_trust(rows):
 def test_an_analysis_outlives_its_pattern_within_a_limit(monkeypatch):
     words = chain(31).words
     assert chain(31).words is words
-    monkeypatch.setattr(memory, "_MOST_BYTES", 2 * words.nbytes)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2 * words.nbytes)
     assert len(chain(32).words) + len(chain(33).words) > 2 * len(words)
     assert chain(31).words is not words
 
@@ -56,8 +56,8 @@ def test_an_analysis_outlives_its_pattern_within_a_limit(monkeypatch):
 @pytest.mark.parametrize("order", [ordering.minimum_degree, ordering.nested_dissection])
 def test_the_factors_pattern_is_that_of_a_dense_cholesky(order, compiled):
     matrix = scattered(90, 1.5)
-    graph = System(pattern_of(matrix)).graph()
-    tree = symbolic.Tree(graph, order(graph), compiled=compiled)
+    graph = symbolic.graph_of([pattern_of(matrix)])
+    tree = symbolic.EliminationTree(graph, order(graph), compiled=compiled)
     assert sorted(tree.order) == list(range(90))
     filled = np.linalg.cholesky(matrix.toarray()[np.ix_(tree.order, tree.order)]) != 0
     assert list(tree.counts) == list(filled.sum(axis=0))
@@ -70,14 +70,14 @@ def test_a_dense_row_fills_nothing_and_a_chain_has_few_levels(monkeypatch):
     found = levels.levels_of(chain(n), None, False)
     assert len(found.sources) < 9 * n and len(found.forward.bounds) < 40
     monkeypatch.setattr(ordering, "_amd", lambda: None)
-    assert panels.table_of(chain(n)).sizes.factor < 9 * n
+    assert supernodes.table_of(chain(n).blocks).sizes.factor < 9 * n
 
 
 @pytest.mark.parametrize("fuse", [False, None])
 def test_a_factor_past_the_limit_is_refused_before_it_takes_memory(fuse, monkeypatch):
     P = scattered(3000, 4)
-    entries = panels.table_of(System(pattern_of(P))).sizes.factor
-    for module in (symbolic, panels):
+    entries = supernodes.table_of([pattern_of(P)]).sizes.factor
+    for module in (symbolic, supernodes):
         monkeypatch.setattr(module, "MOST_ENTRIES", entries // 20)
     tracemalloc.start()
     with pytest.raises(ValueError, match=f"more than {entries // 20:,} entries"):
@@ -89,4 +89,4 @@ def test_a_factor_past_the_limit_is_refused_before_it_takes_memory(fuse, monkeyp
 
 def test_an_array_path_with_no_fronts_has_a_limit_of_its_own():
     with pytest.raises(ValueError, match="multiplications"):
-        levels.levels_of(System(pattern_of(np.ones((750, 750)))), None, True)
+        levels.levels_of(KKTPattern(pattern_of(np.ones((750, 750)))), None, True)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import qpx_backends
 from qpx_backends import EagerBackend, Mode, Output
-from qpx_backends.sparse import Compressed, Pattern, System, libraries, operations
+from qpx_backends.sparse import Compressed, KKTPattern, Pattern, libraries, operations
 from qpx_backends.tree import tree_map
 
 
@@ -19,7 +19,7 @@ class Given(NamedTuple):
     vector: object
     margin: object
     blocks: tuple
-    system: System
+    kkt: KKTPattern
 
 
 class Found(NamedTuple):
@@ -39,18 +39,18 @@ class Everything:
     def stage(self, backend, given, _):
         ops, (S, B, _) = operations(backend), given.blocks
         values = [block.values for block in given.blocks]
-        factor, exists = ops.factor(given.system, values, given.diagonal, given.margin)
+        factor, exists = ops.factor(given.kkt, values, given.diagonal, given.margin)
         x = given.vector[..., : S.pattern.sizes.rows]
         Bx = ops.times(B.pattern, B.values, x, 0)
-        scaled = B.values * ops.spread(B.pattern, Bx, 0) * ops.spread(B.pattern, x, 1)
-        upper = ops.mirrored(S.pattern, S.values * ops.spread(S.pattern, x, 0))
+        scaled = B.values * ops.gather(B.pattern, Bx, 0) * ops.gather(B.pattern, x, 1)
+        upper = ops.mirrored(S.pattern, S.values * ops.gather(S.pattern, x, 0))
         products = (
             ops.times(B.pattern, B.values, Bx, 1)
             + 2 * ops.sums(B.pattern, scaled, 1)
             + 3 * ops.sums(S.pattern, upper, 0)
             + 4 * ops.diagonal(S.pattern, S.values)
         )
-        return Found(ops.solve(given.system, factor, given.vector), exists, products)
+        return Found(ops.solve(given.kkt, factor, given.vector), exists, products)
 
     def layout(self, given):
         n = given.blocks[0].pattern.sizes.rows
@@ -61,7 +61,7 @@ def example(kind, count, rng):
     """Dense blocks for each member. The last member of a batch is not quasi-definite."""
     if kind == "scattered":
         masks = [rng.random((rows, 40)) < 0.06 for rows in (40, 9, 14)]
-    elif kind == "full":  # wider than a panel, and than a front
+    elif kind == "full":  # wider than a supernode, and than a front
         masks = [rng.random((rows, 101)) < 0.7 for rows in (101, 7, 30)]
     elif kind == "stages":  # separate columns with the same rows
         stage = sp.kron(sp.eye(4) + sp.eye(4, k=-1), np.ones((26, 11))).toarray() > 0
@@ -80,8 +80,8 @@ def example(kind, count, rng):
         Compressed(M[:, mask], Pattern(*np.nonzero(mask), mask.shape))
         for M, mask in zip((S, B, C), masks, strict=True)
     )
-    system = System(*(block.pattern for block in blocks))
-    given = Given(diagonal, rng.standard_normal((count, n + m)), np.zeros((1, 1)), blocks, system)
+    kkt = KKTPattern(*(block.pattern for block in blocks))
+    given = Given(diagonal, rng.standard_normal((count, n + m)), np.zeros((1, 1)), blocks, kkt)
     return given, K + diagonal[..., None] * np.eye(n + m), S, B
 
 
@@ -96,10 +96,10 @@ def example(kind, count, rng):
 def run(request, monkeypatch):
     name = request.param
     if name == "fronts":
-        monkeypatch.setattr(libraries.Numpy, "listed", 50)
+        monkeypatch.setattr(libraries.Numpy, "most_listed", 50)
     if name == "torch":
         pytest.importorskip("torch")
-        monkeypatch.setattr(libraries.Torch, "listed", 5000)
+        monkeypatch.setattr(libraries.Torch, "most_listed", 5000)
     if name == "strict":
         backend = EagerBackend("strict", array_api_strict)
     else:

@@ -123,7 +123,7 @@ def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL
         arguments = recipe, stage, vector_bytes(recipe)
         source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
         loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [], _PARTS)
-    for name in ("qpx_thread_count", "qpx_spread"):
+    for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
     return loaded
 
@@ -192,7 +192,7 @@ def choose(signature: Signature, count: int, mode: Mode) -> Recipe | None:
         if mode.repeated:  # a control loop must not stall when it first needs a later stage
             all_stages(recipe)
     except CompilerError as error:
-        excuse(error, mode)
+        warn_or_raise(error, mode)
         return None
     return recipe
 
@@ -213,7 +213,7 @@ def _takes(recipe: Recipe, signature: Signature) -> bool:
     return bool(first.qpx_shapes(sizes, None))
 
 
-def excuse(error: CompilerError, mode: Mode) -> None:
+def warn_or_raise(error: CompilerError, mode: Mode) -> None:
     """Raise if the caller asked for a kernel. Otherwise say, once, that there will be none."""
     global _warned
     if mode.fuse:

@@ -130,7 +130,7 @@ def _finish(recipe: Recipe, plan: Any, call: int, start: int, count: int, entrie
             try:
                 run = kernels.address(kernels.library(recipe, stage).qpx_run)
             except CompilerError as error:
-                kernels.excuse(error, Mode())
+                kernels.warn_or_raise(error, Mode())
                 return None
             _Call.from_address(call).began += time.monotonic() - asked  # compiling is not solving
             plan[_FIRST_STAGE + stage] = run

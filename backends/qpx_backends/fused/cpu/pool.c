@@ -128,7 +128,7 @@ intptr_t qpx_thread_count(void) { return qpx_threads > 0 ? qpx_threads : allowed
 
 // Call work(job) here and on up to `threads - 1` helpers. Calls may overlap: `work` takes its
 // share from the job until none is left, so it is right with however many helpers turn up.
-void qpx_spread(void (*work)(void *), void *job, intptr_t threads) {
+void qpx_run_on_threads(void (*work)(void *), void *job, intptr_t threads) {
   Task task = {work, job, threads - 1, 0};
   lock();
   while (helpers < task.wanted && start_helper()) helpers++;

@@ -83,7 +83,7 @@ INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {
 #if !PART
 // Set to the functions of pool.c once this library is loaded.
 long (*qpx_thread_count)(void);
-void (*qpx_spread)(void (*work)(void *), void *job, long threads);
+void (*qpx_run_on_threads)(void (*work)(void *), void *job, long threads);
 
 static void work(void *job) {
   char *memory = malloc(((Job *)job)->slots * sizeof(slot) + 64);
@@ -115,7 +115,7 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
   }
   if (threads > 1) {
     job.share *= 1 + tiles / threads / 32;  // small enough shares to even out
-    qpx_spread(work, &job, threads);
+    qpx_run_on_threads(work, &job, threads);
   } else {
     work(&job);
   }

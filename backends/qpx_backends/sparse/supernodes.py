@@ -1,17 +1,23 @@
-"""The analysis for kernels: the table that ldl.h reads."""
+"""The supernodal analysis for kernels: the table that ldl.h reads."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
-from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import MOST_ENTRIES, Tree, library
-from qpx_backends.sparse.system import System
+from qpx_backends.sparse.pattern import Indices, Integers, Pattern, by_key, ranges, starts_of
+from qpx_backends.sparse.symbolic import (
+    MOST_ENTRIES,
+    EliminationTree,
+    graph_of,
+    library,
+    positions_of,
+)
 
-_WIDEST = 48  # columns of a panel, as in ldl.h
-_SHORT = 24  # rows below the first of a short panel, as in ldl.h
-_OVERHANG = 16  # the most rows or columns by which a tile can pass the end of a panel
+_WIDEST = 48  # columns of a supernode, as in ldl.h
+_SHORT = 24  # rows below the first of a short supernode, as in ldl.h
+_OVERHANG = 16  # the most rows or columns by which a tile can pass the end of a supernode
 # The work of a factorisation, for each edge of the graph, at which METIS may repay its own time.
 _WORTH_DISSECTING = 4000
 
@@ -25,46 +31,46 @@ class Sizes(NamedTuple):
     column: int
 
 
-class Panels(NamedTuple):
+class SupernodeTable(NamedTuple):
     """A `Table`'s two parts."""
 
     sizes: Sizes
     words: Indices
 
 
-def table_of(system: System) -> Panels:
-    """ValueError if the factor would be too large."""
-    tree, n = _cheapest_tree(system.graph()), system.n
-    first = tree.panels(_WIDEST)
+def table_of(blocks: Sequence[Pattern]) -> SupernodeTable:
+    """For the blocks of a `KKTPattern`. ValueError if the factor would be too large."""
+    tree = _cheapest_tree(graph_of(blocks))
+    n, first = tree.n, tree.supernodes(_WIDEST)
     widths, heights = np.diff(first), tree.counts[first[:-1]]
-    rows, panel_of = tree.rows(first[:-1]), np.repeat(np.arange(len(widths)), widths)
+    rows, supernode_of = tree.rows(first[:-1]), np.repeat(np.arange(len(widths)), widths)
     tops = np.cumsum(heights) - heights
-    lists = (tops - first[:-1])[panel_of] + np.arange(n)
+    lists = (tops - first[:-1])[supernode_of] + np.arange(n)
     start = np.cumsum(np.append(1, tree.counts))
 
     # S's upper triangle goes where its mirror image does, and holds the same values.
-    i, j = (tree.rank[index] for index in system.positions())
+    i, j = (tree.rank[index] for index in positions_of(blocks))
     i, j, owner = np.maximum(i, j), np.minimum(i, j), np.repeat(np.arange(len(widths)), heights)
-    places = np.searchsorted(owner * n + rows, panel_of[j] * n + i) + (start[:-1] - lists)[j]
-    entries = [0, *(block.entries for block in system.blocks), 0, 0][:4]
+    places = np.searchsorted(owner * n + rows, supernode_of[j] * n + i) + (start[:-1] - lists)[j]
+    entries = [0, *(block.entries for block in blocks), 0, 0][:4]
 
     target_start, targets = _targets(first, start, lists, rows)
     parts = [
         *(start, lists, tree.order[rows], first, np.cumsum(entries), places, target_start, targets),
-        *_updates(first, tops, rows, panel_of, owner, target_start < 0),
+        *_updates(first, tops, rows, supernode_of, owner, target_start < 0),
     ]
-    head = [n, system.positives, len(widths)]
+    head = [n, blocks[0].size[0], len(widths)]
     offsets = np.cumsum([len(head) + len(parts), *map(len, parts[:-1])])
     words = np.concatenate([head, offsets, *parts], dtype=np.int32)
     longest = int(np.bincount(rows, widths[owner]).max()), int(heights.max())
     scratch = 2 * n + _WIDEST * (int(widths.max()) + _OVERHANG)
-    return Panels(Sizes(int(start[-1]) + _OVERHANG, scratch, *longest), words)
+    return SupernodeTable(Sizes(int(start[-1]) + _OVERHANG, scratch, *longest), words)
 
 
-def _cheapest_tree(graph: Graph) -> Tree:
-    tree = Tree(graph, minimum_degree(graph), compiled=True)
+def _cheapest_tree(graph: Graph) -> EliminationTree:
+    tree = EliminationTree(graph, minimum_degree(graph), compiled=True)
     if tree.work > _WORTH_DISSECTING * (len(graph.neighbours) + graph.n):
-        other = Tree(graph, nested_dissection(graph), compiled=True)
+        other = EliminationTree(graph, nested_dissection(graph), compiled=True)
         tree = other if other.work < tree.work else tree
     tree.require_fit()
     return tree
@@ -73,7 +79,7 @@ def _cheapest_tree(graph: Graph) -> Tree:
 def _targets(
     first: Integers, start: Integers, lists: Integers, rows: Integers
 ) -> tuple[Integers, Indices]:
-    """The lists of the short panels. With no compiler for the host, all panels count as tall."""
+    """The lists of the short supernodes. With no compiler for the host, all count as tall."""
     below = np.diff(start)[first[:-1]] - 1
     short = (below <= _SHORT) & (library() is not None)
     lengths = below * (below + 1) // 2 * short
@@ -86,29 +92,34 @@ def _targets(
 
 
 def _updates(
-    first: Integers, tops: Integers, rows: Integers, panel_of: Integers, owner: Integers, tall: Any
+    first: Integers,
+    tops: Integers,
+    rows: Integers,
+    supernode_of: Integers,
+    owner: Integers,
+    tall: Any,
 ) -> tuple[Integers, Integers]:
-    """A tall panel's rows fall into runs, one in each later panel that it updates."""
+    """A tall supernode's rows fall into runs, one in each later supernode that it updates."""
     if not tall.any():
         return np.zeros_like(first), first[:0]
     ends, kept = np.append(tops[1:], len(rows)), np.flatnonzero(tall[owner])
-    sources, targets = owner[kept], panel_of[rows[kept]]
+    sources, targets = owner[kept], supernode_of[rows[kept]]
     runs = np.flatnonzero(np.diff(targets, prepend=-1) | np.diff(sources, prepend=-1))
     later = np.flatnonzero(targets[runs] != sources[runs])
     later = later[by_key(targets[runs[later]])]
     runs, inside = runs[later], np.diff(runs, append=len(kept))[later]
     source, target, begins = sources[runs], targets[runs], kept[runs]
 
-    # Columns with the same rows left make one product, though they are not one panel. Those
-    # that are worth it are brought together by a sum over their rows, and then compared.
+    # Updates with the same remaining rows can be one dense product. Candidates are sorted together
+    # by a hash of those rows, and then compared exactly.
     left = ends[source] - begins
     sums = np.cumsum(np.append(0, rows * rows))
-    mark = np.where(left > 2, sums[ends[source]] - sums[begins], 0)
-    together = np.argsort(target << 32 | mark & (2**32 - 1), kind="stable")
-    source, begins, inside, left, mark = (
-        each[together] for each in (source, begins, inside, left, mark)
+    hashes = np.where(left > 2, sums[ends[source]] - sums[begins], 0)
+    together = np.argsort(target << 32 | hashes & (2**32 - 1), kind="stable")
+    source, begins, inside, left, hashes = (
+        each[together] for each in (source, begins, inside, left, hashes)
     )
-    alike = np.flatnonzero((mark[:-1] == mark[1:]) & (left[:-1] == left[1:]) & (left[1:] > 2))
+    alike = np.flatnonzero((hashes[:-1] == hashes[1:]) & (left[:-1] == left[1:]) & (left[1:] > 2))
     joins = np.zeros(len(source), np.int64)
     if len(alike):
         pair, step = ranges(left[alike])

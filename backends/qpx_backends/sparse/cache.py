@@ -1,4 +1,4 @@
-"""What has been derived from patterns, kept under their content: one made anew finds its own."""
+"""What has been derived from patterns, cached by content, so that an equal pattern finds it too."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -13,7 +13,7 @@ _latest: dict[Hashable, tuple[Any, int]] = {}
 _lock = threading.Lock()
 
 
-class Remembers:
+class Cached:
     """An immutable object that is known by a digest of its content."""
 
     digest: bytes
