@@ -52,9 +52,9 @@ class Operations(ABC):
         if len(vectors) == 1:
             return vectors[0]
         batch = batch_shape(tuple(vectors), vectors[0].ndim - 1)
-        return self.xp.concat([self.spread(vector, batch) for vector in vectors], axis=-1)
+        return self.xp.concat([self.broadcast_batch(vector, batch) for vector in vectors], axis=-1)
 
-    def spread(self, array: Array, batch: Shape) -> Array:
+    def broadcast_batch(self, array: Array, batch: Shape) -> Array:
         """Broadcast the leading axes to `batch`."""
         shape = (*batch, *array.shape[len(batch) :])
         return array if array.shape == shape else self.xp.broadcast_to(array, shape)
@@ -310,7 +310,9 @@ class Backend(Operations):
         inputs = map_static(lambda item: float(item) if isinstance(item, Setting) else item, inputs)
 
         def call(stage: Callable[..., Any], earlier: Any) -> Any:
-            return tree_map(lambda leaf: self.spread(leaf, batch), stage(self, inputs, earlier))
+            return tree_map(
+                lambda leaf: self.broadcast_batch(leaf, batch), stage(self, inputs, earlier)
+            )
 
         first, *later = program.stages
         outputs = call(first, None)

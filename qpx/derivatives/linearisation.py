@@ -258,7 +258,7 @@ class Linearisation:
 
     def _solve(self, dual: Array, primal: Array) -> Array:
         batch = tuple(self.usable.shape)
-        vector = self.backend.spread(self.backend.join([dual, primal]), batch)
+        vector = self.backend.broadcast_batch(self.backend.join([dual, primal]), batch)
         result = self.backend.solve_symmetric(self.system, self.conditions, vector)
         self._last_solve = vector, result
         return result

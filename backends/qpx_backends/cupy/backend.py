@@ -127,7 +127,10 @@ class CupyBackend(EagerBackend):
 
         batch = batch_shape((lower, sides), lower.ndim - 2)  # it does not broadcast
         return solve_triangular(
-            self.spread(lower, batch), self.spread(sides, batch), trans=trans, lower=True
+            self.broadcast_batch(lower, batch),
+            self.broadcast_batch(sides, batch),
+            trans=trans,
+            lower=True,
         )
 
     def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:

@@ -94,7 +94,7 @@ class JaxBackend(Backend):
     def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
         # The axes along which the factor is shared become its right-hand sides.
         rank = vector.ndim - 1
-        vector = self.spread(vector, batch_shape((lower, vector), rank))
+        vector = self.broadcast_batch(vector, batch_shape((lower, vector), rank))
         shared = tuple(axis for axis in range(rank) if lower.shape[axis] == 1)
         last = tuple(range(-len(shared), 0))
         sides = jnp.moveaxis(vector, shared, last)
@@ -127,7 +127,7 @@ class JaxBackend(Backend):
         def unfinished(arrays: list[Native]) -> Native:
             return jnp.any(running(constants, rebuild(state, arrays)))
 
-        start = [self.spread(leaf, batch) for leaf in leaves(state)]
+        start = [self.broadcast_batch(leaf, batch) for leaf in leaves(state)]
         return rebuild(state, jax.lax.while_loop(unfinished, body, start))
 
     def cond(self, needed: Native, compute: Callable[[], State], otherwise: State) -> State:

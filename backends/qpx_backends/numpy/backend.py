@@ -123,7 +123,7 @@ class NumpyBackend(EagerBackend):
 
     def shifted_cholesky(self, matrix: Native, shift: Native) -> tuple[Native, Native]:
         count, n = max(len(matrix), len(shift)), matrix.shape[-1]
-        shifted = np.array(self.spread(matrix, (count,)), order="C")
+        shifted = np.array(self.broadcast_batch(matrix, (count,)), order="C")
         shifted.reshape(count, n * n)[:, :: n + 1] += shift
         return self._factor(shifted, overwrite=True)
 
@@ -176,7 +176,7 @@ class NumpyBackend(EagerBackend):
             return super().while_loop(running, step, constants, state)
         # Members are saved as they finish. They then idle along, unread, until enough of them
         # have finished to make copying the others out worth while.
-        final = tree_map(lambda leaf: np.array(self.spread(leaf, live.shape)), state)
+        final = tree_map(lambda leaf: np.array(self.broadcast_batch(leaf, live.shape)), state)
         members = np.arange(len(live))
         while live.any():
             if live.mean() < _COMPACT_BELOW:
@@ -196,7 +196,9 @@ class NumpyBackend(EagerBackend):
             return EagerBackend.run_stages(NumpyBackend(compacts=False), program, inputs, rank)
         batch: Shape = batch_shape(inputs, rank)
         first, *later = program.stages
-        outputs = tree_map(lambda leaf: self.spread(leaf, batch), first(self, inputs, None))
+        outputs = tree_map(
+            lambda leaf: self.broadcast_batch(leaf, batch), first(self, inputs, None)
+        )
         for stage in later:
             if (pending := outputs.pending).any():
                 results = stage(self, *_subset((inputs, outputs), pending))

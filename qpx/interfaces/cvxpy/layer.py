@@ -92,7 +92,7 @@ class Layer:
         solution, xp = call.solve(), call.xp
         shapes = [result.shape for result in (*model.variables, *model.duals)]
         with call.computing():
-            status, solved = call.spread(solution.status), call.spread(solution.solved)
+            status, solved = call.broadcast(solution.status), call.broadcast(solution.solved)
             stopped = (status >= int(Status.MAX_ITERATIONS)) & (solution.iterations > 0)
             flat = call.of(call.plan.everything)
             best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
@@ -188,7 +188,7 @@ class _Call:
             self.evaluation.blocks[block] = getattr(solution, name)
         return solution
 
-    def spread(self, array: Native, core: int = 0) -> Native:
+    def broadcast(self, array: Native, core: int = 0) -> Native:
         """With all the batch's axes: the QP lacks those of a parameter that does not change it."""
         own = tuple(array.shape[: array.ndim - core])
         batch = broadcast_shapes(own, self.batch)
@@ -200,7 +200,7 @@ class _Call:
 
     def split(self, flat: Native, shapes: Sequence[tuple[int, ...]]) -> tuple[Native, ...]:
         """Arrays of these shapes for each member, from one vector."""
-        flat = self.spread(self.xp.astype(flat, self.dtype, copy=False), core=1)
+        flat = self.broadcast(self.xp.astype(flat, self.dtype, copy=False), core=1)
         arrays, start = [], 0
         for shape in shapes:
             end = start + math.prod(shape)

@@ -86,7 +86,7 @@ def _columns(qp: QP, identity: Array) -> Array:
     blocks = [block.dense().mT for block in qp.rows.blocks]
     blocks += [identity] if qp.rows.bounds else []
     batch = batch_shape(tuple(blocks), identity.ndim - 2)
-    return qp.xp.concat([qp.backend.spread(block, batch) for block in blocks], axis=-1)
+    return qp.xp.concat([qp.backend.broadcast_batch(block, batch) for block in blocks], axis=-1)
 
 
 def _least_squares(qp: QP, basis: Basis, used: Array, target: Array) -> Array:
