@@ -7,7 +7,7 @@ import pytest
 
 import qpx
 from qpx.methods import FixedPoint
-from qpx.methods.fixed_point import softplus_excess
+from qpx.methods.fixed_point.method import softplus_excess
 from tests.problems import planted
 
 EXTRAGRADIENT = FixedPoint(smoothing=1.0, restarts=False, cleans_up=False, equilibrates=False)

@@ -12,7 +12,6 @@ from qpx.optimality.residuals import row_tolerances
 from qpx_backends import Array
 
 _SHARE = 0.1  # of the tolerance, by which a row may be violated without entering
-_PROXIMAL = 0.5  # as a power of eps: its bias in x is then as large as the rounding that it causes
 
 
 class Model(NamedTuple):
@@ -20,11 +19,11 @@ class Model(NamedTuple):
     margin: Array  # (..., rows), a violation that is ignored,
     share: Array  # (..., 1), with this share of the row's value
     scale: Array  # (..., rows), what gives each row unit length
-    urgency: Array  # (..., rows), the weight of a violation; equalities go first
-    reach: Array  # (..., n), the diagonal of P⁻¹
+    priority: Array  # (..., rows), the weight of a violation; equalities go first
+    inverse_diagonal: Array  # (..., n), the diagonal of P⁻¹
     shift: Array  # (..., n), the proximal term's weights; 0 for a definite P
-    depth: Array  # (...), the P-norm of the first x, whose rounding stays in all later ones
-    leeway: Array  # (...), a share of the relative tolerance
+    start_norm: Array  # (...), the P-norm of the first x, whose rounding stays in all later ones
+    conflict_tolerance: Array  # (...), relative: by how much dependent rows may conflict
     factored: Array  # (...)
 
 
@@ -32,7 +31,7 @@ class Entering(NamedTuple):
     multiplier: Multiplier
     scale: Array  # (...), its row's
     sign: Array  # (...), the way it moves
-    excess: Array  # (...), how far its row still is from the limit
+    violation: Array  # (...), how far its row still is from the limit
 
 
 class State(NamedTuple):
@@ -40,7 +39,7 @@ class State(NamedTuple):
     values: Array  # (..., rows), Cx
     working: WorkingSet
     entering: Entering
-    capped: Array | None  # (..., rows), ±1 for a soft row whose multiplier rests at its penalty
+    capped: Array | None  # (..., rows), ±1 for a soft row whose multiplier is at its penalty
     halted: Array  # (...)
 
 
@@ -55,9 +54,9 @@ def start(task: Task) -> tuple[Model, State]:
     slope = backend.matvec(root.matrix, -qp.q)
     x = backend.vecmat(slope, root.matrix)
 
-    urgency = xp.where(qp.lower == qp.upper, scale / qp.eps, scale)
+    priority = xp.where(qp.lower == qp.upper, scale / qp.eps, scale)
     if qp.penalty is not None:
-        urgency = xp.where(qp.penalty > 0, urgency, 0.0)
+        priority = xp.where(qp.penalty > 0, priority, 0.0)
     margin = backend.when(
         tolerance.given > 0,
         lambda: _SHARE * row_tolerances(qp, tolerance, 0 * qp.row_norms),
@@ -68,11 +67,11 @@ def start(task: Task) -> tuple[Model, State]:
         margin=margin,
         share=(zero + (4 * qp.eps + _SHARE * tolerance.given * tolerance.relative))[..., None],
         scale=scale,
-        urgency=urgency,
-        reach=xp.sum(root.matrix * root.matrix, axis=-2),
+        priority=priority,
+        inverse_diagonal=xp.sum(root.matrix * root.matrix, axis=-2),
         shift=shift,
-        depth=xp.sqrt(xp.vecdot(slope, slope)),
-        leeway=zero + _SHARE * tolerance.relative,
+        start_norm=xp.sqrt(xp.vecdot(slope, slope)),
+        conflict_tolerance=zero + _SHARE * tolerance.relative,
         factored=root.definite > 0,
     )
     return model, State(
@@ -88,7 +87,7 @@ def start(task: Task) -> tuple[Model, State]:
 def _regularised(task: Task, scale: Array) -> tuple[InverseRoot, Array]:
     """The factor of P plus proximal weights, and those weights.
 
-    They are small beside P's diagonal, or else beside a typical force over a typical distance.
+    They are small beside P's diagonal, or else beside ‖q‖ over a typical distance to a limit.
     """
     qp, xp = task.qp, task.qp.xp
     nearest = xp.minimum(abs(qp.lower), abs(qp.upper))
@@ -96,11 +95,12 @@ def _regularised(task: Task, scale: Array) -> tuple[InverseRoot, Array]:
     known = (distances > 0) & (distances < math.inf)
     roots = xp.where(known, xp.sqrt(xp.sqrt(distances)), 0.0)  # so that far limits count little
     mean = xp.sum(roots, axis=-1) / xp.sum(xp.astype(known, roots.dtype), axis=-1)
-    stiffness = largest(xp, qp.q) / xp.where(mean > 0, mean * mean * mean * mean, 1.0)
-    stiffness = xp.where(stiffness > 0, stiffness, xp.max(qp.P_norms, axis=-1))[..., None]
+    curvature = largest(xp, qp.q) / xp.where(mean > 0, mean * mean * mean * mean, 1.0)
+    curvature = xp.where(curvature > 0, curvature, xp.max(qp.P_norms, axis=-1))[..., None]
     diagonal = qp.hessian.diagonal()
-    sizes = xp.where(diagonal > 0, diagonal, xp.where(stiffness > 0, stiffness, 1.0))
-    shift = qp.eps**_PROXIMAL * sizes + task.convexity.P_shift
+    sizes = xp.where(diagonal > 0, diagonal, xp.where(curvature > 0, curvature, 1.0))
+    # At this size, the bias in x equals the rounding error that the ill conditioning causes.
+    shift = qp.tol.medium * sizes + task.convexity.P_shift
     return inverse_root(qp.hessian, shift), shift
 
 
@@ -108,7 +108,7 @@ def at_limit(model: Model, row: Array, at_upper: Array) -> tuple[Multiplier, Arr
     """A zero multiplier for one limit of a row, and the row's scale."""
     qp, xp, pick = model.qp, model.qp.xp, model.qp.backend.pick
     scale, cap = pick(model.scale, row), qp.each(math.inf)
-    equal = pick(model.urgency, row) > scale
+    equal = pick(model.priority, row) > scale
     if qp.penalty is not None:
         cap = pick(qp.penalty, row) / scale
     low, high = xp.where(at_upper & ~equal, 0.0, -cap), xp.where(at_upper | equal, cap, 0.0)
@@ -118,7 +118,7 @@ def at_limit(model: Model, row: Array, at_upper: Array) -> tuple[Multiplier, Arr
 def direction_of(model: Model, working: WorkingSet, row: Array, scale: Array) -> Direction:
     """What raising that row's multiplier does."""
     normal = model.qp.rows.row(row, model.qp.q) * scale[..., None]
-    return working_set.direction(model.qp, working, normal, model.reach)
+    return working_set.direction(model.qp, working, normal, model.inverse_diagonal)
 
 
 def multipliers(model: Model, state: State, u: Array) -> Array:

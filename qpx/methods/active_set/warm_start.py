@@ -14,7 +14,7 @@ _LONGEST_STAGE = 16  # rows that a warm start may be shifted by
 
 
 def adopt(model: Model, state: State, start: Point) -> State:
-    """Start from the rows that were active at `start`, less those that now pull the wrong way."""
+    """Start from the rows that were active at `start`, less those whose multiplier changes sign."""
     qp, backend, xp, values = model.qp, model.qp.backend, model.qp.xp, state.values
     violated = xp.any((values > qp.upper) | (values < qp.lower), axis=-1)
     none = backend.full(values, 0.0), state.capped
@@ -29,15 +29,15 @@ def adopt(model: Model, state: State, start: Point) -> State:
         row = xp.argmax(abs(sides), axis=-1)
         at_upper = backend.pick(sides, row) > 0
         own, scale = at_limit(model, row, at_upper)
-        its = direction_of(model, working, row, scale)
+        direction = direction_of(model, working, row, scale)
         limit = xp.where(at_upper, backend.pick(qp.upper, row), backend.pick(qp.lower, row))
-        joins = its.curvature > 0
-        t = xp.where(joins, (xp.vecdot(its.normal, x) - limit * scale) / its.curvature, 0.0)
-        held = working.held._replace(u=working.held.u - t[..., None] * its.r)
-        working = working_set.exchange(
-            qp, model.shift, working._replace(held=held), own._replace(u=t), its, joins, qp.each(-1)
-        )
-        return x - t[..., None] * its.z, working, xp.where(is_row(qp, row), 0.0, sides)
+        joins = direction.curvature > 0
+        violation = xp.vecdot(direction.normal, x) - limit * scale
+        t = xp.where(joins, violation / direction.curvature, 0.0)
+        held = working.held._replace(u=working.held.u - t[..., None] * direction.r)
+        working, own = working._replace(held=held), own._replace(u=t)
+        working = working_set.exchange(qp, model.shift, working, own, direction, joins, qp.each(-1))
+        return x - t[..., None] * direction.z, working, xp.where(is_row(qp, row), 0.0, sides)
 
     def outside(state: State) -> Array:
         row, u, low, high = state.working.held
@@ -67,21 +67,21 @@ def _solved(model: Model, state: State) -> State:
 def _guess(qp: QP, free_values: Array, start: Point) -> tuple[Array, Array | None]:
     """The side on which each row is held, or 0; and the same for soft rows at their penalties."""
     xp, w = qp.xp, _aligned(qp, free_values, start.w)
-    force = abs(w) * qp.row_norms
-    strongest = largest(xp, force)
+    sizes = abs(w) * qp.row_norms
+    most = largest(xp, sizes)
 
-    def touched() -> Array:
+    def at_limits() -> Array:
         values = qp.rows.times(start.x)
         near = qp.tol.medium * (qp.row_norms * largest(xp, start.x)[..., None] + abs(values))
         at_lower = xp.where(abs(values - qp.lower) <= near, -1.0, 0 * near)
         return xp.where(abs(values - qp.upper) <= near, 1.0, at_lower)
 
-    pressed = xp.where(force > qp.tol.medium * strongest[..., None], xp.sign(w), 0.0)
-    sides = admissible(qp._replace(penalty=None), qp.backend.cond(strongest == 0, touched, pressed))
+    signs = xp.where(sizes > qp.tol.medium * most[..., None], xp.sign(w), 0.0)
+    sides = admissible(qp._replace(penalty=None), qp.backend.cond(most == 0, at_limits, signs))
     if qp.penalty is None:
         return sides, None
-    rests = abs(w) >= qp.penalty
-    return xp.where(rests, 0.0, sides), xp.where(rests & (w != 0), sides, 0.0)
+    capped = abs(w) >= qp.penalty
+    return xp.where(capped, 0.0, sides), xp.where(capped & (w != 0), sides, 0.0)
 
 
 def _aligned(qp: QP, free_values: Array, w: Array) -> Array:

@@ -26,9 +26,7 @@ class Multiplier(NamedTuple):
 class WorkingSet(NamedTuple):
     basis: Array  # (..., n, n), one direction a row
     held: Multiplier
-    slot: (
-        Array  # (..., rows), each row's place in the basis; or -1; or -2 if it has been passed over
-    )
+    slot: Array  # (..., rows), each row's place in the basis; or -1; or -2 if it was skipped
 
 
 class Direction(NamedTuple):
@@ -38,8 +36,8 @@ class Direction(NamedTuple):
     coordinates: Array  # (..., n), the row in the basis
     z: Array  # (..., n), x moves by minus this
     r: Array  # (..., n), and the multipliers in the slots by minus this
-    curvature: Array  # (...), the row's value falls by this; 0 if it depends on working rows
-    reach: Array  # (...), about what that would be with no working rows
+    curvature: Array  # (...), the row's Schur complement: its value falls by this; 0 if dependent
+    free_curvature: Array  # (...), about what that would be with no working rows
 
 
 def empty(qp: QP, inverse_root: Array) -> WorkingSet:
@@ -59,22 +57,22 @@ def by_row(qp: QP, working: WorkingSet, by_slot: Array) -> Array:
     return qp.xp.where(slot >= 0, qp.backend.take(by_slot, qp.xp.maximum(slot, 0)), 0.0)
 
 
-def direction(qp: QP, working: WorkingSet, normal: Array, reach: Array) -> Direction:
-    """The paper's z and r for one unit row. `reach`, the diagonal of P⁻¹, sets what is noise."""
+def direction(qp: QP, working: WorkingSet, normal: Array, inverse_diagonal: Array) -> Direction:
+    """The paper's z and r for one unit row. P⁻¹'s diagonal gives the scale of rounding."""
     backend, xp, noise = qp.backend, qp.xp, qp.tol.tight
     coordinates, occupied = backend.matvec(working.basis, normal), working.held.row >= 0
     free = xp.where(occupied, 0.0, coordinates)
     curvature = xp.vecdot(free, free)
-    alone = xp.vecdot(normal * normal, reach)
-    independent = curvature > noise**2 * alone
-    matters = occupied & (independent[..., None] | (abs(coordinates) > noise))
+    free_curvature = xp.vecdot(normal * normal, inverse_diagonal)
+    independent = curvature > noise**2 * free_curvature
+    significant = occupied & (independent[..., None] | (abs(coordinates) > noise))
     return Direction(
         normal,
         coordinates,
         backend.vecmat(xp.where(independent[..., None], free, 0.0), working.basis),
-        xp.where(matters, coordinates, 0.0),
+        xp.where(significant, coordinates, 0.0),
         xp.where(independent, curvature, 0.0),
-        alone,
+        free_curvature,
     )
 
 
@@ -83,15 +81,15 @@ def exchange(
     shift: Array,
     working: WorkingSet,
     entering: Multiplier,
-    its: Direction,
+    direction: Direction,
     joins: Array,
     leaving_slot: Array,
-    passed: Array | None = None,
+    skipped: Array | None = None,
 ) -> WorkingSet:
     """Let `entering` join, or else empty `leaving_slot` unless that is -1.
 
     Either is one update of rank two, with other coefficients. `shift` is added to P's diagonal.
-    A row that is `passed` over may not enter until another has left.
+    A row that is `skipped` may not enter until another has left.
     """
     backend, xp, (basis, held, slot) = qp.backend, qp.xp, working
     occupied, leaves = held.row >= 0, leaving_slot >= 0
@@ -101,7 +99,7 @@ def exchange(
     old = backend.pick_row(basis, k)
 
     # Joining: a Householder reflection of the free slots turns slot k towards the new row.
-    d, curvature, joining = its.coordinates, its.curvature[..., None], joins[..., None]
+    d, curvature, joining = direction.coordinates, direction.curvature[..., None], joins[..., None]
     d_k = backend.pick(d, k)[..., None]
     length = xp.where(d_k < 0, -xp.sqrt(curvature), xp.sqrt(curvature))
     reflected = xp.where(joining & ~occupied, d * (-1 / (length + d_k)), 0.0)
@@ -114,12 +112,12 @@ def exchange(
         return xp.where(is_k, xp.sqrt(own), xp.where(occupied, -overlap, 0.0)) * (1 / own)
 
     of_new = backend.cond(leaves, leaving, xp.where(joining, of_new, 0.0))
-    of_old, new = xp.where(is_k, -1.0, reflected), xp.where(joining, its.z, old)
+    of_old, new = xp.where(is_k, -1.0, reflected), xp.where(joining, direction.z, old)
     row = xp.where(joins, entering.row, xp.where(leaves, backend.pick(held.row, k), -1))
     arriving = entering._replace(row=xp.where(joins, row, -1), u=xp.where(joins, entering.u, 0.0))
     place = xp.where(joins, k, -1)
-    if passed is not None:
-        row, place = xp.where(passed, entering.row, row), xp.where(passed, -2, place)
+    if skipped is not None:
+        row, place = xp.where(skipped, entering.row, row), xp.where(skipped, -2, place)
         slot = xp.maximum(slot, xp.astype(leaves, slot.dtype)[..., None] - 2)
     pairs = zip(arriving, held, strict=True)
     return WorkingSet(

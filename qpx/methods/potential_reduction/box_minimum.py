@@ -10,11 +10,11 @@ from qpx_backends import Array
 class Bracket(NamedTuple):
     low: Array
     high: Array
-    fall: Array  # the least upper bound so far
+    decrease: Array  # the least upper bound on it so far
     steps: Array
 
 
-def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
+def decrease_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
     """At least max -(g'd + ½d'Hd) over ‖d‖ ≤ radius, for the gradient g at the centre.
 
     Every λ ≥ 0 that makes H + λI definite gives the bound ½g'(H + λI)⁻¹g + ½λ radius², and the
@@ -23,7 +23,7 @@ def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
     qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
 
     def bisect(constants: tuple[Array, Array], bracket: Bracket) -> Bracket:
-        (H, g), (low, high, fall, count) = constants, bracket
+        (H, g), (low, high, decrease, count) = constants, bracket
         shift = 0.5 * (low + high)
         lower, definite = backend.shifted_cholesky(H, xp.ones_like(g) * shift[..., None])
         d = backend.solve_cholesky(lower, g)
@@ -32,7 +32,7 @@ def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
         return Bracket(
             xp.where(inside, low, shift),
             xp.where(inside, shift, high),
-            xp.where(inside & (bound < fall), bound, fall),
+            xp.where(inside & (bound < decrease), bound, decrease),
             count + 1,
         )
 
@@ -40,7 +40,7 @@ def fall_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
     steepest = xp.sqrt(xp.vecdot(g, g)) / radius
     high = xp.max(xp.sum(abs(box.H), axis=-1), axis=-1) + steepest
     start = Bracket(qp.each(0.0), high, 0.5 * radius**2 * (high + steepest), qp.each(0))
-    return backend.while_loop(lambda _, b: b.steps < bisections, bisect, (box.H, g), start).fall
+    return backend.while_loop(lambda _, b: b.steps < bisections, bisect, (box.H, g), start).decrease
 
 
 def lower_bound(box: UnitBox, x: Array) -> Array:
@@ -50,7 +50,7 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     is the minimum of the tangent plane at x.
     """
     qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
-    on_ball = box.evaluate(box.back(0.5))[0] - fall_within_ball(box, qp.n**0.5 / 2, 12)
+    on_ball = box.evaluate(box.back(0.5))[0] - decrease_within_ball(box, qp.n**0.5 / 2, 12)
 
     (value, g), u = box.evaluate(x), box.there(x)
     rounding = 2 * (qp.n + 2) * qp.eps
@@ -59,11 +59,9 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     convex = backend.shifted_cholesky(box.H, shift)[1]
     on_plane = xp.where(convex, value - kkt_gap(xp, g, u, 1 - u), -math.inf)
 
-    reach = xp.maximum(abs(qp.lower), abs(qp.upper))
-    terms = xp.vecdot(reach, qp.hessian.absolute().times(reach) + abs(qp.q)) + xp.sum(
-        sizes, axis=-1
-    )
-    bound = xp.maximum(on_ball, on_plane) - rounding * terms
+    largest_x = xp.maximum(abs(qp.lower), abs(qp.upper))
+    terms = xp.vecdot(largest_x, qp.hessian.absolute().times(largest_x) + abs(qp.q))
+    bound = xp.maximum(on_ball, on_plane) - rounding * (terms + xp.sum(sizes, axis=-1))
     return xp.where(xp.isfinite(bound), bound, -math.inf)
 
 

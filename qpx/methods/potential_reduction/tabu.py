@@ -1,7 +1,7 @@
 """A tabu search that improves starting points, of the kind that Glover introduced.
 
 Each step moves the one variable that lowers the objective most, or else raises it least, and
-that variable then rests for a while. So the walk climbs out of shallow minima, at O(n) a step.
+that variable is then tabu for a few steps. So the search leaves shallow minima, at O(n) a step.
 """
 
 import math
@@ -16,14 +16,14 @@ from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 
 _STEPS_A_VARIABLE = 1.5  # about half of them reach the first minimum
-_LEAST_REST, _MOST_REST = 3, 12  # steps; a rest of varying length breaks cycles
+_LEAST_TENURE, _MOST_TENURE = 3, 12  # steps; a tenure of varying length breaks cycles
 _LEAST_MOVE = 0.05  # of a variable's range; the method that follows settles finer ones
 
 
-class _Walk(NamedTuple):
+class _Search(NamedTuple):
     u: Array  # (..., n), in the unit box
     g: Array  # (..., n)
-    wakes: Array  # (..., n), the step from which each variable may move again
+    tabu_until: Array  # (..., n), the step from which each variable may move again
     above: Array  # (...), how far the objective is above the least so far
     best: Array  # (..., n)
     steps: Array  # (...)
@@ -33,33 +33,35 @@ def _search(backend: Operations, inputs: tuple[Data, Array], _: None) -> tuple[A
     xp, box = backend.xp, unit_box(from_data(backend, inputs[0]))
     qp, u = box.qp, inputs[1]
 
-    def step(constants: tuple[Array, Array], walk: _Walk) -> _Walk:
-        (H, diagonal), (u, g, wakes, above, best, steps) = constants, walk
+    def step(constants: tuple[Array, Array], last: _Search) -> _Search:
+        (H, diagonal), (u, g, tabu_until, above, best, steps) = constants, last
         inner = xp.minimum(xp.maximum(-g / diagonal, -u), 1 - u)
         across = xp.where(u < 0.5, 1 - u, -u)
         d = xp.where((diagonal > 0) & (abs(inner) > _LEAST_MOVE), inner, across)
         rise = d * (g + 0.5 * diagonal * d)
-        k = xp.argmin(xp.where(wakes <= steps[..., None], rise, math.inf), axis=-1)
+        k = xp.argmin(xp.where(tabu_until <= steps[..., None], rise, math.inf), axis=-1)
         is_k = backend.arange(qp.n, k) == k[..., None]
         u, above = xp.where(is_k, u + d, u), above + backend.pick(rise, k)
-        rest = _LEAST_REST + (7 * steps + k) % (_MOST_REST - _LEAST_REST)
-        return _Walk(
+        tenure = _LEAST_TENURE + (7 * steps + k) % (_MOST_TENURE - _LEAST_TENURE)
+        return _Search(
             u,
             g + backend.pick(d, k)[..., None] * backend.pick_row(H, k),
-            xp.where(is_k, (steps + rest)[..., None], wakes),
+            xp.where(is_k, (steps + tenure)[..., None], tabu_until),
             xp.maximum(above, 0.0),
             xp.where(above[..., None] < 0, u, best),
             steps + 1,
         )
 
-    first = _Walk(u, box.evaluate(box.back(u))[1], backend.full(u, 0), qp.each(0.0), u, qp.each(0))
-    walk = backend.while_loop(
-        lambda _, walk: xp.astype(walk.steps, u.dtype) < _STEPS_A_VARIABLE * qp.n,
+    first = _Search(
+        u, box.evaluate(box.back(u))[1], backend.full(u, 0), qp.each(0.0), u, qp.each(0)
+    )
+    last = backend.while_loop(
+        lambda _, last: xp.astype(last.steps, u.dtype) < _STEPS_A_VARIABLE * qp.n,
         step,
         (box.H, xp.linalg.diagonal(box.H)),
         first,
     )
-    return (walk.best,)
+    return (last.best,)
 
 
 @dataclass(frozen=True)

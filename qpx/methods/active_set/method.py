@@ -1,0 +1,180 @@
+"""The active-set method: the choice of a row, the step length, and the final refinement."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from qpx.algebra.qp import Point, largest, onto_bounds
+from qpx.methods.active_set import warm_start, working_set
+from qpx.methods.active_set.model import (
+    Entering,
+    Model,
+    State,
+    at_limit,
+    direction_of,
+    moved,
+    multipliers,
+    refined,
+    start,
+)
+from qpx.methods.active_set.working_set import by_row, is_row
+from qpx.methods.base import Fallback, Method, Rays, Task
+from qpx.optimality.backward_error import ROUNDINGS
+from qpx.optimality.statuses import Cause
+from qpx_backends import Array
+
+_MOST_ROUNDS = 3  # of refinement
+
+
+@dataclass(frozen=True)
+class ActiveSet(Method[Model, State]):
+    """Exact, and fastest when few rows are active. It takes a singular P and LPs too.
+
+    >>> import qpx
+    >>> qpx.solve([[1.0]], [-2.0], ub=1, method=qpx.methods.ActiveSet()).x
+    array([1.])
+    """
+
+    name = "active-set"
+    curvature = "definite"
+    takes_soft_rows = True
+
+    @property
+    def steps_between_checks(self) -> None:
+        return None
+
+    def iteration_limit(self, n: int, rows: int) -> int:
+        return 20 + 4 * (n + rows)
+
+    def init(self, task: Task) -> tuple[Model, State]:
+        model, state = start(task)
+        if task.start is not None:
+            state = warm_start.adopt(model, state, task.start)
+        entering, found = _most_violated(model, state)
+        return model, state._replace(entering=entering, halted=~found)
+
+    def refusal(self, model: Model) -> Array:
+        qp = model.qp
+        return qp.xp.where(model.factored, int(Cause.NONE), qp.each(int(Cause.NOT_DEFINITE)))
+
+    def step(self, model: Model, state: State) -> State:
+        qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
+        (own, scale, sign, violation), held = state.entering, state.working.held
+        direction = direction_of(model, state.working, own.row, scale)
+        rate = -sign[..., None] * direction.r
+
+        # The paper's t1, to the first multiplier that ends its range, and t2, to the limit.
+        end = xp.where(rate > 0, held.high, held.low)
+        ratios = xp.where(rate != 0, (end - held.u) / rate, math.inf)
+        blocker = xp.argmin(ratios, axis=-1)
+        t1 = xp.maximum(backend.pick(ratios, blocker), 0.0)
+        t2 = xp.where(direction.curvature > 0, violation / direction.curvature, math.inf)
+        t = xp.minimum(t1, t2)
+        if state.capped is not None:
+            own_end = xp.where(sign > 0, own.high, own.low)
+            t = xp.minimum(t, abs(own_end - own.u))
+
+        # A row that depends on the working rows, and conflicts with them by no more than
+        # rounding, is skipped. If the step is unbounded, it may conflict by the tolerance.
+        bounded = t < math.inf
+        noise = xp.where(bounded, 16 * qp.eps, model.conflict_tolerance)
+        noise = noise * xp.vecdot(abs(direction.normal), abs(state.x))
+        noise = noise + 4 * qp.eps * model.start_norm * xp.sqrt(direction.free_curvature)
+        skipped = (direction.curvature == 0) & (own.u == 0) & (violation <= noise)
+        moves = bounded & ~skipped  # with neither, the direction is a Farkas certificate
+        joins = moves & (t == t2)
+        leaves = moves & ~joins & (t == t1)
+        t = xp.where(moves, t, 0.0)
+
+        du = sign * t
+        own = own._replace(u=own.u + du)
+        working = state.working._replace(held=held._replace(u=held.u + t[..., None] * rate))
+        slot = xp.where(leaves, blocker, -1)
+        working = working_set.exchange(
+            qp, model.shift, working, own, direction, joins, slot, skipped
+        )
+        capped = state.capped
+        if capped is not None:
+            row = xp.where(leaves, backend.pick(held.row, blocker), own.row)
+            cap = xp.where(leaves, backend.pick(end, blocker), xp.where(joins, 0.0, own_end))
+            capped = xp.where(is_row(qp, row) & moves[..., None], xp.sign(cap)[..., None], capped)
+        x, blocked = state.x - du[..., None] * direction.z, ~(moves | skipped)
+        same = Entering(own, scale, sign, violation - t * direction.curvature)
+        state = State(x, qp.rows.times(x), working, same, capped, blocked)
+        entering, found = _most_violated(model, state)
+        chosen = state._replace(entering=entering, halted=~found)
+        return backend.select(leaves | blocked, state, chosen)
+
+    def review(self, model: Model, state: State) -> State:
+        """Refine x and the multipliers, with the proximal term centred anew each time."""
+        qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
+
+        def again(fixed: tuple[Model, State], last: tuple[Array, ...]) -> tuple[Array, ...]:
+            (model, state), (x, u, values, rounds) = fixed, last
+            new, change = refined(model, moved(state, x, u)._replace(values=values), centred=True)
+            settled = (change <= qp.eps * model.start_norm**2) & xp.all(model.shift == 0, axis=-1)
+            rounds = xp.where(settled, 0, rounds - 1)
+            # What is left of an entry that cancels, or was rounding to begin with, should be 0.
+            noise = (qp.tol.extended * model.start_norm)[..., None]
+            noise = noise * xp.sqrt(model.inverse_diagonal)
+            x = xp.where(abs(new.x) <= qp.tol.medium * abs(x) + noise, 0.0, new.x)
+            values = backend.cond(rounds > 0, lambda: model.qp.rows.times(x), values)
+            return x, new.working.held.u, values, rounds
+
+        first: tuple[Array, ...] = (
+            state.x,
+            state.working.held.u,
+            state.values,
+            qp.each(_MOST_ROUNDS),
+        )
+        x, u, *_ = backend.while_loop(lambda _, last: last[3] > 0, again, (model, state), first)
+        # At a degenerate vertex some multipliers are rounding, which would mislead a derivative.
+        noise = xp.where(
+            model.shift[..., :1] > 0, ROUNDINGS * qp.eps * largest(xp, u)[..., None], 0.0
+        )
+        return moved(state, x, xp.where(abs(u) > noise, u, 0.0))
+
+    def point(self, model: Model, state: State) -> Point:
+        xp, (_, u, low, high) = model.qp.xp, state.working.held
+        point = Point(state.x, multipliers(model, state, xp.minimum(xp.maximum(u, low), high)))
+        return model.qp.backend.select(state.halted, onto_bounds(model.qp, point), point)
+
+    def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
+        yield Fallback(lambda: _rays(model, state))
+
+    def quantities(self, model: Model, state: State) -> dict[str, Array]:
+        xp = model.qp.xp
+        return {"active": xp.sum(xp.astype(state.working.held.row >= 0, state.x.dtype), axis=-1)}
+
+
+def _most_violated(model: Model, state: State, slot: int = -1) -> tuple[Entering, Array]:
+    """The row that most violates feasibility or complementarity, and whether any does.
+
+    `slot` is -1 to choose among the rows that may enter, and -2 among those that were skipped.
+    """
+    qp, xp, pick, capped = model.qp, model.qp.xp, model.qp.backend.pick, state.capped
+    values, lower, upper = state.values, qp.lower, qp.upper
+    if capped is not None:  # a row at its penalty must stay on or beyond its limit
+        lower = xp.where(capped == 0, qp.lower, xp.where(capped > 0, qp.upper, -math.inf))
+        upper = xp.where(capped == 0, qp.upper, xp.where(capped < 0, qp.lower, math.inf))
+    miss = values - xp.where(values > upper, upper, xp.where(values < lower, lower, values))
+    violation = abs(miss) - model.share * abs(values) - model.margin
+    score = xp.where(state.working.slot == slot, violation * model.priority, 0.0)
+    row = xp.argmax(score, axis=-1)
+    found, miss = pick(score, row) > 0, pick(miss, row)
+    if capped is None:
+        own, scale = at_limit(model, row, miss > 0)
+    else:
+        cap = xp.where(found, pick(capped, row), 0.0)
+        own, scale = at_limit(model, row, xp.where(cap == 0, miss > 0, cap > 0))
+        own = own._replace(u=xp.where(cap > 0, own.high, xp.where(cap < 0, own.low, 0.0)))
+    return Entering(own, scale, xp.sign(miss), abs(miss) * scale), found
+
+
+def _rays(model: Model, state: State) -> Rays:
+    """A Farkas certificate: the direction in which the dual rises, for a row that cannot join."""
+    qp, (skipped, any_skipped) = model.qp, _most_violated(model, state, -2)
+    finished = any_skipped & ~_most_violated(model, state)[1]
+    own, scale, sign, _ = qp.backend.select(finished, skipped, state.entering)
+    r = by_row(qp, state.working, direction_of(model, state.working, own.row, scale).r)
+    return Rays(w=sign[..., None] * qp.xp.where(is_row(qp, own.row), 1.0, -r) * model.scale)
