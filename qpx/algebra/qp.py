@@ -84,6 +84,18 @@ def largest(xp: Any, vector: Array) -> Array:
     return xp.max(abs(vector), axis=-1)
 
 
+def reciprocal(xp: Any, size: Array) -> Array:
+    """1 / size, and 0 for 0."""
+    return xp.where(size > 0, 1 / size, 0.0)
+
+
+def as_limit(xp: Any, limit: Array | None, infinity: float) -> Array | None:
+    """The caller's upper or lower limits, with `infinity` for those that stand for it."""
+    if limit is None:
+        return None
+    return xp.where(limit >= INFINITE if infinity > 0 else limit <= -INFINITE, infinity, limit)
+
+
 def onto_bounds(qp: QP, point: Point) -> Point:
     """Put each variable within its bounds, and exactly on one that has a multiplier."""
     if not qp.rows.bounds:
@@ -112,17 +124,15 @@ def from_data(backend: Operations, data: Data) -> QP:
     def stack(parts: tuple[Array | None, ...], absent: float) -> Array:
         return _stack(rows, parts, absent, data.q)
 
-    def limit(part: Array | None, infinity: float) -> Array | None:
-        if part is None:
-            return None
-        return xp.where(part >= INFINITE if infinity > 0 else part <= -INFINITE, infinity, part)
+    def limits(of_G: Array | None, bound: Array | None, infinity: float) -> Array:
+        return stack((data.b, *(as_limit(xp, v, infinity) for v in (of_G, bound))), infinity)
 
     return assemble(
         as_matrix(data.P, backend).symmetrised(),
         data.q,
         rows,
-        stack((data.b, limit(data.h_lower, -math.inf), limit(data.lb, -math.inf)), -math.inf),
-        stack((data.b, limit(data.h, math.inf), limit(data.ub, math.inf)), math.inf),
+        limits(data.h_lower, data.lb, -math.inf),
+        limits(data.h, data.ub, math.inf),
         None if data.soft is None or rows.G is None else stack((None, data.soft, None), math.inf),
     )
 

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Self
 
 from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.rows import Rows
+from qpx.algebra.tolerances import tolerances
 from qpx_backends import Array
 from qpx_backends.base import Operations
 from qpx_backends.sparse import Compressed, KKTPattern, Pattern, operations
 
-# A tiny pivot that comes before its rows drowns their 1/w in rounding. So with a margin, no
+# A tiny pivot before its rows makes their 1/w vanish in rounding. So with a margin, no
 # variable's diagonal is below this share of what a dense factor would add to it. The whole of that
 # would cost the small regularisation that long chains of equalities need.
 _FLOOR = 1e-2
@@ -108,8 +109,10 @@ class SparseMatrix(_Entries, Matrix):
         shift, reciprocals = shift if diagonal is None else shift + diagonal, None
         if grams:
             weights = backend.join([weights for _, weights in grams])
-            # A weight of 0 becomes one that is lost in any sum.
-            least = max(float(limits.eps) ** 8, float(limits.smallest_normal) ** 0.8)
+            # A weight of 0 becomes one that is lost in any sum, but far from underflow.
+            least = max(
+                tolerances(float(limits.eps)).tiny ** 2, 1e8 * float(limits.smallest_normal)
+            )
             reciprocals = 1 / xp.maximum(weights, least)
             if margin is not None:
                 floor = _FLOOR * margin * xp.max(weights, axis=-1)[..., None]

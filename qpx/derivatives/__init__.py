@@ -3,11 +3,11 @@
 In reading order:
 
     linearisation   the rule, forwards and transposed
-    activity        which rows a solution holds
+    activity        which rows are active at a solution
     degeneracy      and which it cannot leave, though they have no multiplier
     scaling         the diagonal scaling of the rule's linear system
     refinement      that system, and its solution by iterative refinement
-    krylov          its least-squares solution, where refinement fails
+    least_squares   its least-squares solution, where refinement fails
     system          both in turn, as a program
     central_path    the point at which `smoothing` applies the rule
     rule            the rule in terms of a `Solution`, for JAX's and torch's autodiff

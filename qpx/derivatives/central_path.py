@@ -1,10 +1,7 @@
 """From a solution to the point of the central path with complementarity κ, by Newton's method.
 
-Each finite limit of a row is a side, with a multiplier z and a gap: the distance from Cx to it.
-
-    gap = slack - excess,   slack z = κ,   excess (penalty - z) = κ
-
-A hard side has no excess. A hard row whose limits are equal has no sides, and holds exactly.
+The step is that of `numerics.newton`. Its KKT system is solved as the derivative's is, in the
+caller's units, since the centre must be exact even if equalities are nearly dependent.
 """
 
 import math
@@ -13,9 +10,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point, from_data, largest
-from qpx.derivatives.krylov import least_squares
+from qpx.derivatives.least_squares import least_squares
 from qpx.derivatives.refinement import ROUNDING, equations_at, refine
 from qpx.inputs.data import Data
+from qpx.numerics.newton import newton_at, residuals_at
+from qpx.numerics.sides import Iterate, Sides, sides_of
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 
@@ -37,22 +36,14 @@ class Centre(NamedTuple):
 
 
 class _Model(NamedTuple):
-    qp: QP
+    sides: Sides
     kappa: float  # a `Setting`
     schur: Array  # (..., rows), as in `Scaling`
-    equal: Array  # (..., rows)
-    present: Array  # (..., 2, rows), the upper sides and then the lower ones
-    soft: Array  # (..., 2, rows)
 
 
 class _State(NamedTuple):
-    x: Array
-    y: Array  # (..., rows), the multipliers of the rows that hold exactly
-    z: Array  # (..., 2, rows), like the next three; all stay positive, even where unused
-    slack: Array
-    room: Array  # penalty - z, kept apart since it may be tiny
-    excess: Array
-    stride: Array  # the largest relative change that the last full step would have made
+    iterate: Iterate
+    change: Array  # the largest relative change of s or z that the last full step would have made
     steps: Array
     running: Array
 
@@ -66,128 +57,90 @@ class Centring:
 
     @property
     def stages(self) -> tuple[Callable[..., Centre]]:
-        return (self._centre,)
+        return (_centre,)
 
     def layout(self, inputs: Start) -> tuple[Any, ...]:
         x, w = (Output((part.shape[-1],)) for part in inputs[1])
         return Centre._make([x, w, (w, w), (w, w)])
 
-    def _centre(self, backend: Operations, inputs: Start, _: None) -> Centre:
-        xp, (data, point, usable, kappa) = backend.xp, inputs
-        model = _model(
-            from_data(backend, data), point, 1.0 * kappa
-        )  # no subclass of float, for NumPy
-        start = self._start(model, point, usable > 0)
-        end = backend.while_loop(lambda _, state: state.running, self._step, model, start)
-        # If the solutions are unbounded there is no centre, and Newton's method has run away.
-        growth = xp.max(largest(xp, end.slack / start.slack), axis=-1)
-        end = backend.select((end.stride < _SHORT) & (growth * model.qp.eps < 1), end, start)
 
-        def pair(mask: Array, sides: Array) -> Pair:
-            kept = xp.where(mask & (usable > 0)[..., None, None], sides, 0.0)
-            return kept[..., 0, :], kept[..., 1, :]
-
-        x, w = (xp.where(usable[..., None] > 0, v, 0.0) for v in (end.x, _multipliers(model, end)))
-        return Centre(x, w, pair(model.present, end.slack), pair(model.soft, end.excess))
-
-    def _start(self, model: _Model, point: Point, usable: Array) -> _State:
-        """Open each complementary pair to the product κ, as if its row were alone."""
-        qp, xp, kappa = model.qp, model.qp.xp, model.kappa
-        gap, z = _gaps(qp, point.x), xp.maximum(_signed(qp, point.w), 0.0)
-        schur = model.schur[..., None, :]
-
-        def opened(mask: Array, distance: Array, force: Array) -> Array:
-            lead = distance - schur * force
-            larger = 0.5 * (abs(lead) + xp.sqrt(lead * lead + 4 * kappa * schur))
-            return xp.where(mask, xp.where(lead > 0, larger, kappa * schur / larger), kappa)
-
-        penalty = math.inf if qp.penalty is None else qp.penalty[..., None, :]
-        slack = opened(model.present, xp.maximum(gap, 0.0), z)
-        excess = opened(model.soft, xp.maximum(-gap, 0.0), penalty - z)
-        z, room = kappa / slack, kappa / excess
-        fit = xp.where(model.soft, penalty / (z + room), 1.0)
-        z, room = fit * z, fit * room
-        y = xp.where(model.equal, point.w, 0.0)
-        return _State(
-            point.x, y, z, kappa / z, room, kappa / room, qp.each(math.inf), qp.each(0), usable
-        )
-
-    def _step(self, model: _Model, state: _State) -> _State:
-        qp, kappa, schur, equal, present, soft = model
-        xp, (x, y, z, slack, room, excess, last_stride, steps, running) = qp.xp, state
-
-        # With slack and excess eliminated, dz = weight * (miss + the change in ±Cx). The floor
-        # keeps steps finite where the feasible set has no interior.
-        floor = qp.tol.medium * schur[..., None, :]
-        ratio = xp.maximum(slack / z + xp.where(soft, excess / room, 0.0), floor)
-        weight = xp.where(present, 1 / ratio, 0.0)
-        gaps = _gaps(qp, x)
-        miss = xp.where(present, kappa / z - xp.where(soft, kappa / room, 0.0) - gaps, 0.0)
-        total = xp.sum(weight, axis=-2)
-        slack_ratio = xp.where(equal, 0.0, 1 / total)
-        mean_miss = xp.where(total > 0, _net(weight * miss) / total, 0.0)
-        here = Point(x, _multipliers(model, state))
-        dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(here.w))
-        rhs = Point(dual, xp.where(equal, gaps[..., 0, :], -mean_miss))
-        # A rough step will do, unless it could leave equalities that are nearly dependent.
-        rough, exact = qp.each(0.01 * qp.tol.medium), ROUNDING * qp.eps
-        goal = xp.where(xp.any(equal, axis=-1), exact, rough)
-        equations = equations_at(qp, here, slack_ratio, kappa)
-        rhs = equations.masked(rhs)
-        refined, converged = refine(equations, rhs, goal, running)
-        pending = running & ~converged
-        dx, dw = qp.backend.cond(pending, lambda: least_squares(equations, rhs, goal), refined)
-        moved = xp.where(total > 0, dw / total, 0.0) - mean_miss
-        dz = weight * (miss + _signed(qp, moved))
-        droom = xp.where(soft, -dz, 0.0)
-        dslack = xp.where(present, (kappa - slack * (z + dz)) / z, 0.0)
-        dexcess = xp.where(soft, (kappa - excess * (room + droom)) / room, 0.0)
-
-        positive, changes = (z, slack, room, excess), (dz, dslack, droom, dexcess)
-        fall, stride = qp.each(0.0), qp.each(0.0)
-        for value, change in zip(positive, changes, strict=True):
-            fall = xp.maximum(fall, xp.max(xp.max(-change / value, axis=-1), axis=-1))
-            stride = xp.maximum(stride, xp.max(largest(xp, change / value), axis=-1))
-        length = (_TO_BOUNDARY / xp.maximum(fall, _TO_BOUNDARY))[..., None]
-        z, slack, room, excess = (
-            value + length[..., None] * change
-            for value, change in zip(positive, changes, strict=True)
-        )
-        # Convergence is quadratic, so a tiny step leaves only rounding, and a short one that is
-        # no shorter than the last is rounding.
-        stalled = (stride < _SHORT) & (stride > 0.7 * last_stride)
-        running = (stride > qp.eps**0.4) & ~stalled & (steps + 1 < _MOST_STEPS)
-        x, y = x + length * dx, y + length * xp.where(equal, dw, 0.0)
-        stepped = _State(x, y, z, slack, room, excess, stride, steps + 1, running)
-        sound = xp.isfinite(stride + largest(xp, dx))
-        return qp.backend.select(sound, stepped, state._replace(running=qp.each(False)))
+def _centre(backend: Operations, inputs: Start, _: None) -> Centre:
+    xp, (data, point, usable, kappa) = backend.xp, inputs
+    model = _model(from_data(backend, data), point, 1.0 * kappa)  # a plain float, for NumPy
+    sides, qp, start = model.sides, model.sides.qp, _start(model, point)
+    first = _State(start, qp.each(math.inf), qp.each(0), usable > 0)
+    end = backend.while_loop(lambda _, state: state.running, _step, model, first)
+    # If the solutions are unbounded there is no centre, and the slacks have diverged.
+    growth = xp.max(xp.where(sides.paired, end.iterate.s / start.s, 0.0), axis=-1)
+    centre = backend.select((end.change < _SHORT) & (growth * qp.eps < 1), end.iterate, start)
+    x, w, s = (xp.where(usable[..., None] > 0, v, 0.0) for v in (*sides.point(centre), centre.s))
+    excess = 0 * s if qp.penalty is None else sides.of_excesses(s)
+    return Centre(x, w, sides.halves(s), sides.halves(excess))
 
 
 def _model(qp: QP, point: Point, kappa: float) -> _Model:
-    penalty = qp.backend.full(qp.upper, math.inf) if qp.penalty is None else qp.penalty
-    equal = (qp.lower == qp.upper) & (penalty == math.inf)
-    slack_ratio = qp.xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
+    """A row of zeros gets no sides, since no step could change its slack."""
+    xp, equal = qp.xp, qp.lower == qp.upper
+    equal = equal if qp.penalty is None else equal & (qp.penalty == math.inf)
+    slack_ratio = xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
     schur = equations_at(qp, point, slack_ratio, kappa).scaling.schur
-    counts = (schur > 0) & (penalty > 0)
-    present = (abs(_gaps(qp, point.x)) < math.inf) & (counts & ~equal)[..., None, :]
-    soft = present & (penalty < math.inf)[..., None, :]
-    return _Model(qp, kappa, schur, counts & equal, present, soft)
+    lower, upper = xp.where(schur > 0, qp.lower, -math.inf), xp.where(schur > 0, qp.upper, math.inf)
+    return _Model(sides_of(qp._replace(lower=lower, upper=upper)), kappa, schur)
 
 
-def _signed(qp: QP, values: Array) -> Array:
-    """(..., rows) -> (..., 2, rows), as each side sees it."""
-    return qp.xp.stack([values, -values], axis=-2)
+def _start(model: _Model, point: Point) -> Iterate:
+    """Give each pair the product κ as if its row were alone, so that s - schur z stays as it is."""
+    sides, kappa = model.sides, model.kappa
+    qp, xp, join = sides.qp, sides.qp.xp, sides.qp.backend.join
+    schur, w = join([model.schur, model.schur]), sides.signed(point.w)
+    slack = sides.limits - sides.signed(qp.rows.times(point.x))
+
+    def multiplier(s: Array, z: Array) -> Array:
+        """The positive root of κ/z - schur z = difference, formed without cancellation."""
+        difference = xp.maximum(s, 0.0) - schur * z
+        larger = 0.5 * (abs(difference) + xp.sqrt(difference * difference + 4 * kappa * schur))
+        return xp.where(difference > 0, kappa / larger, larger / schur)
+
+    z = multiplier(slack, xp.maximum(w, 0.0))
+    if qp.penalty is not None:
+        penalty = join([qp.penalty, qp.penalty])
+        v = multiplier(-slack, penalty - xp.maximum(w, 0.0))
+        fit = xp.where(sides.of_excesses(sides.paired), penalty / (z + v), 1.0)
+        z, w = join([fit * z, fit * v]), join([xp.where(sides.present, w, 0.0), 0 * w])
+    else:
+        w = xp.where(sides.present, w, 0.0)
+    return Iterate(point.x, xp.where(sides.paired, kappa / z, 0.0), xp.where(sides.paired, z, w))
 
 
-def _net(sides: Array) -> Array:
-    """The transpose of `_signed`."""
-    return sides[..., 0, :] - sides[..., 1, :]
+def _step(model: _Model, state: _State) -> _State:
+    (sides, kappa, schur), (iterate, last_change, steps, running) = model, state
+    qp, xp, newton = sides.qp, sides.qp.xp, newton_at(sides, iterate)
+    primal, dual, *_ = residuals_at(sides, iterate)
+    rhs = newton.right_side(primal, dual, kappa * newton.over_z - iterate.s)
 
+    # The floor keeps steps finite where the feasible set has no interior.
+    equal = newton.included & (newton.diagonal == 0)
+    slack_ratio = xp.where(equal, 0.0, xp.maximum(newton.diagonal, qp.tol.medium * schur))
+    slack_ratio = xp.where(newton.included, slack_ratio, math.inf)
+    equations = equations_at(qp, sides.point(iterate), slack_ratio, kappa)
+    # An inexact step will do, unless it could violate equalities that are nearly dependent.
+    goal = xp.where(xp.any(equal, axis=-1), ROUNDING * qp.eps, qp.each(0.01 * qp.tol.medium))
+    reduced = equations.masked(rhs.reduced)
+    move, converged = refine(equations, reduced, goal, running)
+    move = qp.backend.cond(
+        running & ~converged, lambda: least_squares(equations, reduced, goal), move
+    )
+    dx, ds, dz = direction = newton.direction(rhs, move)
+    length = xp.minimum(*newton.step_lengths(direction, _TO_BOUNDARY))
+    iterate = Iterate(*(v + length * dv for v, dv in zip(iterate, direction, strict=True)))
 
-def _gaps(qp: QP, x: Array) -> Array:
-    values = qp.rows.times(x)
-    return qp.xp.stack([qp.upper - values, values - qp.lower], axis=-2)
-
-
-def _multipliers(model: _Model, state: _State) -> Array:
-    return state.y + _net(model.qp.xp.where(model.present, state.z, 0.0))
+    # Convergence is quadratic, so a tiny step leaves only rounding, and a short one that is no
+    # shorter than the last is rounding.
+    change = xp.maximum(largest(xp, ds * newton.over_s), largest(xp, dz * newton.over_z))
+    stalled = (change < _SHORT) & (change > 0.7 * last_change)
+    running = (change > qp.tol.small) & ~stalled & (steps + 1 < _MOST_STEPS)
+    finite, stepped = (
+        xp.isfinite(change + largest(xp, dx)),
+        _State(iterate, change, steps + 1, running),
+    )
+    return qp.backend.select(finite, stepped, state._replace(running=qp.each(False)))

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Matrix, as_matrix
-from qpx.algebra.qp import Point
+from qpx.algebra.qp import Point, as_limit
 from qpx.algebra.rows import Rows
 from qpx.derivatives.central_path import Centre, Pair
 from qpx.derivatives.system import Conditions, LinearSystem, finite_rows
@@ -67,8 +67,13 @@ class Linearisation:
         self.data, self.usable, self.smoothing = data, usable, smoothing
         self.x, self.w = (xp.where(usable[..., None], v, 0.0) for v in point[:2])
         self.soft = data.soft is not None and data.sizes[1] > 0
-        self.upper = self.stack(data.b, data.h, data.ub, absent=math.inf)
-        self.lower = self.stack(data.b, data.h_lower, data.lb, absent=-math.inf)
+        self.upper, self.lower = (
+            self.stack(data.b, *(as_limit(xp, part, infinity) for part in parts), absent=infinity)
+            for parts, infinity in [
+                ((data.h, data.ub), math.inf),
+                ((data.h_lower, data.lb), -math.inf),
+            ]
+        )
         self.equal = self.upper == self.lower
         slack_ratio: Array | None
         if isinstance(point, Centre):
@@ -86,19 +91,19 @@ class Linearisation:
         xp, w, nearer = self.xp, self.w, self._nearer_limits()
 
         def side(sign: float, outside: Array | None) -> Side:
-            pressed = xp.where(w == 0, nearer[sign], sign * w > 0)
-            pressed = pressed if outside is None else pressed | outside
-            share = xp.where(self.equal & (w == 0), 0.5, xp.astype(pressed, w.dtype))
+            at_limit = xp.where(w == 0, nearer[sign], sign * w > 0)
+            at_limit = at_limit if outside is None else at_limit | outside
+            share = xp.where(self.equal & (w == 0), 0.5, xp.astype(at_limit, w.dtype))
             return Side(sign, share, 0.0 if outside is None else xp.astype(outside, w.dtype))
 
-        if not self.soft:  # the program finds the held rows while it has G at hand
+        if not self.soft:  # the program finds the active rows while it has G at hand
             return (side(1.0, None), side(-1.0, None)), None
-        held, above, below = self.system.activity(self.data, Point(self.x, w))
-        slack_ratio = xp.where(held, self.backend.full(w, 0.0), math.inf)
+        active, above, below = self.system.activity(self.data, Point(self.x, w))
+        slack_ratio = xp.where(active, self.backend.full(w, 0.0), math.inf)
         return (side(1.0, above), side(-1.0, below)), slack_ratio
 
     def _nearer_limits(self) -> dict[float, Array]:
-        """For each side, the rows that would be held there if they were held with no multiplier."""
+        """For each side, the rows that are nearer to it: an active row may have no multiplier."""
         data, upper, lower = self.data, self.upper, self.lower
         two_sided = data.sizes[1] and data.h is not None and data.h_lower is not None
         Gx = as_matrix(data.G, self.backend).finite().times(self.x) if two_sided else None
@@ -110,6 +115,7 @@ class Linearisation:
         xp, kappa = self.xp, self.smoothing
 
         def inverse(value: Array) -> Array:
+            """Unlike `reciprocal`, it can be differentiated at 0."""
             return xp.where(value > 0, 1 / xp.where(value > 0, value, 1.0), 0.0)
 
         pairs = list(zip(centre.slack, centre.excess, strict=True))

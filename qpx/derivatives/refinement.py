@@ -3,23 +3,25 @@
     P dx + C' dw = dual
     C dx - slack_ratio * dw = primal
 
-A row of ratio 0 is held exactly, and one of ratio inf is left out: its dw is 0. What is factored
+A row of ratio 0 holds exactly, and one of ratio inf is left out: its dw is 0. What is factored
 is a regularised matrix, which needs no pivoting. Refinement removes the difference.
+
+Unlike a Newton step, a derivative has no later step to correct it, and may have no solution. So
+this is not `numerics.krylov`: it must tell whether it has converged, in any units.
 """
 
 import math
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.qp import QP, Point, largest
-from qpx.derivatives.activity import apparent_curvature
+from qpx.algebra.qp import QP, Point, largest, reciprocal
+from qpx.derivatives.activity import implied_curvature
 from qpx.derivatives.scaling import (
     NOISE,
     Scaling,
     at_curvature,
-    borrowed,
     dominated,
-    inverse,
+    propagated,
     raised,
     without_noise,
 )
@@ -27,9 +29,6 @@ from qpx_backends import Array
 
 ROUNDING = 16  # a backward error of this many eps is as good as any
 _FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
-# The regularisation of P and of the rows, as powers of eps. The factor's rounding is eps over the
-# second, and the first has to be well above that.
-PRIMAL_POWER, DUAL_POWER = 0.3, 0.5
 _MOST_ROUNDS = 8
 _SLOW = 0.1  # a correction is small if it is below this share of the last one, or of the total
 
@@ -82,7 +81,7 @@ class Equations(NamedTuple):
         def componentwise() -> Array:
             blocks = zip(self.terms(v), rhs, sizes, self.scaling.roots, strict=True)
             dual, primal = (
-                inverse(qp, terms + abs(given) + (self.floor * size)[..., None] * root)
+                reciprocal(qp.xp, terms + abs(given) + (self.floor * size)[..., None] * root)
                 for terms, given, size, root in blocks
             )
             return xp.maximum(largest(xp, residual.x * dual), largest(xp, residual.w * primal))
@@ -92,12 +91,12 @@ class Equations(NamedTuple):
     def normwise(self, residual: Point, sizes: Point) -> Array:
         """(...), the larger of the scaled norms of the two blocks, each over its size."""
         qp, (dual, primal) = self.qp, self.scaling.rhs_norms(self.qp, residual)
-        return qp.xp.maximum(dual * inverse(qp, sizes.x), primal * inverse(qp, sizes.w))
+        return qp.xp.maximum(dual * reciprocal(qp.xp, sizes.x), primal * reciprocal(qp.xp, sizes.w))
 
     def factor(self, shift: Array, delta: Array | float) -> kkt.Factor:
         """With `shift` added to P, and no scaled slack ratio below `delta`."""
         qp = self.qp
-        weights = inverse(qp, qp.xp.maximum(self.slack_ratio, delta * self.scaling.schur))
+        weights = reciprocal(qp.xp, qp.xp.maximum(self.slack_ratio, delta * self.scaling.schur))
         return kkt.factor(qp, shift, qp.xp.where(self.included, weights, 0.0))
 
 
@@ -106,25 +105,30 @@ def equations_at(qp: QP, point: Point, slack_ratio: Array, smoothing: float) -> 
     backend, xp, own = qp.backend, qp.xp, abs(qp.hessian.diagonal())
 
     def rescaled() -> tuple[Scaling, Array]:
-        apparent, clean = apparent_curvature(qp, point, 1.0 * smoothing), without_noise(qp)
-        known = xp.where(own > NOISE**2 * apparent, own, 0.0)
-        # On the central path every row bends the objective, even where P does not.
-        known = backend.when(smoothing > 0, lambda: own + qp.tol.loose * apparent, known)
-        known = borrowed(clean, known, slack_ratio, apparent)
+        implied, clean = implied_curvature(qp, point, 1.0 * smoothing), without_noise(qp)
+        known = xp.where(own > NOISE**2 * implied, own, 0.0)
+        # On the central path every row adds curvature, even where P has none.
+        known = backend.when(smoothing > 0, lambda: own + qp.tol.loose * implied, known)
+        known = propagated(clean, known, slack_ratio, implied)
         curvature = raised(clean, known, slack_ratio)
         # The terms of a variable that was raised would hide the residuals of the others.
         return at_curvature(qp, curvature), _FLOOR * xp.sqrt(xp.min(known / curvature, axis=-1))
 
     jacobi = at_curvature(qp, own)
     x, w = jacobi.solution_norms(qp, point)
-    unfit = xp.any(own == 0, axis=-1) | (x < NOISE**2 * w) | (smoothing > 0)
-    unfit = unfit | xp.any(dominated(qp, jacobi, slack_ratio) > 0, axis=-1)
-    scaling, floor = backend.cond(unfit, rescaled, (jacobi, qp.each(1.0)))
+    unsuited = xp.any(own == 0, axis=-1) | (x < NOISE**2 * w) | (smoothing > 0)
+    unsuited = unsuited | xp.any(dominated(qp, jacobi, slack_ratio) > 0, axis=-1)
+    scaling, floor = backend.cond(unsuited, rescaled, (jacobi, qp.each(1.0)))
     included = (slack_ratio < math.inf) & (scaling.schur > 0)
-    # Where P is a mere trace, as in a regularised LP, a huge dx would pass for rounding.
+    # Where P is tiny, as in a regularised LP, a huge dx would pass for rounding.
     x, w = scaling.solution_norms(qp, point)
     dx_scale = xp.maximum(xp.where(x < w, x / w, 1.0), qp.eps)
     return Equations(qp, scaling, included, xp.where(included, slack_ratio, 0.0), dx_scale, floor)
+
+
+def regularisation(qp: QP) -> tuple[float, float]:
+    """ρ of P and δ of the rows. The factor's rounding is eps/δ, and ρ must be well above that."""
+    return 0.2 * qp.tol.loose, qp.tol.medium
 
 
 class _Round(NamedTuple):
@@ -136,14 +140,15 @@ class _Round(NamedTuple):
 
 
 def refine(equations: Equations, rhs: Point, goal: Array, needed: Array) -> tuple[Point, Array]:
-    """A solution, and whether it has come to rest with a backward error within `goal`.
+    """A solution, and whether it has converged, to a backward error within `goal`.
 
     Only the curvature that P lacks is regularised, so that an ill-conditioned P costs no rounds.
-    If the right-hand side is out of the range, every round adds the same null vector: no rest.
+    If the right-hand side is out of the range, every round adds the same null vector.
     """
     qp, xp = equations.qp, equations.qp.xp
     lacking = xp.maximum(equations.scaling.curvature - abs(qp.hessian.diagonal()), 0.0)
-    factored = equations.factor(qp.eps**PRIMAL_POWER * lacking, qp.eps**DUAL_POWER)
+    rho, delta = regularisation(qp)
+    factored = equations.factor(rho * lacking, delta)
 
     def correct(constants: tuple[Equations, kkt.Factor, Point, Array], last: _Round) -> _Round:
         equations, factored, rhs, goal = constants

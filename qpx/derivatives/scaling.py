@@ -2,18 +2,19 @@
 
 Regularisation and residuals are measured in it, so neither depends on those units. Each variable
 is scaled by its curvature, which is P's diagonal wherever that serves, and each row to unit length.
+Ruiz equilibration would not do: its result depends on the units that it starts from.
 """
 
 import math
 from typing import NamedTuple
 
 from qpx.algebra.matrix import Matrix
-from qpx.algebra.qp import QP, Point, largest
+from qpx.algebra.qp import QP, Point, largest, reciprocal
 from qpx_backends import Array
 
 NOISE = 1e-13  # data this small beside the rest is the rounding of a 0, such as sin(π)
 _DOMINATED = 1e-4  # a row is, if all variables but one add less than this share of its length²
-_MOST_HOPS = 8  # from row to row, over which curvature is borrowed
+_MOST_HOPS = 8  # from row to row, over which curvature is propagated
 _MOST_RAISES = 32  # rows along a chain
 _HIGHEST = 1e20  # factor by which a curvature is raised; float32 must hold the result
 
@@ -35,16 +36,11 @@ class Scaling(NamedTuple):
         return Point(*(largest(qp.xp, v * s) for v, s in zip(rhs, self.inverse_roots, strict=True)))
 
 
-def inverse(qp: QP, size: Array) -> Array:
-    """1 / size, and 0 for 0."""
-    return qp.xp.where(size > 0, 1 / size, 0.0)
-
-
 def at_curvature(qp: QP, curvature: Array) -> Scaling:
     """A variable of curvature 0 counts as fixed."""
-    schur = qp.rows.map(Matrix.squared).times(inverse(qp, curvature))
+    schur = qp.rows.map(Matrix.squared).times(reciprocal(qp.xp, curvature))
     roots = Point(qp.xp.sqrt(curvature), qp.xp.sqrt(schur))
-    return Scaling(curvature, schur, roots, Point(*(inverse(qp, root) for root in roots)))
+    return Scaling(curvature, schur, roots, Point(*(reciprocal(qp.xp, root) for root in roots)))
 
 
 def without_noise(qp: QP) -> QP:
@@ -61,13 +57,13 @@ def without_noise(qp: QP) -> QP:
 
 def _through_rows(qp: QP, schur: Array) -> Array:
     """(..., n), the curvature that rows with this Schur diagonal add to each variable."""
-    return qp.rows.map(Matrix.squared).transposed_times(inverse(qp, schur))
+    return qp.rows.map(Matrix.squared).transposed_times(reciprocal(qp.xp, schur))
 
 
-def borrowed(qp: QP, curvature: Array, slack_ratio: Array, last_resort: Array) -> Array:
+def propagated(qp: QP, curvature: Array, slack_ratio: Array, last_resort: Array) -> Array:
     """`curvature`, with each 0 replaced by what the rows pass on from their other variables.
 
-    A variable that is out of reach of all curvature gets its `last_resort`, if that is above 0.
+    A variable that no row links to any curvature gets its `last_resort`, if that is above 0.
     """
     xp = qp.xp
 
@@ -94,7 +90,7 @@ def dominated(qp: QP, scaling: Scaling, slack_ratio: Array) -> Array:
 
     Two such rows look parallel, though the other variables may keep them well apart.
     """
-    xp, weights = qp.xp, inverse(qp, scaling.curvature)
+    xp, weights = qp.xp, reciprocal(qp.xp, scaling.curvature)
 
     def lesser_terms(M: Matrix, schur: Array) -> Array:
         terms = M.squared().values * M.at_columns(weights)

@@ -9,7 +9,7 @@ from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.algebra.qp import Point, from_data
 from qpx.algebra.rows import Rows, rows_of
 from qpx.derivatives.activity import Activity, classify
-from qpx.derivatives.krylov import least_squares
+from qpx.derivatives.least_squares import least_squares
 from qpx.derivatives.refinement import ROUNDING, Equations, equations_at, refine, relative_residual
 from qpx.inputs.data import Data
 from qpx_backends import Array, Backend, Mode, Output
@@ -22,7 +22,7 @@ class Conditions(NamedTuple):
     data: Data
     point: Point
     usable: Array  # (...), 1.0 or 0.0; the result is 0 for a member that is not usable
-    slack_ratio: Array | None  # (..., rows); if None, 0 for the rows that `point` holds, else inf
+    slack_ratio: Array | None  # (..., rows); if None, 0 for the rows active at `point`, else inf
     smoothing: float  # a `Setting`
 
 
@@ -36,12 +36,7 @@ class LinearSystem:
 
     def times(self, conditions: Conditions, vector: Array) -> Array:
         # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
-        backend, xp, data, slack_ratio = (
-            self.backend,
-            self.backend.xp,
-            conditions.data,
-            conditions.slack_ratio,
-        )
+        backend, xp, (data, _, _, slack_ratio, _) = self.backend, self.backend.xp, conditions
         rows, P = finite_rows(backend, data), as_matrix(data.P, backend).finite()
         dx, dw = vector[..., : P.size[0]], vector[..., P.size[0] :]
         dual = P.symmetrised().times(dx) + rows.transposed_times(dw)
@@ -64,7 +59,7 @@ class LinearSystem:
         return self.backend.run(_Measure(), inputs, conditions.data.rank, self.mode)[0]
 
     def activity(self, data: Data, point: Point) -> Activity:
-        """Which rows are held, and which soft ones are outside their limits."""
+        """Which rows are active, and which soft ones are outside their limits."""
         return self.backend.run(_Classify(), (data, point), data.rank, self.mode)
 
 
@@ -154,7 +149,7 @@ def _equations(backend: Operations, conditions: Conditions, rhs: Array) -> tuple
     data, point, _, slack_ratio, smoothing = conditions
     qp = from_data(backend, data)
     if slack_ratio is None:
-        slack_ratio = qp.xp.where(classify(qp, point).held, qp.each(0.0)[..., None], math.inf)
+        slack_ratio = qp.xp.where(classify(qp, point).active, qp.each(0.0)[..., None], math.inf)
     equations = equations_at(qp, point, slack_ratio, smoothing)
     return equations, equations.masked(_split(conditions, rhs))
 

@@ -119,7 +119,7 @@ class Stage:
 
         def test() -> Convexity:
             if self.followed or self.method.curvature == "any":
-                return curvature.certain(qp, curvature.is_semidefinite(qp))
+                return curvature.without_shift(qp, curvature.is_semidefinite(qp))
             return curvature.convexity(qp)
 
         if root is None:
@@ -130,7 +130,7 @@ class Stage:
             # A singular P takes many pivots. They would use up a caller's `max_iter` as well.
             small = qp.each(0.0) + qp.n <= SINGULAR_PIVOTS_UP_TO
             wanted = wanted & qp.backend.when(limits.max_iter < 0, lambda: small, qp.each(False))
-        return qp.backend.cond(wanted, test, curvature.certain(qp, definite))
+        return qp.backend.cond(wanted, test, curvature.without_shift(qp, definite))
 
     def _refusals(self, model: Any, convex: Array) -> list[Finding]:
         """What puts a member outside this method's class, the gravest last."""

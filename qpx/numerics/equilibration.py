@@ -12,7 +12,7 @@ from qpx_backends import Array
 
 _SWEEPS = 4  # more would let the factors of a sparse matrix drift apart
 _BETTER = 1.2  # how much more even other units must make the rows, to be preferred
-_MOST_SWEEPS, _LAGGING = 10, 0.01  # so there are more only while a column is as small as this
+_MOST_SWEEPS, _SMALL = 10, 0.01  # so there are more only while a column is as small as this
 
 
 class Scaling(NamedTuple):
@@ -62,8 +62,8 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
         return _Sweep(scaling, sizes, last.sweeps + 1)
 
     def unfinished(_: object, last: _Sweep) -> Array:
-        lags = xp.any((last.sizes > 0) & (last.sizes < _LAGGING), axis=-1)
-        return (last.sweeps < _SWEEPS) | (lags & (last.sweeps < _MOST_SWEEPS))
+        small = xp.any((last.sizes > 0) & (last.sizes < _SMALL), axis=-1)
+        return (last.sweeps < _SWEEPS) | (small & (last.sweeps < _MOST_SWEEPS))
 
     C = qp.rows.absolute()._replace(bounds=0)
     ones = backend.full(qp.P_norms, 1.0)
@@ -78,7 +78,7 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
     columns, rows, cost = (_power_of_two(factor, qp.eps) for factor in found.scaling)
     P = qp.hessian.scaled(cost * columns, columns)
     blocks = qp.rows.scaled(_all(qp, rows, ones), columns)
-    own = _of_loners(qp, columns, found.sizes == 0)
+    own = _of_uncoupled(qp, columns, found.sizes == 0)
     if C.count:
         rows = rows * xp.where(couples > 0, 1.0, inverse(entries.times(own)))
     scaling = Scaling(columns * own, _all(qp, rows, 1 / (columns * own)), cost)
@@ -108,7 +108,7 @@ def _first_columns(qp: QP, C: Rows) -> Array:
         evened = xp.where(diagonal > 0, xp.sqrt(top) / xp.sqrt(diagonal), 1.0)
         return xp.where((evenness(evened) > _BETTER * evenness(ones))[..., None], evened, ones)
 
-    uneven = xp.any((diagonal > 0) & (diagonal < _LAGGING**2 * top), axis=-1)
+    uneven = xp.any((diagonal > 0) & (diagonal < _SMALL**2 * top), axis=-1)
     return qp.backend.cond(uneven, choose, ones)
 
 
@@ -117,7 +117,7 @@ def _all(qp: QP, of_blocks: Array, of_bounds: Array) -> Array:
     return qp.backend.join([of_blocks] * bool(qp.rows.blocks) + [of_bounds] * bool(qp.rows.bounds))
 
 
-def _of_loners(qp: QP, columns: Array, alone: Array) -> Array:
+def _of_uncoupled(qp: QP, columns: Array, alone: Array) -> Array:
     """A further factor for variables that no matrix ties to the rest: it makes their q alike."""
     xp, slopes = qp.xp, abs(qp.q) * columns
     others = xp.max(xp.where(alone, 0.0, slopes), axis=-1)

@@ -12,12 +12,6 @@ from qpx.optimality.residuals import Tolerance, admissible, least_conflicts, pre
 from qpx_backends import Array
 
 _MARGIN = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
-_FLAT = 0.85  # as a power of eps, of P's terms: a smoothing weight of 1e12 still leaves curvature
-
-
-def _slack(qp: QP) -> float:
-    """The relative change of the matrices under which a certificate is exact."""
-    return qp.eps**0.65
 
 
 def _unit(qp: QP, ray: Array) -> Array:
@@ -30,30 +24,33 @@ def _largest_share(qp: QP, sums: Array, terms: Array) -> Array:
 
 
 def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array, Array]:
-    """Whether C'w = 0 and w'Cx < 0 for all Cx within the limits; and w with max-norm 1."""
+    """Whether w is a Farkas certificate; and w with max-norm 1.
+
+    That is, C'w = 0 and w'Cx < 0 for all Cx within the limits.
+    """
     xp = qp.xp
     if qp.penalty is not None:
         w = xp.where(qp.penalty < math.inf, 0.0, w)
     w = _unit(qp, admissible(qp._replace(penalty=None), w))
     if qp.rows.bounds and qp.rows.blocks:  # a bound's multiplier can cancel its column exactly
         own, blocks = w[..., : qp.rows.count - qp.n], qp.rows._replace(bounds=0)
-        pull, sizes = blocks.transposed_times(own), blocks.absolute().transposed_times(abs(own))
-        pull = xp.where(abs(pull) > ROUNDINGS * qp.eps * sizes, pull, 0.0)
-        w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -pull])))
+        Ctw, sizes = blocks.transposed_times(own), blocks.absolute().transposed_times(abs(own))
+        Ctw = xp.where(abs(Ctw) > ROUNDINGS * qp.eps * sizes, Ctw, 0.0)
+        w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -Ctw])))
     limits = pressed_limits(qp, w)
     terms = qp.rows.absolute().transposed_times(abs(w))
     left = _largest_share(qp, qp.rows.transposed_times(w), terms)
     # The limits must conflict by more than a solution would be allowed to violate them, and by
     # more than what is left of C'w could explain.
     allowed = least_conflicts(qp, tolerance, limits) + _MARGIN * left[..., None] * abs(limits)
-    return (left <= _slack(qp)) & (xp.vecdot(w, limits) < -xp.vecdot(abs(w), allowed)), w
+    return (left <= qp.tol.fine) & (xp.vecdot(w, limits) < -xp.vecdot(abs(w), allowed)), w
 
 
 def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
     """Whether Px = 0, q'x < 0 and x runs into no limit; and x with max-norm 1."""
     xp = qp.xp
     x = _unit(qp, x)
-    bent = _largest_share(qp, qp.P_times(x), qp.hessian.absolute().times(abs(x)))
+    of_P = _largest_share(qp, qp.P_times(x), qp.hessian.absolute().times(abs(x)))
     values = qp.rows.times(x)
     blocked = xp.where(values > 0, qp.upper < math.inf, qp.lower > -math.inf)
     outside, slope = xp.where(blocked, abs(values), 0.0), xp.vecdot(qp.q, x)
@@ -61,8 +58,9 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
         soft = qp.penalty < math.inf
         slope = slope + xp.vecdot(xp.where(soft, qp.penalty, 0.0), outside)
         outside = xp.where(soft, 0.0, outside)
-    crossing = _largest_share(qp, outside, qp.rows.absolute().times(abs(x)))
+    of_rows = _largest_share(qp, outside, qp.rows.absolute().times(abs(x)))
     # The slope must be more than what is left of Px and Cx could explain.
-    margin = _MARGIN * (xp.maximum(bent, crossing) + ROUNDINGS * qp.eps)
+    margin = _MARGIN * (xp.maximum(of_P, of_rows) + ROUNDINGS * qp.eps)
     falls = slope < -margin * xp.vecdot(abs(qp.q), abs(x))
-    return (bent <= qp.eps**_FLAT) & (crossing <= _slack(qp)) & falls, x
+    # Px must be nearer to 0 than Cx, since a smoothing weight of 1e12 still leaves curvature.
+    return (of_P <= qp.tol.noise) & (of_rows <= qp.tol.fine) & falls, x

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 from qpx.algebra import kkt
 from qpx.algebra.matrix import Matrix
-from qpx.algebra.qp import QP
+from qpx.algebra.qp import QP, reciprocal
+from qpx.algebra.tolerances import tolerances
 from qpx_backends import Array
 
 # Data printed to six digits, or rounded to float32, is indefinite by up to this share of a row.
 _ROUNDED_DATA = 1e-5
 _FIRST = 4  # times eps: the share that the dtype's own rounding explains
-_RUNG = 30.0  # from one trial of that share, and of the equalities' weight, to the next
-_HEAVIEST = -0.45  # as a power of eps: rounding in a larger weight would hide real curvature
-_LEAST_PIVOT = 0.8  # as a power of eps, of its diagonal entry: a smaller one may be rounding
+_GROWTH = 30.0  # from one trial of that share, and of the equalities' weight, to the next
 
 
 class InverseRoot(NamedTuple):
@@ -35,7 +34,7 @@ def inverse_root(hessian: Matrix, shift: Array | None = None) -> InverseRoot:
     """Factor a symmetric P, plus diag(shift)."""
     backend, xp, P = hessian.backend, hessian.backend.xp, hessian.dense()
     lower, exists = backend.cholesky(P) if shift is None else backend.shifted_cholesky(P, shift)
-    noise = float(xp.finfo(P.dtype).eps) ** _LEAST_PIVOT * xp.linalg.diagonal(P)
+    noise = tolerances(float(xp.finfo(P.dtype).eps)).tight * xp.linalg.diagonal(P)
     definite = exists & xp.all(xp.linalg.diagonal(lower) ** 2 > noise, axis=-1)
     return InverseRoot(backend.invert_triangular(lower), xp.astype(definite, P.dtype))
 
@@ -48,14 +47,14 @@ def is_semidefinite(qp: QP) -> Array:
     return qp.backend.cond(~dominant, lambda: qp.hessian.factor(shift)[1], dominant)
 
 
-class _Ladder(NamedTuple):
+class _Scales(NamedTuple):
     sizes: Array  # (..., n), of P's rows
     floor: Array  # (..., n), the least shift
-    weights: Array  # (..., rows), of the equalities on the first rung
+    weights: Array  # (..., rows), of the equalities in the first trial
 
 
-class _Climb(NamedTuple):
-    rung: Array  # (...), the factor on the first error and the first weights
+class _Trial(NamedTuple):
+    factor: Array  # (...), on the first error and the first weights
     holds: Array  # (...)
     exact: Array  # (...), whether the weights alone were enough
     ended: Array  # (...)
@@ -63,40 +62,41 @@ class _Climb(NamedTuple):
 
 def convexity(qp: QP) -> Convexity:
     """Try ever larger errors in P, and ever larger weights on the equalities."""
-    xp, plainly = qp.xp, is_semidefinite(qp)
-    first, heaviest = _FIRST * qp.eps, qp.eps**_HEAVIEST
+    xp, semidefinite = qp.xp, is_semidefinite(qp)
+    first = _FIRST * qp.eps
+    heaviest = 1 / qp.tol.small  # the rounding of a larger weight would hide real curvature
 
-    def shift(ladder: _Ladder, rung: Array) -> Array:
-        return xp.minimum(first * rung, _ROUNDED_DATA)[..., None] * ladder.sizes + ladder.floor
+    def shift(scales: _Scales, factor: Array) -> Array:
+        return xp.minimum(first * factor, _ROUNDED_DATA)[..., None] * scales.sizes + scales.floor
 
-    def attempt(fixed: tuple[QP, _Ladder], last: _Climb) -> _Climb:
-        """The next rung; or, after one that held, its weights with no error in P."""
-        (qp, ladder), again = fixed, last.holds
-        rung = xp.where(again, last.rung, _RUNG * last.rung)
-        weights = xp.minimum(rung, heaviest)[..., None] * ladder.weights
-        margin = 2 * qp.eps * xp.astype(~again, rung.dtype)[..., None]
-        exists = kkt.factor(qp, shift(ladder, xp.where(again, 1.0, rung)), weights, margin).exists
-        at_top = (first * rung >= _ROUNDED_DATA) & (rung >= heaviest)
-        return _Climb(rung, again | exists, again & exists, again | (at_top & ~exists))
+    def attempt(fixed: tuple[QP, _Scales], last: _Trial) -> _Trial:
+        """The next trial; or, after one that held, its weights with no error in P."""
+        (qp, scales), again = fixed, last.holds
+        factor = xp.where(again, last.factor, _GROWTH * last.factor)
+        weights = xp.minimum(factor, heaviest)[..., None] * scales.weights
+        margin = 2 * qp.eps * xp.astype(~again, factor.dtype)[..., None]
+        exists = kkt.factor(qp, shift(scales, xp.where(again, 1.0, factor)), weights, margin).exists
+        at_top = (first * factor >= _ROUNDED_DATA) & (factor >= heaviest)
+        return _Trial(factor, again | exists, again & exists, again | (at_top & ~exists))
 
-    def climb() -> Convexity:
+    def search() -> Convexity:
         units, sizes = _sizes(qp)
-        reach, top = qp.rows.absolute().times(units), xp.max(qp.P_norms, axis=-1)[..., None]
-        reach = xp.where(reach > 0, reach, qp.row_norms / xp.sqrt(top))
-        equal = (qp.lower == qp.upper) & (reach > 0)
+        norms, top = qp.rows.absolute().times(units), xp.max(qp.P_norms, axis=-1)[..., None]
+        norms = xp.where(norms > 0, norms, qp.row_norms / xp.sqrt(top))
+        equal = (qp.lower == qp.upper) & (norms > 0)
         equal = equal if qp.penalty is None else equal & (qp.penalty == math.inf)
-        ladder = _Ladder(sizes, _noise_rows(qp), xp.where(equal, 1 / (reach * reach), 0.0))
-        fixed = qp._replace(q=qp.P_norms), ladder  # without q, more members share the work
-        start = _Climb(qp.each(1.0), plainly, plainly, plainly)
+        scales = _Scales(sizes, _noise_rows(qp), xp.where(equal, 1 / (norms * norms), 0.0))
+        fixed = qp._replace(q=qp.P_norms), scales  # without q, more members share the work
+        start = _Trial(qp.each(1.0), semidefinite, semidefinite, semidefinite)
         end = qp.backend.while_loop(lambda _, last: ~last.ended, attempt, fixed, start)
-        P_shift = 2 * shift(ladder, xp.where(end.exact, 0.0, end.rung))
+        P_shift = 2 * shift(scales, xp.where(end.exact, 0.0, end.factor))
         return Convexity(end.holds, xp.where(qp.P_norms > 0, P_shift, 0.0))
 
-    return qp.backend.cond(~plainly, climb, certain(qp, plainly))
+    return qp.backend.cond(~semidefinite, search, without_shift(qp, semidefinite))
 
 
-def certain(qp: QP, holds: Array) -> Convexity:
-    """With no shift."""
+def without_shift(qp: QP, holds: Array) -> Convexity:
+    """Of a P that is semidefinite as it is, where `holds`."""
     return Convexity(holds, qp.backend.full(qp.P_norms, 0.0))
 
 
@@ -104,7 +104,7 @@ def _sizes(qp: QP) -> tuple[Array, Array]:
     """The units that give P a diagonal of ±1; and its rows' absolute sums there, scaled back."""
     xp, diagonal = qp.xp, abs(qp.hessian.diagonal())
     root = xp.sqrt(xp.where(diagonal > 0, diagonal, qp.P_norms))
-    units = xp.where(root > 0, 1 / root, 0.0)
+    units = reciprocal(xp, root)
     return units, root * qp.hessian.absolute().times(units)
 
 
@@ -120,7 +120,7 @@ def _noise_rows(qp: QP) -> Array:
     if qp.rows.blocks:
         blocks = qp.rows.absolute()._replace(bounds=0)
         norms = qp.row_norms[..., : blocks.count]
-        signs.append(blocks.transposed_times(xp.where(norms > 0, 1 / norms, 0.0)))
+        signs.append(blocks.transposed_times(reciprocal(xp, norms)))
     if (width := qp.rows.split(qp.upper - qp.lower)[2]) is not None:
         width = xp.where(width > 0, width, math.inf)
         signs.append(xp.where(width < math.inf, xp.min(width, axis=-1)[..., None] / width, 0.0))

@@ -49,7 +49,7 @@ def admissible(qp: QP, w: Array) -> Array:
 
 
 def pressed_limits(qp: QP, w: Array) -> Array:
-    """The limit that each admissible multiplier presses on; 0 where it is 0."""
+    """The limit that each admissible multiplier belongs to; 0 where it is 0."""
     return qp.xp.where(w > 0, qp.upper, qp.xp.where(w < 0, qp.lower, 0.0))
 
 
@@ -92,18 +92,18 @@ def measure(
     """
     backend, xp, (x, w) = qp.backend, qp.xp, point
     absolute, relative = 1.0 * tolerance.absolute, 1.0 * tolerance.relative  # plain floats
-    Px, values, pull = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
+    Px, values, Ctw = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
     gradient, limits = Px + qp.q, pressed_limits(qp, w)
-    at = Products(gradient, pull, values, limits, violations(qp, values), abs(gradient + pull))
-    outside, penalties = _split_violations(qp, at.outside)
+    at = Products(gradient, Ctw, values, limits, violations(qp, values), abs(gradient + Ctw))
+    outside, penalties = _split_violations(qp, at.violations)
     linear = linear if penalties is None else linear + penalties
     support = xp.vecdot(w, limits)
-    found = _Sums(outside, at.dual, abs(quadratic + linear + support))
+    found = _Sums(outside, at.stationarity, abs(quadratic + linear + support))
 
     def sizes() -> tuple[Array, Array]:
         """Of the dual residual's terms, and of the gap's."""
-        of_dual = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(pull)))
+        of_dual = largest(xp, xp.maximum(xp.maximum(abs(Px), abs(qp.q)), abs(Ctw)))
         return of_dual, xp.maximum(xp.maximum(abs(quadratic), abs(linear)), abs(support))
 
     def as_given() -> tuple[_Sums, Array]:
@@ -121,17 +121,17 @@ def measure(
             rounded = backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
 
         error = _worst_ratio(qp, found, rounded)
-        strictly = partial(_confirmed, qp, point, allowed, (found, error))
+        strictly = partial(_in_extra_precision, qp, point, allowed, (found, error))
         return backend.when(tolerance.is_strict(qp.eps), strictly, (found, error))
 
-    def distance() -> Array:
+    def rank() -> Array:
         """Ranks the points that fail, whose backward errors all look alike."""
         pairs = zip((primal, dual, gap), (largest(xp, values), *sizes()), strict=True)
         return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
         error, counted = backward_error(qp, point, at, absolute, P_shift, tolerance.data_eps)
-        return backend.cond(~(error <= CONFLICT), distance, error), counted
+        return backend.cond(~(error <= CONFLICT), rank, error), counted
 
     (outside, dual, gap), error = backend.when(tolerance.given > 0, as_given, (found, found.gap))
     primal, dual = xp.max(outside, axis=-1), xp.max(dual, axis=-1)
@@ -162,17 +162,17 @@ def _with_rounding(
 ) -> _Sums:
     """Add the rounding of sums whose terms cancel.
 
-    It is capped at a multiple of the tolerance, so a huge x or w cannot buy a pass.
+    It is capped at a multiple of the tolerance, so a huge x or w cannot make a point pass.
     """
     xp, x, w, rows = qp.xp, abs(point.x), abs(point.w), qp.rows.absolute()
-    unit, cap = 4 * qp.eps, qp.eps**-0.2
+    unit, cap = 4 * qp.eps, qp.tol.small**-0.5
     row_terms = rows.times(x)
     column_terms = qp.hessian.absolute().times(x) + rows.transposed_times(w)
     gap_terms = xp.vecdot(x, column_terms + abs(qp.q)) + xp.vecdot(w, abs(limits))
     # No x is nearer to the origin than the farthest row that the origin violates.
     distances = violations(qp, 0 * w) / xp.where(qp.row_norms > 0, qp.row_norms, math.inf)
-    reach = xp.maximum(xp.max(distances, axis=-1), 1.0)[..., None]
-    row_cap = cap * (allowed.primal + tolerance.relative * qp.row_norms * reach)
+    least_norm = xp.maximum(xp.max(distances, axis=-1), 1.0)[..., None]
+    row_cap = cap * (allowed.primal + tolerance.relative * qp.row_norms * least_norm)
     return _Sums(
         allowed.primal + xp.minimum(unit * row_terms, row_cap),
         allowed.dual + xp.minimum(unit * column_terms, cap * allowed.dual),
@@ -180,14 +180,13 @@ def _with_rounding(
     )
 
 
-def _confirmed(
+def _in_extra_precision(
     qp: QP, point: Point, allowed: _Sums, plain: tuple[_Sums, Array]
 ) -> tuple[_Sums, Array]:
     """The residuals and their ratio again in extra precision, if rounding could matter."""
     xp, (x, w) = qp.xp, point
     length = xp.sqrt(xp.vecdot(x, x))[..., None]
-    pulls = xp.vecdot(abs(w), qp.row_norms)[..., None]
-    terms = qp.P_norms * length + abs(qp.q) + pulls
+    terms = qp.P_norms * length + abs(qp.q) + xp.vecdot(abs(w), qp.row_norms)[..., None]
     sizes = _Sums(qp.row_norms * length, terms, xp.vecdot(abs(x), terms))
     rounding = ROUNDINGS * qp.eps * _worst_ratio(qp, sizes, allowed)
 

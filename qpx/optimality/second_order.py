@@ -12,13 +12,13 @@ from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 
 
-class Corner(NamedTuple):
-    """A point once its held variables are moved onto their bounds. Arrays are (..., n)."""
+class Reduced(NamedTuple):
+    """A point once the variables with a strongly active bound are moved onto it. Arrays are (..., n)."""
 
     qp: QP
-    held: Array
-    side: Array  # 1 where a lower bound holds, -1 an upper one; 0 if free or fixed
-    inwards: Array  # the same for every variable that is on a bound, held or not
+    fixed: Array  # those variables, and those with equal bounds
+    side: Array  # 1 where a lower bound holds, -1 an upper one; 0 if free, or with equal bounds
+    inwards: Array  # the same for every variable that is on a bound, even weakly
     g: Array  # the gradient
     noise: Array  # its rounding error
 
@@ -32,52 +32,52 @@ def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
     g = qp.P_times(x) + qp.q + qp.rows.transposed_times(w) - z_box
     noise = (qp.n + 2) * qp.eps * (qp.hessian.absolute().times(abs(x)) + abs(qp.q))
 
-    # A bound holds its variable if the slope presses on it all the way there.
+    # A bound is strongly active if the gradient points to it all the way there.
     to_bound = xp.where(g > 0, lb, ub) - x
-    pressed = (ub > lb) & (abs(g) > 4 * noise + qp.P_norms * abs(to_bound))
-    held = pressed | (ub <= lb)
-    corner = Corner(
+    active = (ub > lb) & (abs(g) > 4 * noise + qp.P_norms * abs(to_bound))
+    fixed = active | (ub <= lb)
+    reduced = Reduced(
         qp,
-        held,
-        xp.where(pressed, xp.sign(g), 0.0),
+        fixed,
+        xp.where(active, xp.sign(g), 0.0),
         xp.astype(x <= lb, x.dtype) - xp.astype(x >= ub, x.dtype),
-        g + qp.P_times(xp.where(held, to_bound, 0.0)),
+        g + qp.P_times(xp.where(fixed, to_bound, 0.0)),
         noise,
     )
 
-    def undecided(corner: Corner, trial: tuple[Array, Array]) -> Array:
+    def undecided(reduced: Reduced, trial: tuple[Array, Array]) -> Array:
         tried, passed = trial
-        has_cone = xp.any(~corner.held & (corner.inwards != 0), axis=-1)
+        has_cone = xp.any(~reduced.fixed & (reduced.inwards != 0), axis=-1)
         return ~passed & ((tried == 0) | ((tried == 1) & has_cone))
 
-    def test(corner: Corner, trial: tuple[Array, Array]) -> tuple[Array, Array]:
-        return trial[0] + 1, _is_minimal(corner, on_cone=trial[0] == 1)
+    def test(reduced: Reduced, trial: tuple[Array, Array]) -> tuple[Array, Array]:
+        return trial[0] + 1, _is_minimal(reduced, on_cone=trial[0] == 1)
 
-    vertex = xp.all(held, axis=-1) & _bounds_hold(corner, corner.g)
-    return backend.while_loop(undecided, test, corner, (qp.each(0), vertex))[1]
+    vertex = xp.all(fixed, axis=-1) & _bounds_hold(reduced, reduced.g)
+    return backend.while_loop(undecided, test, reduced, (qp.each(0), vertex))[1]
 
 
-def _is_minimal(corner: Corner, on_cone: Array) -> Array:
-    """Whether P is semidefinite on the other variables, and their minimiser keeps the held ones.
+def _is_minimal(reduced: Reduced, on_cone: Array) -> Array:
+    """Whether P is semidefinite on the other variables, and their minimiser keeps these bounds.
 
     Two variables on their bounds can only move inwards, so `on_cone` leaves out their term if
     that makes it positive.
     """
-    (qp, held, _, inwards, g, noise), backend, xp = corner, corner.qp.backend, corner.qp.xp
+    (qp, fixed, _, inwards, g, noise), backend, xp = reduced, reduced.qp.backend, reduced.qp.xp
     P = qp.hessian.dense()
     index, inwards = backend.arange(qp.n, g), xp.where(on_cone[..., None], inwards, 0.0)
-    turn = xp.where(index[:, None] == index, 0.0, xp.sign(P)) * inwards[..., None]
+    signs = xp.where(index[:, None] == index, 0.0, xp.sign(P)) * inwards[..., None]
     curvature = xp.where(
-        held[..., None] | held[..., None, :] | (turn * inwards[..., None, :] > 0), 0.0, P
+        fixed[..., None] | fixed[..., None, :] | (signs * inwards[..., None, :] > 0), 0.0, P
     )
     flat = xp.all(curvature == 0, axis=-1)
     shift = xp.where(flat, 1.0, 4 * (qp.n + 2) * qp.eps * xp.linalg.diagonal(curvature))
     lower, semidefinite = backend.shifted_cholesky(curvature, shift)
-    slope = xp.where(held | (abs(g) <= 4 * noise), 0.0, g)
+    slope = xp.where(fixed | (abs(g) <= 4 * noise), 0.0, g)
     level = xp.all(~flat | (slope == 0), axis=-1)
     final = g - qp.P_times(backend.solve_cholesky(lower, slope))
-    return semidefinite & level & _bounds_hold(corner, final)
+    return semidefinite & level & _bounds_hold(reduced, final)
 
 
-def _bounds_hold(corner: Corner, g: Array) -> Array:
-    return corner.qp.xp.all((corner.side == 0) | (corner.side * g > corner.noise), axis=-1)
+def _bounds_hold(reduced: Reduced, g: Array) -> Array:
+    return reduced.qp.xp.all((reduced.side == 0) | (reduced.side * g > reduced.noise), axis=-1)

@@ -14,16 +14,14 @@ is the weighted pseudo-inverse's. That is symmetric, so both modes give the same
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.qp import Point, largest
-from qpx.derivatives.refinement import DUAL_POWER, PRIMAL_POWER, ROUNDING, Equations
-from qpx.derivatives.scaling import inverse
+from qpx.algebra.qp import Point, largest, reciprocal
+from qpx.derivatives.refinement import ROUNDING, Equations, regularisation
 from qpx_backends import Array
 
 _DIRECTIONS = 32  # kept at once
 _MOST_RESTARTS = 8
 _MOST_FACTORS = 8
 _GROWTH = 30  # of P's regularisation, while rounding leaves no factor
-_TRADE = 0.175  # power of eps that moves from one regularisation to the other at a time
 
 
 class _Model(NamedTuple):
@@ -64,7 +62,7 @@ class _Search(NamedTuple):
 def least_squares(equations: Equations, rhs: Point, goal: Array) -> Point:
     """The solution to a backward error of `goal`; 0 if no regularisation gives a factor."""
     qp, xp = equations.qp, equations.qp.xp
-    rho, delta = qp.each(qp.eps**PRIMAL_POWER), qp.each(qp.eps**DUAL_POWER)
+    rho, delta = map(qp.each, regularisation(qp))
     start = _Attempt(rhs, qp.origin(), rho, delta, qp.each(0))
     constants = equations, goal
     end = qp.backend.while_loop(
@@ -80,10 +78,10 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
     qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
     shift = rho[..., None] * equations.scaling.curvature
     factored = equations.factor(shift, delta[..., None])
-    added = Point(shift, equations.slack_ratio - inverse(qp, factored.weights))
+    added = Point(shift, equations.slack_ratio - reciprocal(qp.xp, factored.weights))
     weights = xp.sqrt(backend.join([1 / shift, factored.weights]))
     size = largest(xp, weights * backend.join(rhs))[..., None]  # so that no square overflows
-    model = _Model(equations, factored, added, weights * inverse(qp, size), goal)
+    model = _Model(equations, factored, added, weights * reciprocal(qp.xp, size), goal)
     restarts = xp.where(factored.exists, qp.each(0), _MOST_RESTARTS)
     start = _Restart(rhs, solution, restarts, qp.each(False), backend.join(rhs))
     end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
@@ -91,11 +89,12 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
     # If more directions are hidden than GCR keeps, the block with the larger residual gets less
     # regularisation. The product of the two has to stay, to cover the factor's rounding.
     dual, primal = (largest(xp, part) for part in _split(model, model.weights * end.residual))
-    traded = xp.where(dual > primal, delta / qp.eps**_TRADE, delta * qp.eps**_TRADE)
-    traded = xp.clip(traded, qp.eps ** (DUAL_POWER + _TRADE), qp.eps ** (DUAL_POWER - 2 * _TRADE))
-    rho = rho * xp.where(factored.exists, delta / traded, _GROWTH)
+    ratio = qp.tol.fine / qp.tol.medium
+    new_delta = xp.where(dual > primal, delta / ratio, delta * ratio)
+    new_delta = xp.clip(new_delta, qp.tol.fine, qp.tol.medium / ratio**2)
+    rho = rho * xp.where(factored.exists, delta / new_delta, _GROWTH)
     count = xp.where(end.exhausted | ~factored.exists, count + 1, _MOST_FACTORS)
-    return _Attempt(end.rhs, end.solution, rho, xp.where(factored.exists, traded, delta), count)
+    return _Attempt(end.rhs, end.solution, rho, xp.where(factored.exists, new_delta, delta), count)
 
 
 def _restart(model: _Model, last: _Restart) -> _Restart:
@@ -145,20 +144,20 @@ def _step(constants: tuple[_Model, Point, Array], last: _Search) -> _Search:
     image = image - backend.vecmat(again, last.images)
     direction = direction - backend.vecmat(overlap + again, last.directions)
 
-    # A gain that the rounding of the product explains would buy a long step along a null vector.
+    # A decrease that the product's rounding explains would be a long step along a null vector.
     rounding = qp.eps * xp.vecdot(weights * backend.join(equations.terms(new)), abs(residual))
-    gains = abs(xp.vecdot(image, residual)) > 4 * rounding
+    improves = abs(xp.vecdot(image, residual)) > 4 * rounding
     length = xp.sqrt(xp.vecdot(image, image))[..., None]
-    image, direction = (xp.where(gains[..., None], v / length, 0.0) for v in (image, direction))
+    image, direction = (xp.where(improves[..., None], v / length, 0.0) for v in (image, direction))
     amount = xp.vecdot(image, residual)[..., None]
     here = (backend.arange(_DIRECTIONS, image) == last.steps[..., None])[..., None]
     return _Search(
         xp.where(here, direction[..., None, :], last.directions),
         xp.where(here, image[..., None, :], last.images),
         last.solution + amount * direction,
-        last.residual - amount * image * inverse(qp, weights),
+        last.residual - amount * image * reciprocal(qp.xp, weights),
         last.steps + 1,
-        ~gains,
+        ~improves,
     )
 
 
