@@ -3,7 +3,7 @@
 from typing import Any
 
 from qpx.algebra.qp import QP, Point
-from qpx.optimality.residuals import pressed_limits, violations
+from qpx.optimality.residuals import active_limits, violations
 from qpx_backends import Array
 
 
@@ -30,7 +30,7 @@ def frobenius(xp: Any, matrix: Array) -> Array:
 def soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
     """What takes the place of u's for rows that are penalised, and may be violated."""
     values, w = qp.rows.times(point.x), point.w
-    pressed = w * (pressed_limits(qp, w) - values)
+    pressed = w * (active_limits(qp, w) - values)
     paid = qp.penalty * violations(qp, values)
     near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
     moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta

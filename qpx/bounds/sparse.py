@@ -19,7 +19,7 @@ from qpx.algebra.qp import QP, Point, largest
 from qpx.bounds import faces
 from qpx.bounds.faces import Inside, Metric
 from qpx.bounds.rounding import gamma, norm, soft_gaps, tiny
-from qpx.optimality.residuals import admissible, pressed_limits
+from qpx.optimality.residuals import active_limits, admissible
 from qpx_backends import Array
 
 _FIRST_TRY, _NEXT_TRY = 0.5, 0.125  # for μ and σ², which are at most 1 in the metric
@@ -192,7 +192,7 @@ def _certify(qp: QP, proved: Proved, side: Array, sigma: Array, at: Point) -> Ba
 
     w = admissible(qp, at.w)
     w = xp.where(proved.implied | (held & ~proved.equal & (side * w < 0)), 0.0, w)
-    gaps = xp.where(held, 0.0, abs(w) * (abs(pressed_limits(qp, w) - values) + delta))
+    gaps = xp.where(held, 0.0, abs(w) * (abs(active_limits(qp, w) - values) + delta))
     if qp.penalty is not None:
         gaps = xp.where(_is_hard(qp), gaps, soft_gaps(qp, Point(z, w), delta))
     r = qp.P_times(z) + qp.q + qp.rows.transposed_times(w)

@@ -8,7 +8,7 @@ import math
 
 from qpx.algebra.qp import QP, largest
 from qpx.optimality.backward_error import ROUNDINGS
-from qpx.optimality.residuals import Tolerance, admissible, least_conflicts, pressed_limits
+from qpx.optimality.residuals import Tolerance, active_limits, admissible, least_conflicts
 from qpx_backends import Array
 
 _MARGIN = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
@@ -37,7 +37,7 @@ def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array,
         Ctw, sizes = blocks.transposed_times(own), blocks.absolute().transposed_times(abs(own))
         Ctw = xp.where(abs(Ctw) > ROUNDINGS * qp.eps * sizes, Ctw, 0.0)
         w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -Ctw])))
-    limits = pressed_limits(qp, w)
+    limits = active_limits(qp, w)
     terms = qp.rows.absolute().transposed_times(abs(w))
     left = _largest_share(qp, qp.rows.transposed_times(w), terms)
     # The limits must conflict by more than a solution would be allowed to violate them, and by

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest, reciprocal
-from qpx.optimality.residuals import Tolerance, pressed_limits, violations
+from qpx.optimality.residuals import Tolerance, active_limits, violations
 from qpx.optimality.statuses import DIGIT, USABLE
 from qpx_backends import Array
 
@@ -58,7 +58,7 @@ def relative_error(qp: QP, point: Point) -> Array:
     xp, (x, w), absolute = qp.xp, point, qp.rows.absolute()
     rows, Px, curvature = _rows_at(qp, x), qp.P_times(x), abs(qp.hessian.diagonal())
     gradient, terms = Px + qp.q, abs(Px) + abs(qp.q)
-    outside, gaps = rows.outside, w * (pressed_limits(qp, w) - rows.values)
+    outside, gaps = rows.outside, w * (active_limits(qp, w) - rows.values)
     penalty_cost = qp.each(0.0)
     if qp.penalty is not None:
         soft = qp.penalty < math.inf

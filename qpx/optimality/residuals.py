@@ -48,7 +48,7 @@ def admissible(qp: QP, w: Array) -> Array:
     return w if qp.penalty is None else xp.minimum(xp.maximum(w, -qp.penalty), qp.penalty)
 
 
-def pressed_limits(qp: QP, w: Array) -> Array:
+def active_limits(qp: QP, w: Array) -> Array:
     """The limit that each admissible multiplier belongs to; 0 where it is 0."""
     return qp.xp.where(w > 0, qp.upper, qp.xp.where(w < 0, qp.lower, 0.0))
 
@@ -94,7 +94,7 @@ def measure(
     absolute, relative = 1.0 * tolerance.absolute, 1.0 * tolerance.relative  # plain floats
     Px, values, Ctw = qp.P_times(x), qp.rows.times(x), qp.rows.transposed_times(w)
     quadratic, linear = xp.vecdot(x, Px), xp.vecdot(x, qp.q)
-    gradient, limits = Px + qp.q, pressed_limits(qp, w)
+    gradient, limits = Px + qp.q, active_limits(qp, w)
     at = Products(gradient, Ctw, values, limits, violations(qp, values), abs(gradient + Ctw))
     outside, penalties = _split_violations(qp, at.violations)
     linear = linear if penalties is None else linear + penalties
@@ -203,5 +203,5 @@ def _precise_residuals(qp: QP, point: Point) -> _Sums:
     dual, values = precise.dual_residual(qp, point), precise.row_values(qp, x)
     over, under = (values.head - qp.upper) + values.tail, (qp.lower - values.head) - values.tail
     outside, penalties = _split_violations(qp, xp.maximum(xp.maximum(over, under), 0.0))
-    gap = xp.vecdot(x, dual) + xp.vecdot(w, (pressed_limits(qp, w) - values.head) - values.tail)
+    gap = xp.vecdot(x, dual) + xp.vecdot(w, (active_limits(qp, w) - values.head) - values.tail)
     return _Sums(outside, dual, gap if penalties is None else gap + penalties)

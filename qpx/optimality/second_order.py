@@ -13,7 +13,7 @@ from qpx_backends import Array
 
 
 class Reduced(NamedTuple):
-    """A point once the variables with a strongly active bound are moved onto it. Arrays are (..., n)."""
+    """A point once it is moved onto its strongly active bounds. Arrays are (..., n)."""
 
     qp: QP
     fixed: Array  # those variables, and those with equal bounds

@@ -7,7 +7,7 @@ from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.active_set import working_set
 from qpx.methods.active_set.model import Model, State, at_limit, direction_of, refined
 from qpx.methods.active_set.working_set import WorkingSet, is_row
-from qpx.optimality.residuals import admissible, pressed_limits
+from qpx.optimality.residuals import active_limits, admissible
 from qpx_backends import Array
 
 _LONGEST_STAGE = 16  # rows that a warm start may be shifted by
@@ -95,7 +95,7 @@ def _aligned(qp: QP, free_values: Array, w: Array) -> Array:
     def rises(fixed: tuple[QP, Array], w: Array) -> Array:
         qp, values = fixed
         w = admissible(qp, w)
-        return xp.vecdot(w, values - pressed_limits(qp, w)) > 0
+        return xp.vecdot(w, values - active_limits(qp, w)) > 0
 
     def shift(fixed: tuple[QP, Array], last: tuple[Array, ...]) -> tuple[Array, ...]:
         w = backend.join([last[0][..., 1:], 0 * last[0][..., :1]])
