@@ -158,7 +158,8 @@ def _faults(task: Task, data: Data) -> list[Finding]:
 def _graded(task: Task, verdict: Verdict, cause: Array) -> Array:
     """The cause of a member that stopped short, with how close it came."""
     qp, point = task.qp, verdict.point
-    stalled = (verdict.status == UNDECIDED) & (cause == int(Cause.NONE))
+    unexplained = (cause == int(Cause.NONE)) | (cause == int(Cause.METHOD_STALLED))
+    stalled = (verdict.status == UNDECIDED) & unexplained
     hopeless = stalled & near_miss.is_below_rounding(qp, point, task.tolerance)
     cause = qp.xp.where(hopeless, int(Cause.BELOW_ROUNDING), cause)
     return cause + qp.xp.astype(near_miss.grade(qp, point, task.tolerance), qp.xp.int32)

@@ -89,13 +89,16 @@ def test_an_assignment_problem_with_ties_and_dependent_rows():
 
 @pytest.mark.parametrize("method", ["auto", "interior-point"])
 @pytest.mark.parametrize("size", [1e-12, 1e-6, 1e6, 1e12])
-def test_no_scale_makes_a_feasible_problem_infeasible(method, size):
-    problem, _ = planted(2, (20,))
+def test_a_feasible_problem_is_solved_at_any_scale(method, size):
+    problem, expected = planted(2, (20,))
     limits = ("h", "h_lower", "b", "lb", "ub")
-    for names in [limits, ("G", "h", "h_lower"), ("A", "b"), ("P",), ("q",), ("P", "q")]:
+    same_x = [("G", "h", "h_lower"), ("A", "b"), ("P", "q")]
+    for names in [limits, ("P",), ("q",), *same_x]:
         scaled = problem.replace(**{name: size * getattr(problem, name) for name in names})
-        status = qpx.solve(scaled, method=method).status
-        assert not np.isin(status, [Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE]).any()
+        solution = qpx.solve(scaled, method=method)
+        assert solution.solved.all(), names
+        if names in same_x:
+            np.testing.assert_allclose(solution.x, expected["x"], atol=1e-9)
 
 
 @pytest.mark.slow
