@@ -10,45 +10,34 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qpx.algebra import kkt
 from qpx.algebra.qp import QP, Point, largest
-from qpx.methods.base import Fallback, Method, Rays, Task, require
-from qpx.methods.face import Face, no_face, solve_face
-from qpx.methods.slacks import Sides, sides_of, to_rows, to_sides
+from qpx.methods.base import Fallback, Method, Task, require
+from qpx.methods.polished import offers_of
+from qpx.numerics import active_face, krylov
 from qpx.numerics.equilibration import Scaling, equilibrate
+from qpx.numerics.newton import DUAL, PRIMAL, newton_at, residuals_at
+from qpx.numerics.sides import Iterate, Sides, sides_of
 from qpx_backends import Array
 
 _CENTRED = 0.9  # if no slack changes by more than this share, the full step is dual feasible
-_SOLVES = 3  # at most, with one factor
 _INFEASIBLE_FRACTION = 0.9  # of the way to the boundary, until the first full step
+_MARGIN = 8  # times eps: the share of the diagonal that is added before factoring
+_POLISH_ROUNDS = 2
 
 
 class Model(NamedTuple):
-    qp: QP
+    sides: Sides  # of the equilibrated problem
     scaling: Scaling
-    sides: Sides
     least_mu: Array  # (...)
 
 
 class State(NamedTuple):
-    x: Array  # (..., n)
-    s: Array  # (..., sides), 1 where absent
-    y: Array  # (..., rows), the equalities' multipliers
-    z: Array  # (..., sides)
+    iterate: Iterate  # its z is that of a full step
     mu: Array  # (...), for the next step
     last_mu: Array  # (...), that of the step just taken
     length: Array  # (...), of that step
     feasible: Array  # (...)
-    face: Face
     halted: Array  # (...)
-
-
-class Newton(NamedTuple):
-    dx: Array
-    growth: Array  # (..., sides), ds / s
-    y: Array  # the multipliers after a full step
-    z: Array
-    exists: Array
 
 
 class Line(NamedTuple):
@@ -56,7 +45,7 @@ class Line(NamedTuple):
 
     slope: Array  # (...)
     curvature: Array  # (...), that of f
-    growth: Array  # (..., sides)
+    growth: Array  # (..., sides), ds / s
     mu: Array  # (...)
     searched: Array  # (...), false where the first length is to be taken as it is
 
@@ -75,7 +64,7 @@ class Barrier(Method[Model, State]):
         recentres: reduce μ only near the central path. Without it, μ falls at every step, as
             in the paper, and `reduction` should be 0.5 or more.
         extrapolates: after a reduction keep the old μ in the Newton matrix for one step.
-        cleans_up: every third step, try the exact solution on the face that the point is near.
+        cleans_up: every third step, polish: try the exact solution on the rows that seem active.
 
     >>> import qpx
     >>> gentle = qpx.methods.Barrier(mu=1.0, reduction=0.5)
@@ -111,38 +100,34 @@ class Barrier(Method[Model, State]):
         qp, scaling = equilibrate(task.qp)
         xp, sides = qp.xp, sides_of(qp)
         x = qp.origin().x if task.start is None else scaling.there(task.start).x
-        values = qp.rows.times(x)
-        slack = xp.where(sides.present, sides.limits - to_sides(qp, values), 1.0)
-        miss = largest(xp, xp.where(sides.equal, qp.upper - values, 0.0))
-        least = xp.min(slack, axis=-1)
+        slack = sides.limits - sides.signed(qp.rows.times(x))
+        miss = largest(xp, xp.where(sides.present & ~sides.paired, slack, 0.0))  # of the equalities
+        least = xp.min(xp.where(sides.paired, slack, 1.0), axis=-1)
         inside = (least > qp.tol.loose) & (task.start is not None)
         slope, curvature = largest(xp, qp.P_times(x) + qp.q), xp.max(qp.P_norms, axis=-1)
         size = xp.maximum(xp.maximum(miss, -least), xp.minimum(slope / (curvature + qp.eps), 1.0))
         size = xp.where(size > qp.eps, size, 1.0)  # a guess at the distance to the solution
-        s = xp.where(sides.present & ~inside[..., None], xp.maximum(slack, size[..., None]), slack)
+        s = xp.where(inside[..., None], slack, xp.maximum(slack, size[..., None]))
         if self.mu is None:
             mu = size * (slope + size * curvature)
             mu = xp.where(mu > 0, mu, 1.0)
         else:
             mu = self.mu * scaling.cost[..., 0]
         state = State(
-            x=x,
-            s=s,
-            y=qp.origin().w,
-            z=xp.where(sides.present, mu[..., None] / s, 0.0),
+            iterate=Iterate(x, *(xp.where(sides.paired, v, 0.0) for v in (s, mu[..., None] / s))),
             mu=mu,
             last_mu=mu,
             length=qp.each(0.0),
             feasible=inside & (miss <= qp.tol.medium),
-            face=no_face(qp),
             halted=qp.each(False),
         )
-        return Model(qp, scaling, sides, qp.eps**2 * xp.minimum(mu, 1.0)), state
+        return Model(sides, scaling, qp.eps**2 * xp.minimum(mu, 1.0)), state
 
     def step(self, model: Model, state: State) -> State:
-        qp, xp, mu = model.qp, model.qp.xp, state.mu
+        qp, xp, (x, s, z), mu = model.sides.qp, model.sides.qp.xp, state.iterate, state.mu
         matrix_mu = state.last_mu if self.extrapolates else mu
-        dx, growth, y, z, exists = _newton(model, state, matrix_mu)
+        (dx, ds, dz), exists = _direction(model.sides, state.iterate, mu, matrix_mu)
+        growth = xp.where(model.sides.paired, ds / s, 0.0)
         change = largest(xp, growth)
 
         # The paper's (4), which may here reach 1, and then its Step 2.
@@ -156,11 +141,8 @@ class Barrier(Method[Model, State]):
 
         t = length[..., None]
         reduced = self.reduction * mu
-        return state._replace(
-            x=state.x + t * dx,
-            s=state.s * (1 + t * growth),
-            y=y,
-            z=z,
+        return State(
+            iterate=Iterate(x + t * dx, s + t * ds, z + dz),
             mu=xp.where(centred, reduced, mu) if self.recentres else reduced,
             last_mu=mu,
             length=length,
@@ -168,69 +150,51 @@ class Barrier(Method[Model, State]):
             halted=~exists | ~(mu > model.least_mu),
         )
 
-    def review(self, model: Model, state: State) -> State:
-        if not self.cleans_up:
-            return state
-        qp = model.qp
-        pressing = qp.xp.where(state.z > state.s, state.z, 0.0)
-        return state._replace(face=solve_face(qp, Point(state.x, state.y + to_rows(qp, pressing))))
-
     def point(self, model: Model, state: State) -> Point:
-        return model.scaling.back(Point(state.x, state.y + to_rows(model.qp, state.z)))
+        return model.scaling.back(model.sides.point(state.iterate))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
-        if self.cleans_up:
-            yield model.scaling.back(state.face.point)
-            yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
+        if not self.cleans_up:
+            return
+        sides, qp, (x, s, z) = model.sides, model.sides.qp, state.iterate
+        w = sides.net(qp.xp.where(sides.paired & (z <= s), 0.0, z))
+        polished = active_face.solution(qp, active_face.guess_at(qp, Point(x, w)), _POLISH_ROUNDS)
+        yield from offers_of(qp, model.scaling, polished)
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
-        qp, xp, cost = model.qp, model.qp.xp, model.scaling.cost[..., 0]
-        present = model.sides.present
-        units = xp.where(present, abs(to_sides(qp, model.scaling.rows)), 1.0)
-        f = xp.vecdot(state.x, 0.5 * qp.P_times(state.x) + qp.q)
+        sides, qp, xp, (x, s, z) = model.sides, model.sides.qp, model.sides.qp.xp, state.iterate
+        cost = model.scaling.cost[..., 0]
+        unscaled = xp.where(sides.paired, s / abs(sides.signed(model.scaling.rows)), 1.0)
+        f = xp.vecdot(x, 0.5 * qp.P_times(x) + qp.q)
         return {
             "mu": state.last_mu / cost,
-            "barrier": (f - state.last_mu * xp.sum(xp.log(state.s / units), axis=-1)) / cost,
+            "barrier": (f - state.last_mu * xp.sum(xp.log(unscaled), axis=-1)) / cost,
             "step_length": state.length,
-            "complementarity": xp.vecdot(state.s, state.z) / cost,
+            "complementarity": xp.vecdot(s, z) / cost,
             "multipliers": self.point(model, state).w,
         }
 
 
-def _newton(model: Model, state: State, matrix_mu: Array) -> Newton:
-    """The paper's (3), for the barrier function and with the constraints.
+def _direction(
+    sides: Sides, iterate: Iterate, mu: Array, matrix_mu: Array
+) -> tuple[Iterate, Array]:
+    """The paper's (3), for the barrier function and with the constraints; and whether it exists.
 
-    A little give in each row, δ times the change of its multiplier, keeps the system definite
-    when rows depend on each other or leave no interior. Further solves take it back if they can.
+    It is the primal-dual step with μ/s in place of z in the matrix, so that z + dz is
+    μ/s - (μ/s²) ds whatever z is. z only centres the dual regularisation.
     """
-    qp, xp, (equal, present, _) = model.qp, model.qp.xp, model.sides
-    s, count, delta = state.s, qp.rows.count, qp.tol.medium
-    target = state.mu[..., None] / s
-    softness = s * s / matrix_mu[..., None]  # the inverse of the barrier's curvature
-    stiffness = xp.where(present, 1 / (softness + delta), 0.0)
-    weights = xp.where(equal, 1 / delta, stiffness[..., :count] + stiffness[..., count:])
-    factor = kkt.factor(qp, qp.backend.full(qp.q, qp.eps), weights, margin=8 * qp.eps)
-
-    def solve(system: tuple, last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        (qp, (equal, _, limits), factor, s, target, softness, stiffness) = system
-        x, y, z, solves = last
-        values = qp.rows.times(x)
-        pull = stiffness * (limits - to_sides(qp, values) - s - softness * (target - z))
-        dual = -(qp.P_times(x) + qp.q + qp.rows.transposed_times(y + to_rows(qp, z - pull)))
-        dx, dw = kkt.solve(qp, factor, dual, xp.where(equal, qp.upper - values, 0.0))
-        dy, dz = xp.where(equal, dw, 0.0), stiffness * to_sides(qp, qp.rows.times(dx)) - pull
-        give = delta * xp.maximum(largest(xp, dy), largest(xp, dz))
-        settled = give <= qp.tol.tight * largest(xp, values)
-        return x + dx, y + dy, z + dz, xp.where(settled, _SOLVES, solves + 1)
-
-    x, y, z, _ = qp.backend.while_loop(
-        lambda _, last: last[3] < _SOLVES,
-        solve,
-        (qp, model.sides, factor, s, target, softness, stiffness),
-        (state.x, state.y, state.z, qp.each(0)),
-    )
-    growth = xp.where(present, softness * (target - z) / s, 0.0)
-    return Newton(x - state.x, growth, y, z, factor.exists)
+    qp, xp, (_, s, z) = sides.qp, sides.qp.xp, iterate
+    newton = newton_at(sides, iterate._replace(z=matrix_mu[..., None] / s))
+    delta, margin = (qp.each(size)[..., None] for size in (qp.tol.medium, _MARGIN * qp.eps))
+    system = newton.factored(krylov.Regularisation(qp.backend.full(qp.q, qp.eps), delta, margin))
+    residuals, aim = residuals_at(sides, iterate), mu[..., None] * newton.over_s - z
+    rhs = newton.right_side(residuals.primal, residuals.dual, newton.ratio * aim)
+    # The line search takes the equations to hold, so they are solved more exactly than usual.
+    exact = qp.tol.fine * (residuals.norms + residuals.scales)
+    dual, primal = (exact[..., place : place + 1] for place in (DUAL, PRIMAL))
+    goal = Point(*map(xp.minimum, newton.goal(residuals), (dual, primal)))
+    move, _ = krylov.solve(system, rhs.reduced, goal)
+    return newton.direction(rhs, move), system.factor.exists
 
 
 def _backtrack(qp: QP, line: Line, length: Array, armijo: float) -> Array:
@@ -239,7 +203,8 @@ def _backtrack(qp: QP, line: Line, length: Array, armijo: float) -> Array:
 
     def gains_too_little(line: Line, t: Array) -> Array:
         moved = t[..., None] * line.growth
-        bend = 0.5 * t**2 * line.curvature + line.mu * xp.sum(moved - xp.log1p(moved), axis=-1)
-        return line.searched & (t * line.slope + bend > armijo * t * line.slope) & (t > eps)
+        of_barrier = line.mu * xp.sum(moved - xp.log1p(moved), axis=-1)
+        change = t * line.slope + 0.5 * t**2 * line.curvature + of_barrier
+        return line.searched & (change > armijo * t * line.slope) & (t > eps)
 
     return qp.backend.while_loop(gains_too_little, lambda _, t: 0.5 * t, line, length)

@@ -118,7 +118,7 @@ def test_the_first_cut_shows_infeasibility():
     assert (solution.status, solution.iterations) == (qpx.Status.PRIMAL_INFEASIBLE, 1)
 
 
-def test_the_cuts_and_not_the_clean_up_find_the_solution():
+def test_the_cuts_and_not_the_polish_find_the_solution():
     x, _, _, history = run(VARIABLES, True)
     np.testing.assert_allclose(history["x"][-1], x, atol=1e-3)
     problem = standard_form(VARIABLES, VARIABLES, M, VARIABLES)[0]

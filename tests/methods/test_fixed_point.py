@@ -169,8 +169,8 @@ def test_singular_problems_converge_with_no_factorisation(rank, monkeypatch):
     np.testing.assert_allclose(solution.objective, optimum, atol=1e-7)
 
 
-def test_the_clean_up_never_changes_the_iterates():
-    problem = planted(5, n=8, m=12)[0]
+def test_the_polish_never_changes_the_iterates():
+    problem = planted(6, n=8, m=12)[0]
     short = qpx.record(problem, method="fixed-point")[1]["x"]
     long = qpx.record(problem, method=FixedPoint(cleans_up=False), max_iter=len(short) + 9)[1]["x"]
     assert 11 < len(short) < len(long)

@@ -7,24 +7,27 @@ from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
 from qpx.inputs.data import Data
-from qpx.methods.base import Fallback, Method, Rays, Task, require
+from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.ellipsoid.multipliers import estimate_multipliers
 from qpx.methods.ellipsoid.projective import enclosing_ball
-from qpx.methods.face import Face, no_face, solve_face
-from qpx.methods.slacks import Sides, sides_of, to_sides
+from qpx.methods.polished import offers_of
+from qpx.numerics import active_face
 from qpx.numerics.equilibration import Scaling, equilibrate
+from qpx.numerics.polish import Candidate, from_start
+from qpx.numerics.sides import Sides, sides_of
 from qpx_backends import Array
 
 _MOST_DIMENSIONS = 128
-_TIGHTENING = 1e-3
+_TIGHTENING = 1e-3  # of the gap, after a check has failed
+_LEAST_POLISH_ROUNDS = 4
 
 
 class Model(NamedTuple):
     qp: QP
     scaling: Scaling
-    sides: Sides
+    sides: Sides  # with the limits of the inequalities widened
     dimension: Array  # (...), N
-    rounding: Array  # (...), added to f, so that noise cannot lure the centre to infinity
+    rounding: Array  # (...), added to f, so that its rounding cannot draw the centre to t = 0
 
 
 class State(NamedTuple):
@@ -37,8 +40,8 @@ class State(NamedTuple):
     bound: Array  # (...), at most the optimal value
     gap: Array  # (...), the relative gap between those two at which to pause for a check
     certified: Array  # (...), whether the gap is that small
-    spent: Array  # (...), whether no further cut is possible
-    face: Face
+    exhausted: Array  # (...), whether no further cut is possible
+    polished: Candidate
     halted: Array  # (...)
 
 
@@ -84,10 +87,10 @@ class Ellipsoid(Method[Model, State]):
         xp, sides = qp.xp, sides_of(qp)
         D = xp.maximum(abs(sides.limits), 1.0)
         # Widening by little more than rounding gives volume to a set that has no interior.
-        sides = sides._replace(limits=sides.limits + qp.eps**0.8 * D)
+        sides = sides._replace(limits=sides.limits + qp.tol.tight * D)
         if task.start is not None:
-            slack = sides.limits - to_sides(qp, qp.rows.times(scaling.there(task.start).x))
-            inside = xp.all((slack > qp.tol.loose) | ~sides.present, axis=-1)
+            slack = sides.limits - sides.signed(qp.rows.times(scaling.there(task.start).x))
+            inside = xp.all((slack > qp.tol.loose) | ~sides.paired, axis=-1)
             D = xp.where(inside[..., None], slack, D)
         centre, axes, dimension = enclosing_ball(qp, sides, D)
         t = centre[..., -1:]
@@ -101,8 +104,8 @@ class Ellipsoid(Method[Model, State]):
             bound=qp.each(-math.inf) if self.level is None else self.level * scaling.cost[..., 0],
             gap=xp.maximum(*(qp.each(0.0) + part for part in task.tolerance[:2])),
             certified=qp.each(False),
-            spent=qp.each(False),
-            face=no_face(qp),
+            exhausted=qp.each(False),
+            polished=from_start(qp, None),
             halted=qp.each(False),
         )
         return Model(qp, scaling, sides, dimension, qp.tol.noise * largest(xp, qp.q)), state
@@ -110,7 +113,7 @@ class Ellipsoid(Method[Model, State]):
     def step(self, model: Model, state: State) -> State:
         qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
         t, x = state.centre[..., -1], state.centre[..., :-1] / state.centre[..., -1:]
-        wall, excess = _worst_wall(model, state.centre)
+        normal, excess = _most_violated(model, state.centre)
         feasible = excess < 0
 
         Px = qp.P_times(x)
@@ -123,55 +126,57 @@ class Ellipsoid(Method[Model, State]):
 
         # The paper's (2.8), with (2.6) for the gradient.
         gradient = backend.join([Px + qp.q, (-half - level)[..., None]])
-        cut = backend.matvec(state.axes, xp.where(feasible[..., None], gradient, wall))
-        reach = xp.sqrt(xp.vecdot(cut, cut))
+        cut = backend.matvec(state.axes, xp.where(feasible[..., None], gradient, normal))
+        cut_norm = xp.sqrt(xp.vecdot(cut, cut))  # ‖J'g‖
         depth = xp.where(feasible, t * (value - level), excess)
 
-        # f ≥ depth - reach all over the ellipsoid, and t ≥ least_t.
+        # f ≥ depth - cut_norm all over the ellipsoid, and t ≥ least_t.
         least_t = t - xp.sqrt(xp.vecdot(state.axes[..., -1], state.axes[..., -1]))
-        proved = level + xp.minimum(depth - reach, 0.0) / least_t
+        proved = level + xp.minimum(depth - cut_norm, 0.0) / least_t
         bound = xp.where(feasible & (least_t > 0), xp.maximum(state.bound, proved), state.bound)
         certified = best - bound < state.gap * (1 + abs(best))
-        empty = ~(xp.maximum(depth, 0.0) < reach)
+        empty = ~(xp.maximum(depth, 0.0) < cut_norm)
         if self.level is not None and not self.deep_cuts:  # the paper goes on, whatever f is
-            empty = xp.where(feasible, ~(qp.eps * abs(depth) < reach), empty)
-        spent = empty | (2 * t - least_t < qp.tol.tight)  # or all that is left is at infinity
+            empty = xp.where(feasible, ~(qp.eps * abs(depth) < cut_norm), empty)
+        exhausted = empty | (2 * t - least_t < qp.tol.tight)  # or t is about 0 all over it
 
-        share = xp.maximum(depth / reach, 0.0) if self.deep_cuts else qp.each(0.0)
-        state = _enclose(model, state, cut / reach[..., None], share, spent)
+        share = xp.maximum(depth / cut_norm, 0.0) if self.deep_cuts else qp.each(0.0)
+        state = _enclose(model, state, cut / cut_norm[..., None], share, exhausted)
         return state._replace(
             x=xp.where(improves[..., None], x, state.x),
             violation=xp.minimum(violation, state.violation),
             best=best,
             bound=bound,
             certified=certified,
-            spent=spent,
+            exhausted=exhausted,
         )
 
     def wants_check(self, model: Model, state: State) -> Array:
-        return state.certified | state.spent  # the cuts yield no multipliers to check on the way
+        return (
+            state.certified | state.exhausted
+        )  # the cuts yield no multipliers to check on the way
 
     def review(self, model: Model, state: State) -> State:
-        """At the certified stop, find multipliers. Should the check fail, the cuts go on."""
+        """At the certified stop, polish. Should the check fail, the cuts go on."""
 
-        def finish() -> Face:
-            guess = Point(state.x, estimate_multipliers(model.qp, state.x))
-            return solve_face(model.qp, guess, corrections=model.dimension)
+        def polish() -> Candidate:
+            qp, x = model.qp, state.x
+            guess = active_face.guess_at(qp, Point(x, estimate_multipliers(qp, x)))
+            return active_face.solution(qp, guess, _LEAST_POLISH_ROUNDS + model.dimension)
 
         stops = self.wants_check(model, state)  # with x_tol, checks come at other times too
         return state._replace(
-            face=model.qp.backend.cond(stops, finish, state.face),
+            polished=model.qp.backend.cond(stops, polish, state.polished),
             gap=model.qp.xp.where(stops, _TIGHTENING * state.gap, state.gap),
             certified=model.qp.each(False),
-            halted=state.spent | (state.gap < model.qp.eps**2),
+            halted=state.exhausted | (state.gap < model.qp.eps**2),
         )
 
     def point(self, model: Model, state: State) -> Point:
         return model.scaling.back(Point(state.x, model.qp.origin().w))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
-        yield model.scaling.back(state.face.point)
-        yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
+        return offers_of(model.qp, model.scaling, state.polished)
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         backend, cost = model.qp.backend, model.scaling.cost
@@ -185,27 +190,27 @@ class Ellipsoid(Method[Model, State]):
         }
 
 
-def _worst_wall(model: Model, centre: Array) -> tuple[Array, Array]:
-    """The most violated of the inequalities and t > 0, as wall·v < 0; and wall·centre."""
+def _most_violated(model: Model, centre: Array) -> tuple[Array, Array]:
+    """The most violated of the inequalities and t > 0, as a·v < 0: a, and a·centre."""
     qp, backend, xp = model.qp, model.qp.backend, model.qp.xp
-    _, present, limits = model.sides
+    sides, present, limits = model.sides, model.sides.paired, model.sides.limits
     t, count = centre[..., -1:], qp.rows.count
-    excesses = to_sides(qp, qp.rows.times(centre[..., :-1])) - limits * t
+    excesses = sides.signed(qp.rows.times(centre[..., :-1])) - limits * t
     side = xp.argmax(xp.where(present, excesses, -math.inf), axis=-1)
     row = qp.rows.row(xp.where(side < count, side, side - count), qp.q)
     normal = xp.where((side < count)[..., None], row, -row)
     on_t = (~backend.pick(present, side) | (backend.pick(excesses, side) < -t[..., 0]))[..., None]
     limit = xp.where(on_t, 1.0, backend.pick(limits, side)[..., None])
-    wall = backend.join([xp.where(on_t, 0.0, normal), -limit])
-    return wall, xp.vecdot(wall, centre)
+    a = backend.join([xp.where(on_t, 0.0, normal), -limit])
+    return a, xp.vecdot(a, centre)
 
 
-def _enclose(model: Model, state: State, p: Array, a: Array, spent: Array) -> State:
+def _enclose(model: Model, state: State, p: Array, a: Array, exhausted: Array) -> State:
     """The smallest ellipsoid around the part with p·c ≤ -a; for a = 0, (2.9) and (2.10)."""
     backend, xp, N = model.qp.backend, model.qp.xp, model.dimension
-    p, a = xp.where(spent[..., None], 0.0, p), xp.where(spent, 0.0, a)
-    along = xp.where(spent, 1.0, N * (1 - a) / (N + 1))
-    across = xp.where(spent | (N < 2), along, N * xp.sqrt((1 - a * a) / (N * N - 1)))
+    p, a = xp.where(exhausted[..., None], 0.0, p), xp.where(exhausted, 0.0, a)
+    along = xp.where(exhausted, 1.0, N * (1 - a) / (N + 1))
+    across = xp.where(exhausted | (N < 2), along, N * xp.sqrt((1 - a * a) / (N * N - 1)))
     Jp = backend.vecmat(p, state.axes)
     shrink = (along - across)[..., None] * p
     return state._replace(

@@ -11,7 +11,7 @@ there beforehand. Ranks differ from member to member: a direction that is not ne
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP
-from qpx.methods.slacks import Sides, to_sides
+from qpx.numerics.sides import Sides
 from qpx_backends import Array
 from qpx_backends.program import batch_shape
 
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
 
     directions: Array  # (..., n, n), one a row
     images: Array  # (..., n, k)
-    free: Array  # (..., n), those that no map so far has seen
+    free: Array  # (..., n), those in the null space of every map so far
 
 
 def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
@@ -40,43 +40,45 @@ def enclosing_ball(qp: QP, sides: Sides, D: Array) -> Ball:
     P = qp.hessian.dense()
 
     # The null space of the equalities, and a point on them.
-    everything = backend.full(qp.P_norms, True)
-    on_equalities = xp.where(sides.equal[..., None, :], C, 0.0)
+    everything, equal = backend.full(qp.P_norms, True), qp.lower == qp.upper
+    on_equalities = xp.where(equal[..., None, :], C, 0.0)
     basis = _orthonormalise(qp, identity, on_equalities, abs(on_equalities), everything)
-    target = xp.where(sides.equal, qp.upper, 0.0)
+    target = xp.where(equal, qp.upper, 0.0)
     x = _least_squares(qp, basis, ~basis.free, target)
 
     # In it, directions whose slacks are orthonormal, and the point with the smallest slacks.
-    unit = xp.where(sides.present, 1 / D, 0.0)
-    falls = xp.concat([C, -C], axis=-1) * unit[..., None, :]
-    slacks = _orthonormalise(qp, basis.directions, falls, abs(falls), basis.free)
+    unit = xp.where(sides.paired, 1 / D, 0.0)
+    signed_rows = sides.signed(C) * unit[..., None, :]
+    slacks = _orthonormalise(qp, basis.directions, signed_rows, abs(signed_rows), basis.free)
     used = basis.free & ~slacks.free
-    slack = unit * (sides.limits - to_sides(qp, qp.rows.times(x)))
+    slack = unit * (sides.limits - sides.signed(qp.rows.times(x)))
     x = x + _least_squares(qp, slacks, used, slack)
-    slack = unit * (sides.limits - to_sides(qp, qp.rows.times(x)))
+    slack = unit * (sides.limits - sides.signed(qp.rows.times(x)))
 
     # Along the remaining lines, keep the gradient at 0. That changes no slack.
     lines = xp.where(slacks.free[..., None], slacks.directions, 0.0)
     terms = backend.matmul(abs(P), abs(lines.mT))
-    level = _orthonormalise(qp, slacks.directions, backend.matmul(P, lines.mT), terms, slacks.free)
+    stationary = _orthonormalise(
+        qp, slacks.directions, backend.matmul(P, lines.mT), terms, slacks.free
+    )
     gradient = backend.matvec(lines, qp.P_times(x) + qp.q)
-    x = x - _least_squares(qp, level, slacks.free & ~level.free, gradient)
+    x = x - _least_squares(qp, stationary, slacks.free & ~stationary.free, gradient)
 
     # `frame` spans the possible v, orthonormally in (slacks, t); `sums` is e' of each.
     length = xp.sqrt(1 + xp.vecdot(slack, slack))[..., None]
     one = backend.full(length, 1.0)
-    frame = xp.where(used[..., None], level.directions, 0.0)
+    frame = xp.where(used[..., None], stationary.directions, 0.0)
     frame = xp.concat([frame, backend.full(frame[..., :1], 0.0)], axis=-1)
     last = backend.join([x, one]) / length
     sums = xp.where(used, -xp.sum(slacks.images, axis=-1), 0.0)
     last_sum = (1 + xp.sum(slack, axis=-1)[..., None]) / length
 
     # A Householder reflection gives Z: the part of the frame that keeps the sum.
-    n = 1 + xp.sum(xp.astype(sides.present, x.dtype), axis=-1)[..., None]
+    n = 1 + xp.sum(xp.astype(sides.paired, x.dtype), axis=-1)[..., None]
     norm = xp.sqrt(xp.maximum(xp.vecdot(sums, sums)[..., None] + last_sum**2, 1.0))
     normal = (backend.vecmat(sums, frame) + last_sum * last) / norm
-    mirror = (normal + xp.where(last_sum < 0, -last, last)) / (norm + abs(last_sum))
-    Z = frame - sums[..., None] * mirror[..., None, :]
+    reflector = (normal + xp.where(last_sum < 0, -last, last)) / (norm + abs(last_sum))
+    Z = frame - sums[..., None] * reflector[..., None, :]
     radius = n * xp.sqrt(1 - 1 / norm**2)
     return Ball(n * normal / norm, radius[..., None] * Z, xp.sum(xp.astype(used, x.dtype), axis=-1))
 

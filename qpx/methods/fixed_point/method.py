@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qpx.algebra.qp import QP, Point, largest
-from qpx.methods.base import Fallback, Method, Rays, Task, require
-from qpx.methods.face import Face, no_face, solve_face
+from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.fixed_point.preconditioning import precondition
+from qpx.methods.polished import offers_of
+from qpx.numerics import active_face
 from qpx.numerics.equilibration import Scaling
+from qpx.numerics.polish import Candidate, from_start
 from qpx_backends import Array
 
 _POWER_STEPS = 30
+_LEAST_POLISH_ROUNDS = 2
 _RESTART_GAIN = 0.2  # restart once the residual has fallen to this share,
 _RESTART_SHARE = 0.36  # or once the cycle is this share of all steps
 
@@ -30,13 +33,13 @@ class State(NamedTuple):
     u: Array  # (..., n + dense rows)
     r: Array  # like u
     p: Array  # (..., 1)
-    balance: Array  # (...), the size of w in units of x
+    primal_weight: Array  # (...), the size of w in units of x, as in PDLP
     anchor: Array  # u at the last restart
     total: Array  # the sum of this cycle's trial points
     cycle: Array  # (...), the steps since the last restart
     earlier: Array  # (...), the steps before it
-    benchmark: Array  # (...), the residual at that restart
-    face: Face
+    last_residual: Array  # (...), at that restart
+    polished: Candidate  # if this check is at a restart
     halted: Array  # (...)
 
 
@@ -52,8 +55,8 @@ class FixedPoint(Method[Model, State]):
         extragradient: evaluate F at a trial point. Without it, singular P may not converge.
         restarts: restart now and then from the average of the trial points, and
             share the default step anew between x and w.
-        cleans_up: at each restart, try the exact solution on the current face. This is the
-            only factorisation, and it never changes the iterates.
+        cleans_up: at each restart, polish: try the exact solution on the rows that seem active.
+            This is the only factorisation, and it never changes the iterates.
         equilibrates: scale the problem first. r and p then refer to the scaled problem.
 
     >>> import qpx
@@ -104,13 +107,13 @@ class FixedPoint(Method[Model, State]):
             u=u,
             r=r,
             p=p[..., None],
-            balance=qp.each(1.0),
+            primal_weight=qp.each(1.0),
             anchor=u,
             total=backend.full(u, 0.0),
             cycle=qp.each(0.0),
             earlier=qp.each(0.0),
-            benchmark=qp.each(math.inf),
-            face=no_face(qp),
+            last_residual=qp.each(math.inf),
+            polished=from_start(qp, None),
             halted=qp.each(False),
         )
         return model, state
@@ -131,31 +134,30 @@ class FixedPoint(Method[Model, State]):
             other = _residual(model, average)
             u, residual = backend.select(other < residual, (average, other), (u, residual))
         steps = state.earlier + state.cycle
-        due = (residual <= _RESTART_GAIN * state.benchmark) | (
-            state.cycle >= _RESTART_SHARE * steps
-        )
+        has_fallen = residual <= _RESTART_GAIN * state.last_residual
+        due = has_fallen | (state.cycle >= _RESTART_SHARE * steps)
         restarted = state._replace(
             u=u,
             total=backend.full(u, 0.0),
             cycle=qp.each(0.0),
             earlier=steps,
-            benchmark=residual,
+            last_residual=residual,
             anchor=u,
             halted=~xp.isfinite(residual),
         )
         if self.restarts and self.step_size is None:
-            balance = _rebalanced(model, state.balance, u - state.anchor)
-            restarted = restarted._replace(balance=balance, r=_step_sizes(model, balance))
-        # A factorisation costs about as much as n steps, so corrections at most double the work.
-        corrections = xp.minimum(state.cycle / qp.n, qp.each(0.0) + qp.n)
+            weight = _next_weight(model, state.primal_weight, u - state.anchor)
+            restarted = restarted._replace(primal_weight=weight, r=_step_sizes(model, weight))
+        # A factorisation costs about as much as n steps, so further rounds at most double the work.
+        rounds = _LEAST_POLISH_ROUNDS + xp.minimum(state.cycle / qp.n, qp.each(0.0) + qp.n)
         state = backend.select(due, restarted, state)
         if not self.cleans_up:
             return state
 
-        def clean_up() -> Face:
-            return solve_face(qp, _projected(model, u), corrections)
+        def polish() -> Candidate:
+            return active_face.solution(qp, active_face.guess_at(qp, _projected(model, u)), rounds)
 
-        return state._replace(face=backend.cond(due, clean_up, state.face))
+        return state._replace(polished=backend.cond(due, polish, from_start(qp, None)))
 
     def point(self, model: Model, state: State) -> Point:
         x = state.u[..., : model.qp.n]
@@ -163,8 +165,7 @@ class FixedPoint(Method[Model, State]):
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         if self.cleans_up:
-            yield model.scaling.back(state.face.point)
-            yield Fallback(lambda: Rays(*model.scaling.back(state.face.ray)))
+            yield from offers_of(model.qp, model.scaling, state.polished)
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:
         return {
@@ -234,23 +235,23 @@ def _stacked(qp: QP, limits: Array, absent: float) -> Array:
     return _join(qp, qp.backend.full(qp.P_norms, absent) if bounds is None else bounds, limits)
 
 
-def _step_sizes(model: Model, balance: Array) -> Array:
-    """r = 0.9 / ‖M‖₂ for the problem with its objective divided by `balance`."""
+def _step_sizes(model: Model, weight: Array) -> Array:
+    """r = 0.9 / ‖M‖₂ for the problem with its objective divided by the primal weight."""
     qp, xp = model.qp, model.qp.xp
-    half = 0.5 * model.P_norm / balance
+    half = 0.5 * model.P_norm / weight
     norm = half + xp.sqrt(half**2 + model.C_norm**2)  # at least ‖M‖₂, and at most 1.62 times it
-    r, balance = 0.9 / xp.where(norm > 0, norm, 1.0)[..., None], balance[..., None]
-    return xp.where(_is_x(qp, model.lower), r / balance, r * balance)
+    r, weight = 0.9 / xp.where(norm > 0, norm, 1.0)[..., None], weight[..., None]
+    return xp.where(_is_x(qp, model.lower), r / weight, r * weight)
 
 
-def _rebalanced(model: Model, balance: Array, change: Array) -> Array:
+def _next_weight(model: Model, weight: Array, change: Array) -> Array:
     """Go half way, in logarithms, to the ratio of the distances that w and x have moved."""
     qp, xp, is_x = model.qp, model.qp.xp, _is_x(model.qp, change)
     dx, dw = (_length(qp, xp.where(part, change, 0.0)) for part in (is_x, ~is_x))
-    ratio = xp.minimum(xp.maximum(dw / dx, balance / 100), 100 * balance)
+    ratio = xp.minimum(xp.maximum(dw / dx, weight / 100), 100 * weight)
     least = xp.maximum(0.3 * model.P_norm, qp.tol.medium)  # below it, P limits the step in x
-    proposed = xp.minimum(xp.maximum(xp.sqrt(balance * ratio), least), 1 / qp.tol.medium)
-    return xp.where(dx + dw > 0, proposed, balance)
+    proposed = xp.minimum(xp.maximum(xp.sqrt(weight * ratio), least), 1 / qp.tol.medium)
+    return xp.where(dx + dw > 0, proposed, weight)
 
 
 def _is_x(qp: QP, u: Array) -> Array:

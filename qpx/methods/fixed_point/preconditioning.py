@@ -1,8 +1,9 @@
-"""A scaling for first-order methods, whose steps pay for every bit of the condition number.
+"""A scaling for first-order methods, whose number of steps grows with the condition number.
 
-`equilibrate` balances sums of entries, which bends the columns of a triangular or sparse matrix
-and spoils P. This gives P a unit diagonal, which is close to the best that a scaling can do for
-it, and each row unit length. Only variables with no curvature take their unit from the rows.
+`equilibrate` balances sums of entries, which scales the columns of a triangular or sparse matrix
+unevenly, and so raises P's condition number.
+This gives P a unit diagonal, which is close to the best that a scaling can do for it, and each row
+unit length. Only variables with no curvature take their unit from the rows.
 """
 
 from qpx.algebra.matrix import Matrix
