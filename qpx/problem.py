@@ -140,7 +140,7 @@ def with_scipy_kept(parts: dict[str, Any]) -> dict[str, Any]:
 
 def is_problem(value: Any) -> bool:
     """Whether `value` has the parts of a problem, as another library's record may."""
-    return all(hasattr(value, name) for name in _COMMON_PARTS)
+    return isinstance(value, Problem) or all(hasattr(value, name) for name in _COMMON_PARTS)
 
 
 def as_problem(value: Any) -> Problem:

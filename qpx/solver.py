@@ -10,7 +10,7 @@ import numpy as np
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
 from qpx.engine.options import Options, parse, sparse_choice
-from qpx.engine.shortcuts import Shortcuts, form_of, guess_values
+from qpx.engine.shortcuts import Shortcuts, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
 from qpx.inputs.data import Guess
@@ -61,7 +61,7 @@ class Solver:
         if execution.program.stages[0].method.curvature == "definite":
             P = storage.densified({"P": self._problem.P})["P"]
             self._root = where.backend.run(_Factoring(), P, P.ndim - 2, Mode(fuse=False))
-        self._shortcuts.learn((), {}, *self._prepare({}, None))
+        self._shortcuts.add((), {}, None, *self._prepare({}, None))  # this compiles the kernels
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy factors and compiles for itself."""
@@ -80,14 +80,11 @@ class Solver:
         names, values = tuple(parts), tuple(parts.values())
         if warm_start is not None:
             values += guess_values(warm_start)
-        solution = self._shortcuts.of_known_parts(names, values)
-        if solution := solution or self._shortcuts.of_known_shape(form_of(names, values), values):
+        if solution := self._shortcuts.solve(names, values):
             return solution
         execution, inputs = self._prepare(parts, warm_start)
-        searched = storage.is_searched(self._problem.n, sparse_choice(self._options))
-        if not (searched and parts.keys() & storage.MATRICES):
-            named = dict(zip(names + Guess._fields, values, strict=False))
-            self._shortcuts.learn(names, named, execution, inputs)
+        named = dict(zip(names + Guess._fields, values, strict=False))
+        self._shortcuts.add(names, named, sparse_choice(self._options), execution, inputs)
         return execution(inputs)
 
     def _prepare(self, parts: dict[str, Any], warm_start: Any) -> tuple[Execution, Inputs]:

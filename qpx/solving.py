@@ -1,6 +1,7 @@
-"""`qpx.solve`: normalise, place, plan, execute."""
+"""`qpx.solve`: normalise, place, plan, run."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
 from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
-from qpx.engine.shortcuts import NAMES, ONE_PLAN_UP_TO, Shortcuts, form_of, guess_values
+from qpx.engine.shortcuts import NAMES, Shortcuts, guess_values, settings_of
 from qpx.engine.stages import Inputs
-from qpx.inputs import storage
 from qpx.inputs.data import Data, parts_of, place
 from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
 from qpx_backends import Mode, entry_point, lending, placement, registry
 from qpx_backends.placement import Placement
+
+Parts = tuple[Any, ...]  # a `Problem`, or what was given for each of its fields
 
 _shortcuts = Shortcuts()
 
@@ -60,50 +62,58 @@ def solve(
     >>> solve([[2, 0], [0, 2]], [-2, -5], G=[[1, 1]], h=[1], lb=0).x.round(6) + 0
     array([0., 1.])
     """
-    offset, soft, start = None, None, None
-    if options:
-        offset, soft = options.pop("offset", None), options.pop("soft", None)
-        start = options.pop("warm_start", None)
-    parts = P, q, G, h, A, b, lb, ub, h_lower, offset
+    parts: Parts = P, q, G, h, A, b, lb, ub, h_lower, options.pop("offset", None)
     if type(P) is not np.ndarray and is_problem(P):
-        for name, part in zip(NAMES[1:], parts[1:], strict=False):
-            if part is not None:
-                raise TypeError(
-                    f"{name} was given beside a Problem; use problem.replace({name}=...)."
-                )
-        if not isinstance(P, Problem):
-            parts = P.P, P.q, P.G, P.h, P.A, P.b, P.lb, P.ub, None, None
-        elif P._labels is None:
-            parts = P[:]
-    values = parts if soft is None and start is None else (*parts, soft, *guess_values(start))
-    first, form = parts[0], None
-    small = type(first) is np.ndarray and first.ndim == 2 and len(first) <= ONE_PLAN_UP_TO
-    settings = small and first.dtype.char, *options.items()
-    try:
-        solution = _shortcuts.of_known_parts(settings, values)
-        if solution is None:
-            form = form_of(settings, values)
-            solution = _shortcuts.of_known_shape(form, values)
-    except TypeError:  # an option that cannot be hashed
-        solution = form = None
-    if solution:
+        parts = _parts_of_record(P, parts)
+    return _solve(options, parts, options.pop("soft", None), options.pop("warm_start", None))
+
+
+def _solve(keywords: dict[str, Any], parts: Parts, soft: Any, warm_start: Any) -> Solution:
+    values = parts
+    if soft is not None or warm_start is not None:
+        values = *parts, soft, *guess_values(warm_start)
+    settings = settings_of(parts[0], keywords)
+    if solution := _shortcuts.solve(settings, values) or _lent(keywords, parts, soft, warm_start):
         return solution
 
-    options |= {"soft": soft, "warm_start": start}
-    named = dict(zip(NAMES, parts, strict=False))
-    if not form and (lent := lending.call_on_loan(solve, named | options)):
-        return lent
-    given = parse(options)
-    if is_problem(P):
-        problem = as_problem(P)
-    elif given.sparse is False:
-        problem = Problem(**named, sparse=False)
-    else:
-        problem = Problem(**with_scipy_kept(named))
-    execution, inputs = prepare(problem, given, locate(problem, given))
-    if form is not None and not storage.is_searched(problem.n, sparse_choice(given)):
-        _shortcuts.learn(settings, dict(zip(NAMES, values, strict=False)), execution, inputs)
+    options = parse(keywords | {"soft": soft, "warm_start": warm_start})
+    problem = _normalise(parts, options)
+    where = locate(problem, options)
+    execution, inputs = prepare(problem, options, where)
+    named = dict(zip(NAMES, values, strict=False))
+    _shortcuts.add(settings, named, sparse_choice(options), execution, inputs)
     return execution(inputs)
+
+
+def _parts_of_record(problem: Any, given: Parts) -> Parts:
+    """Those of a `Problem`, or of another library's record with the same names."""
+    for name, part in zip(NAMES[1:], given[1:], strict=False):
+        if part is not None:
+            raise TypeError(f"{name} was given beside a Problem; use problem.replace({name}=...).")
+    if isinstance(problem, Problem):
+        return problem
+    p = problem
+    return p.P, p.q, p.G, p.h, p.A, p.b, p.lb, p.ub, None, None
+
+
+def _lent(keywords: dict[str, Any], *arguments: Any) -> Solution | None:
+    """The same call on NumPy's views of JAX's or torch's arrays, if these can be lent."""
+    placed = any(keywords.get(name) is not None for name in ("backend", "device", "dtype"))
+    if placed or keywords.get("fuse") not in (None, True):
+        return None
+    if (found := lending.lender(arguments)) is None:
+        return None
+    backend, precision = found
+    return lending.lend(backend, partial(_solve, keywords | {"dtype": precision}), *arguments)
+
+
+def _normalise(parts: Parts, options: Options) -> Problem:
+    if isinstance(parts, Problem):
+        return as_problem(parts)
+    named = dict(zip(Problem._fields, parts, strict=True))
+    if options.sparse is False:
+        return Problem(**named, sparse=False)
+    return Problem(**with_scipy_kept(named))
 
 
 def locate(problem: Problem, options: Options) -> Placement:
@@ -125,7 +135,7 @@ def prepare(
     repeated: bool = False,
     listener: Callable[[Entry], None] | None = None,
 ) -> tuple[Execution, Inputs]:
-    """The static and the array half of a solve."""
+    """Place the arrays, and plan the program that will run on them."""
     from qpx.derivatives.rule import Rule  # kept out of `import qpx`
 
     checked_labels({"soft": options.soft, "warm_start": options.warm_start}, problem._labels)

@@ -13,10 +13,11 @@ import array_api_compat
 from qpx_backends.array import Array, Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.program import Mode, Program, Setting, Shape, batch_shape
-from qpx_backends.tree import map_static, rebuild, tree_map
+from qpx_backends.tree import map_static, tree_map
 
 Constants = TypeVar("Constants")
 State = TypeVar("State")
+Launch = Callable[[list[Native]], Any]  # gives None for arrays that its kernel does not take
 
 _constants: dict[tuple[Any, ...], Array] = {}
 
@@ -273,9 +274,9 @@ class Backend(Operations):
         To automatic differentiation the results are constants; see `differentiable`.
         """
 
-    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
-        """`run`, made ready for many calls. Each gives the `leaves` of inputs of these shapes."""
-        return lambda arrays: self.run(program, rebuild(inputs, arrays), rank, mode)
+    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Launch | None:
+        """`run` as a compiled function of the inputs' `leaves`, if the backend has one."""
+        return None
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:
         """Evaluate `function`, and give its rule to the library's automatic differentiation."""

@@ -14,6 +14,7 @@ class Differentiable(Protocol):
     """A function with its own derivative rule.
 
     Higher orders come from differentiating the rule, with `outputs` as a function of `inputs`.
+    It may have `on_numpy()`, which gives the same function for lent arrays, or None.
     """
 
     def evaluate(self, inputs: Any) -> Any:
@@ -34,6 +35,11 @@ class SymmetricSystem(Protocol):
 
     def solve(self, parameters: Any, vector: Any) -> Any:
         """K⁻¹v, by any means."""
+
+
+def on_numpy(function: Any) -> Differentiable | None:
+    """The same function for lent arrays, if it has one."""
+    return function.on_numpy() if hasattr(function, "on_numpy") else None
 
 
 def aligned(record: Any, tangents: Any) -> list[Any]:

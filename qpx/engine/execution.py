@@ -1,13 +1,13 @@
 """From placed data to a `Solution`: the program, with the derivative rule wrapped around it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, cast
 
 from qpx.engine.multistart import best_of_starts
 from qpx.engine.stages import Inputs, SolveProgram
 from qpx.inputs.data import Data, Guess
 from qpx.solution import Solution
-from qpx_backends import Backend, Mode
+from qpx_backends import Backend, Mode, registry
 from qpx_backends.derivative import nothing
 
 
@@ -32,6 +32,13 @@ class Execution:
 
     def __call__(self, inputs: Inputs) -> Solution:
         return self.backend.differentiable(self, inputs)
+
+    def on_numpy(self) -> "Execution | None":
+        """The same for lent arrays, unless the caller asked for the library's own array path."""
+        if self.mode.fuse is False:
+            return None
+        numpy, rule = registry.get("numpy"), cast(Any, self.rule)
+        return replace(self, backend=numpy, rule=replace(rule, backend=numpy))
 
     def evaluate(self, inputs: Inputs) -> Solution:
         def run(data: Data, guess: Guess | None) -> Solution:

@@ -22,6 +22,13 @@ DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5
 ACTIVE_SET_UP_TO = 128
 ACTIVE_SET_IN_KERNELS_UP_TO = 400  # on a CPU, where a pivot costs no launches
 _MOST_ITERATIONS = 2**30  # counters are int32, and the limit passes through float32
+_REALS = ("eps_abs", "eps_rel", "smoothing", "derivative_tol", "x_tol", "time_limit")
+# The type and the least value of each option that is a number.
+_NUMBERS = dict.fromkeys(_REALS, (float, 0)) | {
+    "max_iter": (int, 0),
+    "starts": (int, 1),
+    "seed": (int, 0),
+}
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,14 @@ class Options:
             raise TypeError(f"method must be a method object or in {names}, got {self.method!r}.")
         if isinstance(self.method, str) and self.method not in names:
             raise ValueError(f"method={self.method!r} is unknown; choose one of {names}.")
-        for name, choice in [("fuse", self.fuse), ("sparse", self.sparse)]:
-            if choice not in (None, True, False):
+        # As plain Python values, so that options which are equal also act alike.
+        for name in ("fuse", "sparse"):
+            if (choice := getattr(self, name)) not in (None, True, False):
                 raise TypeError(f"{name} must be True, False or None, got {choice!r}.")
-        for name in ("eps_abs", "eps_rel", "smoothing", "derivative_tol", "x_tol", "time_limit"):
-            _check_number(name, getattr(self, name), Real, 0)
-        for name, least in [("max_iter", 0), ("starts", 1), ("seed", 0)]:
-            _check_number(name, getattr(self, name), Integral, least)
+            vars(self)[name] = None if choice is None else bool(choice)
+        for name, (kind, least) in _NUMBERS.items():
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = _number(name, value, kind, least)
         if self.x_tol == 0:
             raise ValueError("x_tol must be above 0, got 0.")
         if self.eps_abs == 0 and self.eps_rel == 0:
@@ -69,14 +77,13 @@ class Options:
 _NAMES = [field.name for field in fields(Options)]
 
 
-def _check_number(name: str, value: Any, kind: type, least: int) -> None:
-    wanted = f"{'an integer' if kind is Integral else 'a finite number'}, {least} or more"
-    if value is None:
-        return
-    if not isinstance(value, kind) or isinstance(value, bool):
+def _number(name: str, value: Any, kind: type, least: int) -> Any:
+    wanted = f"{'an integer' if kind is int else 'a finite number'}, {least} or more"
+    if not isinstance(value, Integral if kind is int else Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be {wanted}, and static under jit; got {value!r}.")
     if not least <= value < math.inf:  # type: ignore[operator]
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+    return kind(value)
 
 
 def parse(keywords: dict[str, Any]) -> Options:
@@ -85,22 +92,22 @@ def parse(keywords: dict[str, Any]) -> Options:
     return Options(**keywords)
 
 
-def _method(method: str | Method) -> Method:
+def method_of(method: str | Method) -> Method:
     return getattr(methods, CLASS_NAMES[method])() if isinstance(method, str) else method
 
 
 def sparse_choice(options: Options) -> bool | None:
     """The option `sparse`, unless the method's mathematics is dense."""
-    return options.sparse if options.method == "auto" or _method(options.method).sparse else False
+    return options.sparse if options.method == "auto" or method_of(options.method).sparse else False
 
 
 def _methods(method: str | Method, data: Data, in_kernel: Callable[[], bool]) -> list[Method]:
     if method != "auto":
-        return [_method(method)]
+        return [method_of(method)]
     n = data.q.shape[-1]
     few = n <= ACTIVE_SET_UP_TO or (n <= ACTIVE_SET_IN_KERNELS_UP_TO and in_kernel())
     pivots_pay = few and not data.is_sparse
-    return [*map(_method, ["active-set"] * pivots_pay + ["interior-point"])]
+    return [*map(method_of, ["active-set"] * pivots_pay + ["interior-point"])]
 
 
 def plan(
@@ -135,7 +142,8 @@ def plan(
         chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
     listener = listener or (print_row if options.verbose else None)
     earlier = (Stage(method, gauge, listener, followed=True) for method in chosen[:-1])
-    return SolveProgram((*earlier, Stage(chosen[-1], gauge, listener)))
+    spelled = "" if isinstance(options.method, str) else repr(options.method)
+    return SolveProgram((*earlier, Stage(chosen[-1], gauge, listener)), spelled)
 
 
 def limits_of(options: Options, precision: str) -> Limits:

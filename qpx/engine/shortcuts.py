@@ -1,122 +1,92 @@
-"""The short way in: NumPy arrays that need no conversion go straight to their kernel.
+"""The cache of calls, by which NumPy arrays go straight to their kernel.
 
-A call that has taken the long way leaves a shortcut for later calls of its form. For one dense
-problem the form is only which parts are there, since its kernel checks the sizes itself.
+To normalise, place and plan costs far more than to solve a small problem. So a call leaves a
+shortcut, which serves later calls with the same options, types and shapes. For one small dense
+problem the shapes may differ too, since its kernel checks them.
 """
 
-import inspect
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qpx.engine.execution import Execution
 from qpx.engine.options import ACTIVE_SET_UP_TO
 from qpx.engine.stages import Inputs
+from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess
 from qpx.inputs.shapes import warn_if_triangular
-from qpx.inputs.storage import FOUND_SPARSE
+from qpx.methods import Method
 from qpx.solution import Solution
 from qpx_backends import Native
 from qpx_backends.tree import leaves
 
 NAMES = (*Data._fields, *Guess._fields)  # of the kernel's inputs, in their order
+# Up to this many variables, the plan for dense matrices does not depend on the sizes.
+_ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, storage.FOUND_SPARSE[0])
 _MOST_KEPT = 256
-ONE_PLAN_UP_TO = min(ACTIVE_SET_UP_TO, FOUND_SPARSE[0])  # variables; the plan then ignores sizes
-_NUMBERS = (float, int)
 
 Values = tuple[Any, ...]
+Shortcut = Callable[[Values], Solution | None]  # None if the kernel declines the arrays
 
 
-class _Shortcut(NamedTuple):
-    run: Callable[[list[Native]], Any]
-    arrays: list[Native]  # the kernel's inputs; None where a call gives its own
-    slots: list[tuple[int, int, Any]]  # the place among those, among the values, and a conversion
-    P: int | None  # its place among the values
+class Shortcuts(dict[Hashable, Shortcut]):
+    """`settings` stands for all that a call depends on but its `values`."""
 
-
-class Shortcuts:
-    """Those of one way in. `settings` stands for all that a call depends on but its values."""
-
-    def __init__(self) -> None:
-        self._by_parts: dict[Hashable, tuple[Any, ...]] = {}
-        self._by_shape: dict[Hashable, _Shortcut] = {}
-
-    def of_known_parts(self, settings: Hashable, values: Values) -> Solution | None:
-        """The solution of one problem, if a call with these parts has left a shortcut."""
-        if (found := self._by_parts.get((settings, *map(type, values)))) is None:
+    def solve(self, settings: Hashable, values: Values) -> Solution | None:
+        """The solution, if an earlier call has left a shortcut that takes these values."""
+        key = settings, *map(type, values)
+        try:
+            shortcut = self.get(key)
+        except TypeError:  # an option that cannot be hashed
             return None
-        run, in_order, own, P = found
-        if (attempt := run(list(in_order(values + own)))) is None:
-            return None
-        if P is not None:
-            warn_if_triangular(values[P])
-        return attempt[0]
+        if shortcut and (solution := shortcut(values)):
+            return solution
+        shortcut = self.get((key, *_shapes(values)))
+        return shortcut(values) if shortcut else None
 
-    def of_known_shape(self, form: Hashable, values: Any) -> Solution | None:
-        """The solution, if a call with this `form` has left a shortcut."""
-        if (shortcut := self._by_shape.get(form)) is None:
-            return None
-        arrays = shortcut.arrays.copy()
-        for place, source, convert in shortcut.slots:
-            arrays[place] = values[source] if convert is None else convert(values[source])
-        if shortcut.P is not None:
-            warn_if_triangular(values[shortcut.P])
-        attempt = shortcut.run(arrays)
-        return attempt and attempt[0]
-
-    def learn(
-        self, settings: Hashable, named: dict[str, Any], execution: Execution, inputs: Inputs
+    def add(
+        self,
+        settings: Hashable,
+        named: dict[str, Any],
+        sparse: bool | None,
+        execution: Execution,
+        inputs: Inputs,
     ) -> None:
         """Leave a shortcut for calls whose values are like those `named`, and in that order."""
-        data, arrays, values = inputs.data, leaves(inputs), tuple(named.values())
-        form = form_of(settings, values)
-        if form is None or type(data.q) is not np.ndarray or execution.starts is not None:
-            return
-        sources = {name: k for k, name in enumerate(named) if values[k] is not None}
-        parts = zip(NAMES, (*data, *(inputs.guess or ())), strict=False)
-        present = [name for name, part in parts if part is not None]
-        slots = [
-            (place, sources[name], _conversion(named[name], arrays[place]))
-            for place, name in enumerate(present)
-            if name in sources
-        ]
-        if any(convert is NotImplemented for _, _, convert in slots):
-            return
-        run = execution.backend.bind(execution.program, inputs, data.rank, execution.mode)
-        if not inspect.isbuiltin(run):  # there is no kernel
-            return
-        for place, _, _ in slots:
-            arrays[place] = None  # the caller's arrays must not be kept alive
-        plain = not (data.rank or data.is_sparse or any(convert for _, _, convert in slots))
-        all_used = not any(np.size(named[name]) for name in sources.keys() - present)
-        # Other sizes must either get this same plan, or be refused by a kernel of fixed sizes.
-        any_size = len(slots) == len(arrays) and data.q.shape[-1] <= ONE_PLAN_UP_TO
+        data, values = inputs.data, tuple(named.values())
+        given = {name: value for name, value in named.items() if value is not None}
         if (
-            plain
-            and all_used
-            and (execution.mode.repeated or (any_size and not execution.mode.fuse))
+            type(data.q) is not np.ndarray
+            or any(type(value) not in (np.ndarray, float, int) for value in given.values())
+            or (given.keys() & storage.MATRICES and storage.is_searched(data.q.shape[-1], sparse))
+            or execution.starts is not None
         ):
-            given = {place: source for place, source, _ in slots}
-            in_order = itemgetter(*(given.get(k, len(values) + k) for k in range(len(arrays))))
-            shortcut = run, in_order, tuple(arrays), sources.get("P")
-            _keep(self._by_parts, (settings, *map(type, values)), shortcut)
-        _keep(self._by_shape, form, _Shortcut(run, arrays, slots, sources.get("P")))
+            return
+        if shortcut := _shortcut(named, execution, inputs):
+            if len(self) >= _MOST_KEPT:
+                self.clear()
+            key = settings, *map(type, values)
+            with suppress(TypeError):  # as in `solve`
+                any_shape = key not in self and _kernel_checks_shapes(given, execution, inputs)
+                self[key if any_shape else (key, *_shapes(values))] = shortcut
 
 
-def form_of(settings: Hashable, values: Values) -> Hashable:
-    """All that the checks of a call depend on; None unless its values are arrays and numbers."""
-    form: list[Any] = [settings]
-    for value in values:
-        if type(value) is np.ndarray:
-            form += value.shape, value.dtype
-        elif value is None or type(value) in _NUMBERS:
-            form.append(type(value))
-        else:
-            return None
-    return tuple(form)
+def settings_of(P: Any, options: dict[str, Any]) -> Hashable:
+    """Those of a call of `qpx.solve`.
+
+    1, 1.0 and True are equal, but are not checked alike. So the options' types count, and the
+    `repr` of a method, which shows those of its parameters.
+    """
+    small = type(P) is np.ndarray and P.ndim == 2 and len(P) <= _ONE_PLAN_UP_TO
+    if not options:
+        return small and P.dtype
+    values, method = options.values(), options.get("method", "")
+    spelled = type(method) is str or repr(method)
+    return small and P.dtype, spelled, *options, *values, *map(type, values)
 
 
 def guess_values(warm_start: Any) -> Values:
@@ -124,9 +94,49 @@ def guess_values(warm_start: Any) -> Values:
     return warm_start[:4] if type(warm_start) is Solution else (warm_start, None, None, None)
 
 
+def _shapes(values: Values) -> list[Hashable]:
+    return [(value.shape, value.dtype) for value in values if type(value) is np.ndarray]
+
+
+def _placed(inputs: Inputs) -> dict[str, Any]:
+    """The parts that are present, by name."""
+    parts = zip(NAMES, (*inputs.data, *(inputs.guess or ())), strict=False)
+    return {name: part for name, part in parts if part is not None}
+
+
+def _shortcut(named: dict[str, Any], execution: Execution, inputs: Inputs) -> Shortcut | None:
+    """None if there is no kernel, or if placing the values takes more than `_conversion` does."""
+    names, values, own = list(named), tuple(named.values()), leaves(inputs)
+    sources = [len(values) + k for k in range(len(own))]  # of the kernel's inputs, in values + own
+    conversions = []
+    for k, name in enumerate(_placed(inputs)):
+        if named.get(name) is not None:
+            if (convert := _conversion(named[name], own[k])) is NotImplemented:
+                return None
+            conversions += [(k, convert)] if convert else []
+            sources[k], own[k] = names.index(name), None  # the caller's array is not kept alive
+    launch = execution.backend.bind(execution.program, inputs, inputs.data.rank, execution.mode)
+    if launch is None:
+        return None
+    gather, kept = itemgetter(*sources), tuple(own)
+    P = None if named.get("P") is None else names.index("P")
+
+    def shortcut(values: Values) -> Solution | None:
+        arrays = list(gather(values + kept))
+        for k, convert in conversions:
+            arrays[k] = convert(arrays[k])
+        if (attempt := launch(arrays)) is None:
+            return None
+        if P is not None:
+            warn_if_triangular(values[P])
+        return attempt[0]
+
+    return shortcut
+
+
 def _conversion(value: Any, placed: Native) -> Any:
-    """What makes `placed` of `value`: None if it is that already, NotImplemented if it is much."""
-    if type(value) in _NUMBERS:
+    """What makes `placed` of `value`: None if nothing, NotImplemented if more than a view."""
+    if type(value) is not np.ndarray:
         exact = placed.dtype == np.float64  # a limit of 1e300 would overflow with a warning
         return partial(np.full, placed.shape, dtype=placed.dtype) if exact else NotImplemented
     added = placed.ndim - value.ndim
@@ -135,7 +145,16 @@ def _conversion(value: Any, placed: Native) -> Any:
     return itemgetter((*[None] * added, ...)) if added else None
 
 
-def _keep(known: dict[Hashable, Any], key: Hashable, shortcut: Any) -> None:
-    if len(known) >= _MOST_KEPT:
-        known.clear()
-    known[key] = shortcut
+def _kernel_checks_shapes(given: dict[str, Any], execution: Execution, inputs: Inputs) -> bool:
+    """Whether values of other shapes would either get this same plan, or be declined."""
+    data, placed = inputs.data, _placed(inputs)
+    # Multipliers of the wrong length are dropped, but the next call's may have the right one.
+    has_rows = dict(zip(Guess._fields[1:], data.sizes, strict=True))
+    dropped = any(has_rows.get(name, True) for name in given.keys() - placed.keys())
+    has_numbers = any(type(value) is not np.ndarray for value in given.values())
+    if data.rank or data.is_sparse or dropped or has_numbers:
+        return False
+    if execution.mode.repeated:  # the kernel has fixed sizes
+        return True
+    validates = type(execution.program.stages[0].method).validate is not Method.validate
+    return placed.keys() <= given.keys() and data.q.shape[-1] <= _ONE_PLAN_UP_TO and not validates

@@ -179,6 +179,8 @@ class SolveProgram:
     """The `Program` behind `qpx.solve`."""
 
     stages: tuple[Stage, ...]
+    # Of a caller's method object. Parameters 1, 1.0 and True are equal, but must share no kernel.
+    method_repr: str = ""
 
     @property
     def observed(self) -> bool:

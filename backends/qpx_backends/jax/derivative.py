@@ -6,9 +6,8 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from qpx_backends import lending
 from qpx_backends.array import Native
-from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned, on_numpy
 from qpx_backends.jax import host
 from qpx_backends.jax.eager_rule import LinearMap
 from qpx_backends.jax.settings import own_settings
@@ -30,9 +29,9 @@ def _call_jvp(function: Any, empty: Any, arrays: Any, tangents: Any) -> tuple[An
     outputs = _call(function, empty, *arrays)
     given = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in tangents]
     push = partial(_push, function, empty, arrays, outputs)
-    if host.can_lend((*arrays, *leaves(outputs))) and (twin := lending.on_numpy(function)):
+    if host.can_lend((*arrays, *leaves(outputs))) and (lent := on_numpy(function)):
         moving = [tangent is not None for tangent in given]
-        linear = LinearMap(twin, push, rebuild(empty, arrays), outputs, moving)
+        linear = LinearMap(lent, push, rebuild(empty, arrays), outputs, moving)
         pushed = linear([tangent for tangent in given if tangent is not None])
     else:
         pushed = push(given)

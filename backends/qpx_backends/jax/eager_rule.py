@@ -49,7 +49,7 @@ class LinearMap:
 
     def on_host(self, *arrays: Native) -> list[Native]:
         inputs, outputs = self.inputs, self.outputs
-        run = partial(lending.run_on_loan, registry.get("jax"), copy=True)
+        run = partial(lending.lend, registry.get("jax"), copy=True)
         if self.transposed:
             cotangents = rebuild(outputs, _placed(arrays, self._real()))
             wanted = rebuild(inputs, _placed(_chosen(leaves(inputs), self.moving), self.moving))

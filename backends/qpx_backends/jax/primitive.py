@@ -18,7 +18,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding
 
-from qpx_backends import registry
+from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.base import Backend
 from qpx_backends.jax import cuda, host, lowering, sharding
@@ -52,9 +52,9 @@ def _evaluate(*arrays: Native, call: Call) -> list[Native]:
     """Outside `jit`."""
     on_host = host.on_one_cpu(arrays)
     if on_host and call.mode.fuse is not False:
-        inputs = rebuild(call.inputs, map(np.asarray, arrays))
-        results = registry.get("numpy").run(call.program, inputs, call.rank, call.mode)
-        return host.take_back(leaves(results), arrays)
+        run = partial(registry.get("numpy").run, call.program, rank=call.rank, mode=call.mode)
+        shaped = (a if isinstance(a, jax.Array) else np.asarray(a) for a in arrays)  # a literal
+        return leaves(lending.lend(call.backend, run, rebuild(call.inputs, shaped)))
     with jax.disable_jit(False):
         if on_host:
             return _disposable(call, tuple(array.shape for array in arrays), arrays[0].dtype)(

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
 from qpx_backends.array import Native
-from qpx_backends.base import Constants, State
+from qpx_backends.base import Constants, Launch, State
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.launch import launcher
 from qpx_backends.fused.signature import Signature
 from qpx_backends.program import Mode, Program, Shape, batch_shape
-from qpx_backends.tree import leaves, rebuild, tree_map
+from qpx_backends.tree import leaves, tree_map
 
 _SMALL = 12  # up to here one batched LU inverts a triangle faster than halving it does
 _WITHOUT_SCIPY = 40  # up to here a solve by LU costs microseconds, and importing SciPy 0.3 s
@@ -56,6 +56,10 @@ def _constant(value: bool | int | float, shape: Shape, dtype: Any) -> Native:
     array = np.full(shape, value, dtype)
     array.flags.writeable = False
     return array
+
+
+def _signature(program: Program, inputs: Any, rank: int) -> Signature:
+    return Signature.of(program, inputs, rank, f"float{8 * leaves(inputs)[0].itemsize}")
 
 
 def _subset(tree: Any, members: Native) -> Any:
@@ -208,21 +212,17 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        outputs = self.bind(program, inputs, rank, mode)(list(map(np.asarray, leaves(inputs))))
-        return self._run_on_arrays(program, inputs, rank) if outputs is None else outputs
+        launch = self.bind(program, inputs, rank, mode)
+        if launch and (outputs := launch(list(map(np.asarray, leaves(inputs))))) is not None:
+            return outputs
+        return super().run(program, tree_map(np.asarray, inputs), rank, Mode(fuse=False))
 
-    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Callable[[Any], Any]:
-        batch, precision = batch_shape(inputs, rank), f"float{8 * leaves(inputs)[0].itemsize}"
-        signature = Signature.of(program, inputs, rank, precision)
-        if recipe := kernels.choose(signature, math.prod(batch), mode):
-            return launcher(signature, recipe, rank)
-        return lambda arrays: self._run_on_arrays(program, rebuild(inputs, arrays), rank)
+    def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Launch | None:
+        signature = _signature(program, inputs, rank)
+        recipe = kernels.choose(signature, math.prod(batch_shape(inputs, rank)), mode)
+        return launcher(signature, recipe, rank) if recipe else None
 
     def compile(self, program: Program, inputs: Any, rank: int) -> None:
         """Build every stage's kernel for inputs like these, whatever their sizes."""
-        precision = f"float{8 * leaves(inputs)[0].itemsize}"
-        signature = Signature.of(program, inputs, rank, precision)
+        signature = _signature(program, inputs, rank)
         kernels.all_stages(signature.recipe(any_shape=True, within=kernels.is_within(signature)))
-
-    def _run_on_arrays(self, program: Program, inputs: Any, rank: int) -> Any:
-        return super().run(program, inputs, rank, Mode(fuse=False))

@@ -223,18 +223,19 @@ class TorchBackend(EagerBackend):
         return super().chunk_runner(program, mode)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        inputs = tree_map(torch.Tensor.detach, inputs)
         arrays = leaves(inputs)
-        if any(map(tracing.is_transformed, arrays)):
-            return derivative.mappable(partial(self.run, program, mode=mode), inputs, rank)
-        if any(map(tracing.is_compiled, arrays)):
-            compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
-            return compiling.run(self, program, inputs, rank, mode)
+        if not tracing.are_plain(arrays):
+            arrays = leaves(inputs := tree_map(torch.Tensor.detach, inputs))
+            if any(map(tracing.is_transformed, arrays)):
+                return derivative.mappable(partial(self.run, program, mode=mode), inputs, rank)
+            if any(map(tracing.is_compiled, arrays)):
+                compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
+                return compiling.run(self, program, inputs, rank, mode)
         if mode.fuse and cuda.takes(arrays[0]):
             return cuda.run(self, program, inputs, rank)
         if arrays[0].is_cpu and mode.fuse is not False:
             run = partial(registry.get("numpy").run, program, rank=rank, mode=mode)
-            return lending.run_on_loan(self, run, inputs)
+            return lending.lend(self, run, inputs)
         return super().run(program, inputs, rank, mode)
 
     def differentiable(self, function: Differentiable, inputs: Any) -> Any:

@@ -1,7 +1,7 @@
 """The derivative hook in torch: one autograd function, for both modes and for `torch.func`."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,7 @@ import torch
 
 from qpx_backends import lending, registry
 from qpx_backends.array import Native
-from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned
+from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned, on_numpy
 from qpx_backends.torch.tracing import are_plain, can_lend, through_old_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
 
@@ -29,21 +29,15 @@ def differentiable(function: "Differentiable | _Constant", inputs: Any) -> Any:
     """`Backend.differentiable`."""
     arrays = leaves(inputs)
     if are_plain(arrays):
-        return _evaluate(function, inputs, arrays)
+        return _evaluate(function, inputs)
     call = _Call(function, skeleton(inputs))
     results = _Function.apply(call, *arrays)
     return rebuild(call.outputs, results)
 
 
-def _evaluate(function: Any, inputs: Any, arrays: Sequence[Native]) -> Any:
-    if twin := _on_numpy(function, arrays):
-        return lending.run_on_loan(registry.get("torch"), twin.evaluate, inputs)
-    with without_autocast(arrays[0]):
+def _evaluate(function: Any, inputs: Any) -> Any:
+    with without_autocast(leaves(inputs)[0]):
         return function.evaluate(inputs)
-
-
-def _on_numpy(function: Any, arrays: Sequence[Native]) -> Any:
-    return hasattr(function, "mode") and can_lend(arrays) and lending.on_numpy(function)
 
 
 def mappable(run: Callable[[Any, int], Any], inputs: Any, rank: int) -> Any:
@@ -61,7 +55,7 @@ def without_autocast(like: Native) -> AbstractContextManager[Any]:
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *arrays: Native) -> tuple[Native, ...]:
-        outputs = _evaluate(call.function, rebuild(call.inputs, arrays), arrays)
+        outputs = _evaluate(call.function, rebuild(call.inputs, arrays))
         call.outputs = skeleton(outputs)
         # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
         return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
@@ -82,10 +76,8 @@ class _Function(torch.autograd.Function):
 
         def pull(given: Any) -> list[Native | None]:
             records = inputs, outputs, rebuild(outputs, given), wanted
-            if twin := _on_numpy(call.function, leaves(records)):
-                gradients = lending.run_on_loan(
-                    registry.get("torch"), twin.pull, *records, copy=True
-                )
+            if can_lend(leaves(records)) and (lent := on_numpy(call.function)):
+                gradients = lending.lend(registry.get("torch"), lent.pull, *records, copy=True)
             else:
                 gradients = call.function.pull(*records)
             return aligned(inputs, gradients)
