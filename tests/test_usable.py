@@ -147,15 +147,15 @@ def test_printing_says_how_close_and_blames_the_dtype_only_if_it_is_to_blame():
         assert "stalled" in text and "cannot reach" not in text
 
 
-# The nearest point to TARGET with a sum of 1.
+# The nearest point to TARGET with a sum of 1. The factor 0.7 keeps any float from being exact.
 TARGET, NEAREST = np.array([0.3, 0.9, 0.7]) + 1 / 7, np.array([0.0, 0.6, 0.4])
-PLANE = qpx.Problem(np.eye(3), -TARGET, A=np.ones((1, 3)), b=np.ones(1))
+PLANE = qpx.Problem(np.eye(3), -TARGET, A=np.full((1, 3), 0.7), b=np.full(1, 0.7))
 FIRST_ROW = np.array([2, -1, -1]) / 3  # of the projection
 
 
 def test_a_near_miss_has_derivatives():
     shares = np.array([[1e-8], [1e-2]])
-    solution = stuck_at(PLANE, NEAREST + shares, y=np.full((2, 1), 0.3 + 1 / 7))
+    solution = stuck_at(PLANE, NEAREST + shares, y=np.full((2, 1), (0.3 + 1 / 7) / 0.7))
     pushed = qpx.jvp(PLANE, solution, {"q": [-1, 0, 0]}, fuse=False)["x"]
     np.testing.assert_allclose(pushed, [FIRST_ROW, 0 * FIRST_ROW], atol=1e-7)
     pulled = qpx.vjp(PLANE, solution, {"x": [-1, 0, 0]}, fuse=False)["q"]
@@ -164,7 +164,7 @@ def test_a_near_miss_has_derivatives():
 
 def projection():
     x, target = cp.Variable(3), cp.Parameter(3, value=TARGET)
-    return cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) == 1]), target, x
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [0.7 * cp.sum(x) == 0.7]), target, x
 
 
 def test_a_layer_returns_a_near_miss_with_its_derivatives():
