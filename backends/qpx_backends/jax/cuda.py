@@ -16,7 +16,7 @@ PLATFORM = "CUDA"
 
 def on_cuda(call: Call, *arrays: Any) -> list[Any]:
     """What a program lowers to, on one device's share of the batch."""
-    if not call.mode.fuse:
+    if not (call.mode.fuse and ffi.is_usable()):
         return on_accelerator(call, *arrays)
     signature, shapes = call.signature(arrays), call.result_shapes(arrays)
     plan = Plan.of(signature, [array.shape[: call.rank] for array in arrays])

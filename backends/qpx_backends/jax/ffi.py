@@ -1,100 +1,140 @@
 """A Python function as the handler of an XLA custom call, with no C compiler.
 
-The structures are the leading fields of those in XLA's `c_api.h`. Each begins with its size and a
-pointer to extensions.
+The structures are read from the `c_api.h` that JAX ships, since they change between its releases.
 """
 
 import ctypes
 import re
 from collections.abc import Callable
-from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from ctypes import POINTER, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 
-_METADATA, _INTERNAL_ERROR = 1, 13  # an XLA_FFI_Extension_Type and an XLA_FFI_Error_Code
+from qpx_backends.private import warn_of_change
+
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)  # arguments -> an error, or null
 _handlers: dict[str, Any] = {}  # XLA may call them for as long as the process lives
-
-
-def _structure(**fields: Any) -> Any:
-    return type("Structure", (ctypes.Structure,), {"_fields_": list(fields.items())})
-
-
-def _sized(**fields: Any) -> Any:
-    return _structure(struct_size=c_size_t, extension=c_void_p, **fields)
-
-
-_Version = _sized(major=c_int, minor=c_int)
-_Metadata = _structure(struct_size=c_size_t, version=_Version, traits=ctypes.c_uint32)
-_Extension = _structure(
-    struct_size=c_size_t, kind=c_int, next=c_void_p, metadata=POINTER(_Metadata)
-)
-_Api = _sized(version=_Version, internal=c_void_p, functions=c_void_p * 0)
-_Buffer = _sized(dtype=c_int, data=c_size_t)
-_Buffers = _sized(count=c_int64, kinds=c_void_p, buffers=POINTER(POINTER(_Buffer)))
-_CallFrame = _sized(
-    api=c_void_p, context=c_void_p, stage=c_int, operands=_Buffers, results=_Buffers
-)
-_NewError = _sized(message=c_char_p, code=c_int)
-_ErrorMessage = _sized(error=c_void_p, message=c_char_p, code=c_int)
-_GetStream = _sized(context=c_void_p, stream=c_size_t)
-_GetDevice = _sized(context=c_void_p, device=ctypes.c_int32)
+# All that `Frame` takes from the header, without the prefix XLA_FFI_.
+_CONSTANTS = ("API_MAJOR", "API_MINOR", "Extension_Metadata", "Error_Code_INTERNAL")
+_FIELDS = {
+    "CallFrame": "extension_start api ctx args rets",
+    "Args": "size args",
+    "Rets": "size rets",
+    "Buffer": "data",
+    "Extension_Base": "type",
+    "Metadata_Extension": "metadata",
+    "Metadata": "api_version traits",
+    "Api_Version": "major_version minor_version",
+    "Api": "Error_Create Stream_Get DeviceOrdinal_Get",
+    "Error_Create_Args": "struct_size message errc",
+    "Stream_Get_Args": "struct_size ctx stream",
+    "DeviceOrdinal_Get_Args": "struct_size ctx device_ordinal",
+}
 
 
 @cache
-def _declared() -> tuple[list[int], list[str]]:
-    """The API's version and the order of its functions, which change between releases of JAX."""
+def _header() -> str:
     text = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
-    version = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", text)
-    return list(map(int, version)), re.findall(r"_API_STRUCT_FIELD\(XLA_FFI_(\w+)\);", text)
+    text = re.sub(r"_XLA_FFI_API_STRUCT_FIELD\((\w+)\);", r"void* \1;", text)
+    return re.sub(r"//.*|XLA_FFI_", "", text)
+
+
+def _find(pattern: str, text: str | None = None) -> re.Match[str]:
+    if found := re.search(pattern, _header() if text is None else text):
+        return found
+    raise LookupError(f"nothing matches {pattern}")
+
+
+def _constant(name: str) -> int:
+    return int(_find(rf"\b{name} (?:= )?(\d+)")[1])
+
+
+@cache
+def _type(name: str) -> Any:
+    """A type of the header, for ctypes."""
+    if re.fullmatch(r"int|u?int\d+_t|size_t", name):
+        return getattr(ctypes, f"c_{name}" if name == "size_t" else f"c_{name.removesuffix('_t')}")
+    if alias := re.search(rf"typedef (?:enum {{[^}}]*}}|(\w+)) {name};", _header()):
+        return _type(alias[1] or "int")
+    fields = []
+    for declaration in _find(rf"struct {name} {{([^}}]*);")[1].split(";"):
+        kind, star, field = _find(r"^\s*(?:const |struct )*(\w+)(\**) (\w+)$", declaration).groups()
+        fields.append((field, c_void_p if star else _type(kind)))
+    return type(name, (ctypes.Structure,), {"_fields_": fields})
+
+
+@cache
+def is_usable() -> bool:
+    """Whether the header has all that `Frame` needs. If not, this warns."""
+    try:
+        for name in _CONSTANTS:
+            _constant(name)
+        for name, fields in _FIELDS.items():
+            for field in fields.split():
+                getattr(_type(name), field)
+    except (OSError, LookupError, AttributeError) as error:
+        warn_of_change("XLA's interface for custom calls", error, "a GPU runs plain XLA")
+        return False
+    return True
 
 
 class Frame:
     """One call, valid until the handler returns."""
 
     def __init__(self, address: int) -> None:
-        self._frame = _CallFrame.from_address(address)
+        self._frame = _type("CallFrame").from_address(address)
 
     def addresses(self) -> list[int]:
         """Of the operands and then the results."""
-        both = (self._frame.operands, self._frame.results)
-        return [each.buffers[k].contents.data for each in both for k in range(each.count)]
+        args, rets = self._frame.args, self._frame.rets
+        return [
+            _type("Buffer").from_address(buffer).data or 0
+            for buffers, count in [(args.args, args.size), (rets.rets, rets.size)]
+            for buffer in ctypes.cast(buffers, POINTER(c_void_p))[:count]
+        ]
 
     def device(self) -> int:
-        return self._ask("DeviceOrdinal_Get", _GetDevice(context=self._frame.context)).device
+        return self._get("DeviceOrdinal_Get").device_ordinal
 
     def stream(self) -> int:
-        return self._ask("Stream_Get", _GetStream(context=self._frame.context)).stream
+        return self._get("Stream_Get").stream or 0
 
     def handle(self, function: Callable[["Frame"], None]) -> int | None:
-        """Answer XLA's question about the handler, or else run it. The result is XLA's error."""
-        extension = self._frame.extension and _Extension.from_address(self._frame.extension)
-        if extension and extension.kind == _METADATA:
-            metadata = extension.metadata.contents
-            metadata.version.major, metadata.version.minor = _declared()[0]
+        """Fill in the metadata if XLA asks for it, or else run. The result is XLA's error."""
+        start = self._frame.extension_start
+        kind = start and _type("Extension_Base").from_address(start).type
+        if start and kind == _constant("Extension_Metadata"):
+            address = _type("Metadata_Extension").from_address(start).metadata
+            metadata = _type("Metadata").from_address(address)
+            metadata.api_version.major_version = _constant("API_MAJOR")
+            metadata.api_version.minor_version = _constant("API_MINOR")
             metadata.traits = 0
             return None
         try:
             function(self)
         except BaseException as error:  # ctypes would drop it, and XLA go on without results
-            message = f"qpx: {error!r}".encode()
-            return self._call("Error_Create", _NewError(message=message, code=_INTERNAL_ERROR))
+            text = ctypes.create_string_buffer(f"qpx: {error!r}".encode())
+            code = _constant("Error_Code_INTERNAL")
+            return self._call("Error_Create", message=ctypes.addressof(text), errc=code)[0]
         return None
 
-    def _ask(self, name: str, arguments: Any) -> Any:
-        if error := self._call(name, arguments):
-            said = _ErrorMessage(error=error)  # for Error_GetMessage, later named GetDetails
-            self._call(next(n for n in _declared()[1] if n.startswith("Error_Get")), said)
-            raise RuntimeError(f"XLA_FFI_{name}: {said.message.decode()}")
+    def _get(self, name: str) -> Any:
+        error, arguments = self._call(name, ctx=self._frame.ctx)
+        if error:
+            getter = _find(r"void\* (Error_Get\w+);")[1]  # GetMessage, later named GetDetails
+            message = ctypes.string_at(self._call(getter, error=error)[1].message)
+            raise RuntimeError(f"XLA_FFI_{name}: {message.decode()}")
         return arguments
 
-    def _call(self, name: str, arguments: Any) -> int | None:
-        table = ctypes.cast(self._frame.api + _Api.functions.offset, POINTER(_Function))
-        arguments.struct_size = ctypes.sizeof(arguments)
-        return table[_declared()[1].index(name)](ctypes.addressof(arguments))
+    def _call(self, name: str, **fields: Any) -> tuple[int | None, Any]:
+        """A function of XLA's: its error, and the structure of its arguments and results."""
+        kind = _type(f"{name}_Args")
+        arguments = kind(struct_size=ctypes.sizeof(kind), **fields)
+        function = _Function(getattr(_type("Api").from_address(self._frame.api), name))
+        return function(ctypes.addressof(arguments)), arguments
 
 
 def register(name: str, function: Callable[[Frame], None], platform: str) -> None:

@@ -12,14 +12,13 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
 from qpx_backends.array import Native
 from qpx_backends.base import Constants, Launch, State
 from qpx_backends.eager import EagerBackend
-from qpx_backends.fused.cpu import kernels
-from qpx_backends.fused.cpu.launch import launcher
+from qpx_backends.fused.cpu import kernels, launch
 from qpx_backends.fused.signature import Signature
+from qpx_backends.private import warn_of_change
 from qpx_backends.program import Mode, Program, Shape, batch_shape
 from qpx_backends.tree import leaves, tree_map
 
@@ -49,6 +48,25 @@ def _namespace() -> Any:
 def _scipy() -> Any:
     """It is slow to import, and small problems never need it."""
     return import_module("qpx_backends.numpy.large_matrices")
+
+
+@cache
+def _gufuncs() -> Any:
+    """The private routines behind `np.linalg`, or None if they are not as expected.
+
+    They fill a member that fails with NaN, where the public ones raise for the whole batch.
+    """
+    try:
+        gufuncs, four = import_module("numpy.linalg._umath_linalg"), np.full((1, 1), 4.0)
+        with np.errstate(all="ignore"):
+            factors = gufuncs.cholesky_lo(np.stack([four, -four]))
+        found = np.r_[factors.ravel(), gufuncs.solve1(four, np.array([12.0])), gufuncs.inv(four)[0]]
+        if not np.array_equal(found, [2, np.nan, 3, 0.25], equal_nan=True):
+            raise ValueError("they give other results")
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        warn_of_change("NumPy's batched routines", error, "it factors one matrix at a time")
+        return None
+    return gufuncs
 
 
 @lru_cache(maxsize=256, typed=True)
@@ -132,27 +150,27 @@ class NumpyBackend(EagerBackend):
         return self._factor(shifted, overwrite=True)
 
     def _factor(self, matrix: Native, *, overwrite: bool) -> tuple[Native, Native]:
-        if matrix.shape[-1] > _LARGE:
+        if matrix.shape[-1] > _LARGE or not _gufuncs():
             lower = matrix if overwrite else np.array(matrix, order="C")
             exists = _scipy().factor_in_place(lower)
-        else:  # the routine behind np.linalg.cholesky, which fills a failed member with NaN
-            lower, exists = _umath_linalg.cholesky_lo(matrix), True
+        else:
+            lower, exists = _gufuncs().cholesky_lo(matrix), True
         exists = exists & np.isfinite(lower.diagonal(axis1=-2, axis2=-1)).all(axis=-1)
         if not exists.all():
             lower[~exists] = np.eye(lower.shape[-1])
         return lower, exists
 
     def solve_triangular(self, lower: Native, vector: Native, *, transpose: bool = False) -> Native:
-        if lower.shape[-1] > _WITHOUT_SCIPY:
+        if lower.shape[-1] > _WITHOUT_SCIPY or not _gufuncs():
             return _scipy().solve_triangular(lower, vector, transpose)
         if transpose:
-            return _umath_linalg.solve1(lower.mT, vector)
-        return _umath_linalg.solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
+            return _gufuncs().solve1(lower.mT, vector)
+        return _gufuncs().solve1(lower[..., ::-1, ::-1], vector[..., ::-1])[..., ::-1]
 
     def invert_triangular(self, lower: Native) -> Native:
         n = lower.shape[-1]
         if n <= _SMALL:
-            return np.ascontiguousarray(_umath_linalg.inv(lower.mT).mT)
+            return np.ascontiguousarray((_gufuncs() or np.linalg).inv(lower.mT).mT)
         half = n // 2
         inverse = np.zeros_like(lower)
         top = inverse[..., :half, :half] = self.invert_triangular(lower[..., :half, :half])
@@ -212,15 +230,15 @@ class NumpyBackend(EagerBackend):
         return outputs
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        launch = self.bind(program, inputs, rank, mode)
-        if launch and (outputs := launch(list(map(np.asarray, leaves(inputs))))) is not None:
+        kernel = self.bind(program, inputs, rank, mode)
+        if kernel and (outputs := kernel(list(map(np.asarray, leaves(inputs))))) is not None:
             return outputs
         return super().run(program, tree_map(np.asarray, inputs), rank, Mode(fuse=False))
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Launch | None:
         signature = _signature(program, inputs, rank)
         recipe = kernels.choose(signature, math.prod(batch_shape(inputs, rank)), mode)
-        return launcher(signature, recipe, rank) if recipe else None
+        return launch.launcher(signature, recipe, rank) if recipe and launch.is_usable() else None
 
     def compile(self, program: Program, inputs: Any, rank: int) -> None:
         """Build every stage's kernel for inputs like these, whatever their sizes."""

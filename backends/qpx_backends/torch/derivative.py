@@ -12,7 +12,7 @@ import torch
 from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned, on_numpy
-from qpx_backends.torch.tracing import are_plain, can_lend, through_old_vmap
+from qpx_backends.torch.tracing import are_plain, can_lend, is_view, through_old_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 
@@ -58,7 +58,7 @@ class _Function(torch.autograd.Function):
         outputs = _evaluate(call.function, rebuild(call.inputs, arrays))
         call.outputs = skeleton(outputs)
         # Autograd treats an output that is a view as read-only, and ties its tangent to its base.
-        return tuple(leaf.clone() if leaf._is_view() else leaf for leaf in leaves(outputs))
+        return tuple(leaf.clone() if is_view(leaf) else leaf for leaf in leaves(outputs))
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Native, ...]) -> None:

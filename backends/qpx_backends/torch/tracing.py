@@ -1,21 +1,39 @@
-"""The tensors that stand for others. torch has no public way to tell them, so all is here."""
+"""Tensors that `torch.func` has wrapped or `torch.compile` has faked.
+
+torch has no public way to tell them, so its private names are used here, and checked on import.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import count
 
 import torch
-from torch._C._functorch import is_functorch_wrapped_tensor, is_legacy_batchedtensor
-from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
 from qpx_backends.array import Native
+from qpx_backends.private import warn_of_change
 
 Maybe = Native | None
 
+try:
+    from torch._C import _are_functorch_transforms_active
+    from torch._C._functorch import is_functorch_wrapped_tensor as is_transformed
+    from torch._C._functorch import is_legacy_batchedtensor
+    from torch._subclasses.fake_tensor import is_fake
 
-def is_transformed(tensor: Native) -> bool:
-    """Whether a transform of `torch.func` has wrapped it."""
-    return is_functorch_wrapped_tensor(tensor)
+    is_view, _ = torch.Tensor._is_view, forward_ad._current_level
+except (ImportError, AttributeError) as error:
+    warn_of_change("torch's wrapped tensors", error, "calls are slower and vectorize=True fails")
+
+    def is_transformed(tensor: Native) -> bool:
+        """Whether a transform of `torch.func` has wrapped it, and so hides its memory."""
+        try:
+            return tensor.layout == torch.strided and tensor.untyped_storage() is None
+        except RuntimeError:
+            return True
+
+    # The cautious answers: every call goes through autograd, and copies its results.
+    _are_functorch_transforms_active = is_view = lambda *_: True
+    is_legacy_batchedtensor, is_fake = lambda _: False, lambda _: torch.compiler.is_compiling()
 
 
 def is_compiled(tensor: Native) -> bool:
@@ -26,8 +44,9 @@ def is_compiled(tensor: Native) -> bool:
 def are_plain(tensors: Sequence[Native]) -> bool:
     """Whether they have values, and nothing follows what is done with them."""
     records = torch.is_grad_enabled()
-    return forward_ad._current_level < 0 and not (
-        torch._C._are_functorch_transforms_active()
+    return not (
+        _are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
         or any(
             (records and tensor.requires_grad)
             or is_compiled(tensor)

@@ -144,10 +144,10 @@ class _Places:
 def _reduce(problem: Any) -> tuple[Any, Any]:
     copy = cp.Problem(problem.objective, problem.constraints)  # the caller's keeps its cache
     # CVXPY gives its own variables first values from those of an earlier solve, and can fail at it.
-    earlier = [(variable, variable._value) for variable in problem.variables()]
+    earlier = [(variable, *_value_of(variable)) for variable in problem.variables()]
     try:
-        for variable, _ in earlier:
-            variable._value = None
+        for variable in problem.variables():
+            variable.save_value(None)
         data, chain, _ = copy.get_problem_data(_Reader(), enforce_dpp=True)
     except cp.SolverError:
         name, cones = next(
@@ -158,9 +158,14 @@ def _reduce(problem: Any) -> tuple[Any, Any]:
             "constraints and a quadratic objective, with piecewise linear atoms in either."
         ) from None
     finally:
-        for variable, value in earlier:
-            variable._value = value
+        for variable, value, is_sparse in earlier:
+            variable.save_value(value, is_sparse)
     return data[cp.settings.PARAM_PROB], chain
+
+
+def _value_of(variable: Any) -> tuple[Any, bool]:
+    is_sparse = variable.sparse_idx is not None
+    return variable.value_sparse if is_sparse else variable.value, is_sparse
 
 
 def _parts(problem: Any) -> Iterator[tuple[str, Any]]:

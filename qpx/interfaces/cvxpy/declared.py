@@ -6,7 +6,6 @@ out in order, and only these constraints are younger than the replacement.
 """
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,13 +13,21 @@ import numpy as np
 import scipy.sparse
 from cvxpy import settings
 
+from qpx_backends.private import warn_of_change
+
 # By id. A variable that its author named looks like a replacement, so we must have seen it.
 _ORIGINALS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
-def remember(variables: Iterable[Any]) -> None:
-    """Note a model's variables before CVXPY replaces any."""
+def remember(problem_form: Any) -> bool:
+    """Note a model's variables before CVXPY replaces any. False if it does not show them."""
+    try:
+        variables = problem_form._problem.variables()
+    except AttributeError as error:
+        warn_of_change("CVXPY's ProblemForm", error, "declared bounds count as rows of G")
+        return False
     _ORIGINALS.update({variable.id: variable for variable in variables})
+    return True
 
 
 def count(inequalities: list[Any]) -> int:

@@ -52,6 +52,7 @@ class QPX(QpSolver):
 
     # Otherwise CVXPY derives bounds for its own variables, and 1.9.4 derives false ones.
     BOUNDED_VARIABLES = False
+    _finds_bounds = True  # whether declared bounds can be told from the model's rows
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -78,14 +79,14 @@ class QPX(QpSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         """The one time that CVXPY shows a solver the model as it was written."""
-        declared.remember(problem_form._problem.variables())
+        self._finds_bounds = declared.remember(problem_form)
         return bool(super().can_solve(problem_form))
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """CVXPY's canonical form, in which F is our G and G is our h, with bounds of our making."""
         data, inverse_data = super().apply(problem)
         G, h, inequalities = data[settings.F], data[settings.G], inverse_data[self.NEQ_CONSTR]
-        count = declared.count(inequalities)
+        count = declared.count(inequalities) if self._finds_bounds else 0
         inverse_data[self.NEQ_CONSTR] = inequalities[count:]
         first = sum(constraint.size for constraint in inequalities[:count])
         bounds = declared.as_bounds(G[:first], h[:first])

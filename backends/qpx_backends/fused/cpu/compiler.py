@@ -16,6 +16,7 @@ from pathlib import Path
 
 from qpx_backends.fused.cpu import cache as disk
 from qpx_backends.fused.headers import header
+from qpx_backends.private import warn_of_change
 
 _WINDOWS = sys.platform == "win32"
 _EXTRA = "get one from PyPI with pip install 'qpx-solver[compiler]'."
@@ -80,8 +81,11 @@ def _first_that_works(installed: tuple[tuple[str, ...], ...]) -> tuple[str, ...]
 @cache
 def cpu_features() -> tuple[str, ...]:
     """The instruction sets of this CPU."""
-    from numpy._core._multiarray_umath import __cpu_features__
-
+    try:
+        from numpy._core._multiarray_umath import __cpu_features__
+    except ImportError as error:
+        warn_of_change("NumPy's list of instruction sets", error, "kernels use short vectors")
+        __cpu_features__ = {platform.node(): True}  # so that no other machine loads them
     features = [name for name, present in __cpu_features__.items() if present]
     with suppress(OSError), open("/proc/cpuinfo") as info:  # -march=native sees more than NumPy
         features += next(

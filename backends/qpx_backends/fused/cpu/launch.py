@@ -12,6 +12,7 @@ import numpy as np
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.signature import Recipe, Signature, lengths
+from qpx_backends.private import warn_of_change
 from qpx_backends.program import Mode, Output
 from qpx_backends.progress import spans
 from qpx_backends.tree import leaves
@@ -32,6 +33,16 @@ _OF_PYTHON = (
     "PyErr_CheckSignals PyGILState_Release PyObject_CallFunction"
 )
 _OF_NUMPY = {"PyArray_NewCopy": 85, "PyArray_NewFromDescr": 94, "PyArray_EquivTypes": 182}
+_NUMPY_ABI = 0x02000000  # within one ABI version, NumPy never changes those numbers
+
+
+class _Array(ctypes.Structure):
+    """`Array` of python.c, after the last of Python's own fields."""
+
+    _fields_ = tuple(
+        (name, ctypes.c_int if name == "rank" else ctypes.c_void_p)
+        for name in ("type", "data", "rank", "shape", "strides", "base", "dtype")
+    )
 
 
 class _Call(ctypes.Structure):
@@ -42,18 +53,54 @@ def _python_function(name: str, result: Any, *arguments: Any) -> Any:
     return ctypes.PYFUNCTYPE(result, *arguments)((name, ctypes.pythonapi))
 
 
+def _numpy_functions() -> list[int]:
+    """From the table behind NumPy's C API, checked as its headers check it."""
+    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[attr-defined]
+
+    pointer = ctypes.c_void_p
+    opened = _python_function("PyCapsule_GetPointer", pointer, ctypes.py_object, pointer)
+    table = ctypes.cast(opened(_ARRAY_API, None), ctypes.POINTER(pointer))
+    if table[2] != id(np.ndarray) or ctypes.PYFUNCTYPE(ctypes.c_uint)(table[0])() != _NUMPY_ABI:
+        raise ValueError("its ABI has another version")
+    return [table[number] for number in _OF_NUMPY.values()]
+
+
+def _check_layout() -> None:
+    """Read a known array as python.c would. No pointer is followed before the rest agrees."""
+    known = np.zeros((4, 6))[1:, ::2]
+    found = _Array.from_address(id(known) + object.__basicsize__ - ctypes.sizeof(ctypes.c_void_p))
+    expected = id(np.ndarray), known.ctypes.data, 2, id(known.base), id(known.dtype)
+    pair = (ctypes.c_ssize_t * 2).from_address
+    if (found.type, found.data, found.rank, found.base, found.dtype) != expected or (
+        (*pair(found.shape), *pair(found.strides)) != (*known.shape, *known.strides)
+    ):
+        raise ValueError("an ndarray has another layout")
+
+
+@cache
+def is_usable() -> bool:
+    """Whether Python and NumPy are as python.c assumes. If not, this warns.
+
+    Their own headers would need Python's development files, which many machines lack.
+    """
+    try:
+        _numpy_functions()
+        _check_layout()
+    except (ImportError, AttributeError, ValueError) as error:
+        warn_of_change("NumPy's C interface", error, "it takes its slower array path")
+        return False
+    return True
+
+
 @cache
 def _function_maker() -> Callable[[Any], Any]:
     """What turns a plan into a function of Python."""
-    from numpy._core._multiarray_umath import _ARRAY_API  # type: ignore[attr-defined]
-
     bridge, pointer, thing = kernels.runtime().bridge, ctypes.c_void_p, ctypes.py_object
-    table = _python_function("PyCapsule_GetPointer", pointer, thing, pointer)(_ARRAY_API, None)
-    words = [
+    words: list[Any] = [
         object.__basicsize__,
         *map(id, (None, np.ndarray, tuple)),
         *(kernels.address(getattr(ctypes.pythonapi, name)) for name in _OF_PYTHON.split()),
-        *(ctypes.cast(table, ctypes.POINTER(pointer))[number] for number in _OF_NUMPY.values()),
+        *_numpy_functions(),
     ]
     (pointer * len(words)).in_dll(bridge, "qpx_python")[:] = words
     method = ctypes.addressof(pointer.in_dll(bridge, "qpx_method"))

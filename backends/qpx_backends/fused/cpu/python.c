@@ -4,7 +4,7 @@
 
 typedef void Object;
 
-// The fields of an ndarray that follow Python's own, which NumPy keeps from release to release.
+// The fields of an ndarray that follow Python's own, as `launch.py` has checked them.
 typedef struct {
   char *data;
   int rank;
