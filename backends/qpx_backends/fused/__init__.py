@@ -1,15 +1,15 @@
-"""The fused path: a program, recorded for one member and printed as one kernel.
+"""The fused path: a program, recorded for one member and rendered as one kernel.
 
 It holds no algorithm of its own. In reading order:
 
-    signature       a call's shapes and values, and the recipe of the kernel that serves it
-    sizes           lengths as symbols
-    graph, tracer   record a stage as a graph of a few kinds of node
-    schedule        decide which nodes get memory, and which are the same for all members
-    printer         turn the graph into C loops, with one member in each lane of a vector
-    fusion          merge the loops over vectors of one length
-    outline, arena  share the loops that recur, and lay out one block of memory
-    source          one stage as C statements; algebra.h and dense.h hold what they call
-    cpu/            vectors within a member, threads, the compiler, the caches and the launch
-    cuda/           one problem a thread, and its launch
+    signature   a call's shapes and values, and the recipe of the kernel that serves it
+    sizes       lengths as symbols
+    record/     a stage as a graph of typed operations
+    loops       statements: loops over buffers, with explicit indices
+    lower/      from the graph to statements, with SIMD across members or within one
+    passes/     loop fusion, liveness and layout, outlining
+    pipeline    those steps in their order
+    render/     the statements as C or CUDA, which call the headers (*.h)
+    cpu/        threads, the compiler, the caches and the launch
+    cuda/       the driver, and the launch of one member a thread
 """

@@ -22,10 +22,10 @@
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 
 // An index that is out of range, as that of an idle lane may be, stands for 0.
-INLINE long in_range(long m, whole index) { return (size_t)index < (size_t)m ? index : 0; }
+INLINE long in_range(long m, integer index) { return (size_t)index < (size_t)m ? index : 0; }
 
 // The offsets of `count` cells of one size.
-ROUTINE void space_out(long count, long first, long size, long *at) { FOR(k, count) at[k] = first + k * size; }
+ROUTINE void cell_offsets(long count, long first, long size, long *at) { FOR(k, count) at[k] = first + k * size; }
 
 #ifndef CHOOSE
 #define CHOOSE(mask, a, b) FROM_BITS((mask & BITS(a)) | (~mask & BITS(b)))
@@ -46,13 +46,15 @@ INLINE lanes_int MIN_int(lanes_int a, lanes_int b) { return IF_int(MASK(b < a), 
 INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(LARGER(b, a)) | MASK(b != b)); }
 INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(SMALLER(b, a)) | MASK(b != b)); }
 
+// The steps of reductions.
+#define PLUS(a, b) ((a) + (b))
+#define EITHER(a, b) ((a) | (b))
+#define BOTH(a, b) ((a) & (b))
 #define BEST(kind, beats, best, at, value, k) { \
   lanes_##kind candidate = value; \
   lanes_int better = MASK(candidate beats best); \
   best = IF_##kind(better, candidate, best); \
   at = IF_int(better, k, at); }
-#define BEST_real(beats, best, at, value, k) BEST(real, beats, best, at, value, k)
-#define BEST_int(beats, best, at, value, k) BEST(int, beats, best, at, value, k)
 
 // Neighbouring lanes are often equal, as all are that hold one member's scalar.
 #define EACH_LANE(y, expression) { \

@@ -20,10 +20,10 @@ ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *i
 // A list of rows: its length, and then those for which some lane of `mask` is true.
 #define LIST_ROWS(list, k, m, mask) { \
   long count = 0; \
-  LOOP(k, m) LANE((&list)[1 + count].i, 0) = k, count += any_lane(mask) != 0; \
-  LANE(list.i, 0) = count; }
+  LOOP(k, m) LANE((list)[1 + count].i, 0) = k, count += any_lane(mask) != 0; \
+  LANE((list)->i, 0) = count; }
 #define LISTED_ROWS(list, k) \
-  ROLLED for (long r = 1, k; r <= LANE(list.i, 0) && (k = LANE((&list)[r].i, 0), 1); r++)
+  ROLLED for (long r = 1, k; r <= LANE((list)->i, 0) && (k = LANE((list)[r].i, 0), 1); r++)
 
 // Factorisations work on TILE by TILE blocks that stay in registers. A block that overhangs the
 // matrix repeats its last row or column, and so writes the same values twice.

@@ -6,7 +6,6 @@ which must be equal, as arrays meet, and the kernel checks all that was assumed 
 
 import math
 import operator
-import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from itertools import combinations
@@ -17,7 +16,6 @@ from qpx_backends.fused.signature import NotSymbolic
 Length: TypeAlias = Any  # an int or a `Size`
 Terms = Mapping[tuple[str, ...], int]  # the coefficient of each product of symbols
 
-MARK = re.compile(r"\$([^$]*)\$")  # how a `Size` stands in a line of C
 _TYPICAL = 16  # the value of a symbol where only a cost is estimated
 
 
@@ -54,7 +52,7 @@ def _comparison(operation: Callable[[Any, Any], bool]) -> Any:
 
 
 class Size:
-    """A polynomial that is not a constant. A symbol is a name, or any other expression of C."""
+    """A polynomial that is not a constant. It prints as a formula, such as 2*n0+n1."""
 
     __array_ufunc__ = None
 
@@ -65,9 +63,10 @@ class Size:
             for names, factor in sorted(terms.items())
         )
         self.code = "+".join(products).replace("+-", "-")
+        self.typical = sum(factor * _TYPICAL ** len(names) for names, factor in terms.items())
 
     def __repr__(self) -> str:
-        return f"${self.code}$"
+        return self.code
 
     def __hash__(self) -> int:
         return hash(self.code)
@@ -82,6 +81,8 @@ class Size:
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, int | Size):
             return self.symbols.as_array(self) + other
+        if same(other, 0):
+            return self
         terms = Counter(self.terms)
         terms.update(_terms(other))
         return self.symbols.polynomial(terms)
@@ -89,11 +90,17 @@ class Size:
     def __mul__(self, other: Any) -> Any:
         if not isinstance(other, int | Size):
             return self.symbols.as_array(self) * other
+        if isinstance(other, int) and other in (0, 1):
+            return self if other else 0
         terms: Counter[tuple[str, ...]] = Counter()
         for names, factor in self.terms.items():
             for more, other_factor in _terms(other).items():
                 terms[tuple(sorted(names + more))] += factor * other_factor
         return self.symbols.polynomial(terms)
+
+    def padded(self) -> "Size":
+        """A symbol of its own for this size, rounded up to whole vectors."""
+        return self.symbols.symbol(f"PADDED({self})")
 
     def __neg__(self) -> "Size":
         return self * -1
@@ -136,7 +143,7 @@ class Symbols:
 
     def resolve(self, length: Length) -> Length:
         """`length` in the symbols that are still free."""
-        return evaluate(length, self.symbol)
+        return evaluate(length, self.symbol) if isinstance(length, Size) else length
 
     def unify(self, one: Length, other: Length) -> Length:
         """Assume that two lengths are equal."""
@@ -162,11 +169,6 @@ class Symbols:
                 raise IndexError("An index is out of range.")
             self.natural[length.code] = length
 
-    def conditions(self) -> list[str]:
-        """All that was assumed, in C."""
-        equal = [f"{name} == {self.symbol(name)}" for name in self.equal]
-        return equal + [f"{length} >= 0" for length in self.natural.values()]
-
 
 def _terms(length: Length) -> Terms:
     return length.terms if isinstance(length, Size) else {(): length}
@@ -176,13 +178,17 @@ def same(one: Any, other: Any) -> bool:
     """Whether two lengths, or two tuples of them, are equal whatever the symbols stand for."""
     if isinstance(one, tuple):
         return len(one) == len(other) and all(map(same, one, other))
-    return _terms(one) == _terms(other)
+    if isinstance(one, Size):
+        return isinstance(other, Size) and one.code == other.code
+    return not isinstance(other, Size) and one == other
 
 
 def is_natural(length: Length) -> bool:
     """Whether `length` is sure not to be negative: it has no such term in the symbols less 1."""
+    if not isinstance(length, Size):
+        return length >= 0
     shifted: Counter[tuple[str, ...]] = Counter()
-    for names, factor in _terms(length).items():
+    for names, factor in length.terms.items():
         for degree in range(len(names) + 1):
             for chosen in combinations(names, degree):
                 shifted[chosen] += factor
@@ -196,4 +202,4 @@ def evaluate(length: Length, value: Callable[[str], Length]) -> Length:
 
 def estimate(length: Length) -> int:
     """A typical value."""
-    return evaluate(length, lambda _: _TYPICAL)
+    return length.typical if isinstance(length, Size) else length

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from qpx_backends.fused.cpu import compiler
-from qpx_backends.fused.cpu.source import cpu_source
 from qpx_backends.fused.headers import header
+from qpx_backends.fused.render.cpu import cpu_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.program import batch_shape
 from qpx_backends.tree import leaves, rebuild

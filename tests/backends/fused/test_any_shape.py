@@ -215,7 +215,7 @@ def test_a_terminal_is_told_of_the_first_compile_and_the_next_process_records_no
         import os, sys, qpx
         os.dup2(os.open({os.ttyname(terminal)!r}, os.O_WRONLY), 2)
         assert qpx.solve([[2.0]], [1.0], ub=0.0).solved
-        print("qpx_backends.fused.tracer" in sys.modules)
+        print("qpx_backends.fused.record.tracer" in sys.modules)
     """
     assert processes.run(script, QPX_CACHE_DIR=tmp_path / "cache") == "True\n"
     assert os.read(screen, 1000).decode().count("compiling a kernel") == 1

@@ -16,7 +16,7 @@ import pytest
 import qpx
 from qpx_backends import Mode, Output, registry
 from qpx_backends.fused.cpu import compiler, kernels
-from qpx_backends.fused.cpu.source import cpu_source
+from qpx_backends.fused.render.cpu import cpu_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.tree import tree_map
 from tests import processes

@@ -31,7 +31,7 @@ SCRIPT = """
                 np.testing.assert_allclose(np.asarray(solution.x), expected["x"], atol=1e-6)
     (warning,) = caught
     assert "No C compiler was found" in str(warning.message)
-    assert "qpx_backends.fused.cpu.source" not in sys.modules  # the printer of C
+    assert "qpx_backends.fused.render.cpu" not in sys.modules  # the printer of C
 """
 
 

@@ -15,8 +15,8 @@ import qpx
 from qpx.engine.options import parse
 from qpx.solving import locate, prepare
 from qpx_backends import Mode, registry
-from qpx_backends.fused.cpu.source import cpu_source
 from qpx_backends.fused.headers import header
+from qpx_backends.fused.render.cpu import cpu_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.tree import tree_map
 from tests.backends.fused.targets import APPLE, TARGETS, ZIG, Machine

@@ -40,4 +40,5 @@ ROUTINE void store_real(const Job *job, const Tile *tile, int array, long size, 
 TRANSFERS(int, int32_t, +)
 TRANSFERS(bool, uint8_t, -)
 
-ROUTINE void narrow(long size, slot *to, const slot *from) { FOR(i, size) ((real *)to)[i] = from[i].r[0]; }
+// An array that all members share, as plain numbers.
+ROUTINE void pack_shared(long size, slot *to, const slot *from) { FOR(i, size) ((real *)to)[i] = from[i].r[0]; }

@@ -111,7 +111,7 @@ def vector_bytes(recipe: Recipe) -> int:
 
 
 def _source(*arguments: Any, xla: bool) -> str:
-    from qpx_backends.fused.cpu.source import cpu_source  # a warm cache needs no generator
+    from qpx_backends.fused.render.cpu import cpu_source  # a warm cache needs no generator
 
     return cpu_source(*arguments, xla=xla)
 

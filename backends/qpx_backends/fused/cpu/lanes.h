@@ -1,17 +1,19 @@
 // The CPU's lanes: vectors of LANES numbers, in the vector extension of GCC and Clang. They hold
 // one entry of each of MEMBERS members, or else neighbouring entries of one member.
-// `real` and `whole` (an integer of the same width) are defined before this file.
+// `real` and an `integer` of the same width are defined before this file.
 
 #ifdef _WIN32
 #define long intptr_t  // its own has 32 bits, in which a product of sizes could overflow
 #endif
 
 typedef real lanes_real __attribute__((vector_size(LANES * sizeof(real))));
-typedef whole lanes_int __attribute__((vector_size(LANES * sizeof(real))));
+typedef integer lanes_int __attribute__((vector_size(LANES * sizeof(real))));
 #if MEMBERS > 1
 typedef union { lanes_real r; lanes_int i; } slot;
+#define ANY_MEMBER(mask) any_lane(mask)
 #else
-typedef union { real r; whole i; } slot;
+typedef union { real r; integer i; } slot;
+#define ANY_MEMBER(mask) (mask)
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
@@ -25,7 +27,7 @@ typedef union { real r; whole i; } slot;
 #define MATH(name) _Generic((real)0, float: __builtin_##name##f, double: __builtin_##name)
 
 #define REAL(x) ((real)(x) - (lanes_real){0})
-#define INT(x) ((whole)(x) + (lanes_int){0})
+#define INT(x) ((integer)(x) + (lanes_int){0})
 #define MASK(comparison) ((lanes_int)(comparison))
 #define TO_REAL(x) __builtin_convertvector(x, lanes_real)
 #define TO_INT(x) __builtin_convertvector(x, lanes_int)

@@ -1,20 +1,31 @@
-// A lane that is a plain number, for the routines of tables in a kernel with vectors within a
-// member. `cpu_source` renames all that is defined here, so that both kinds of lane can be had.
+// The sparse routines are written for one member a lane. In a kernel with SIMD within a member
+// they need a lane that is a plain number. This file comes before them, and again after them.
 
+#ifndef ON_SCALARS
+#define ON_SCALARS
+#pragma push_macro("LANES")
+#pragma push_macro("REAL")
+#pragma push_macro("INT")
+#pragma push_macro("MASK")
+#undef LANES
+#undef REAL
+#undef INT
+#undef MASK
 #define LANES 1
-#define LANE_NUMBERS 0
-#define lanes_real real
-#define lanes_int whole
-#define LANE(value, l) (value)
 #define REAL(x) ((real)(x))
-#define INT(x) ((whole)(x))
-#define MASK(comparison) (-(whole)(comparison))
-#define TO_REAL REAL
-#define TO_INT INT
-#define BITS(x) ((slot){.r = (x)}.i)
-#define FROM_BITS(x) ((slot){.i = (x)}.r)
-#define CHOOSE(mask, a, b) ((mask) ? (a) : (b))
-#define LARGER(a, b) ((a) > (b) ? (a) : (b))
-#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
-#define SQRT(x) MATH(sqrt)(x)
-#define any_lane(mask) ((mask) != 0)
+#define INT(x) ((integer)(x))
+#define MASK(comparison) (-(integer)(comparison))
+#define lanes_real real
+#define lanes_int integer
+#define ABS(x) MATH(fabs)(x)
+#define IF_real(mask, a, b) ((mask) ? (a) : (b))
+#else
+#pragma pop_macro("LANES")
+#pragma pop_macro("REAL")
+#pragma pop_macro("INT")
+#pragma pop_macro("MASK")
+#undef lanes_real
+#undef lanes_int
+#undef ABS
+#undef IF_real
+#endif

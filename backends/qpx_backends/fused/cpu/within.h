@@ -21,19 +21,16 @@ INLINE void load_transposed(lanes_real *square, const slot *from, long stride) {
   transpose(square);
 }
 
-// A statement for a block of rows from i on. `turned` is from the transpose of the block at `corner`.
+// A statement for a block of rows from i on. `value` is from the transpose of the block at `corner`.
 #define FOUR_ROWS(row, statement) UNROLLED FOR(r, 4) { long row = i + r; statement }
-#define TRANSPOSED(row, corner, stride, statement) { \
+#define TRANSPOSED(row, corner, stride, value, statement) { \
   lanes_real square[LANES]; \
   load_transposed(square, &corner, stride); \
-  ALL_LANES(l) { long row = i + l; lanes_real turned = square[l]; statement } }
+  ALL_LANES(l) { long row = i + l; lanes_real value = square[l]; statement } }
 
 // Reductions. `first` is their neutral value, `join` takes in one more, and `value` is an
 // expression of the indices that each macro names.
 
-#define PLUS(a, b) ((a) + (b))
-#define EITHER(a, b) ((a) | (b))
-#define BOTH(a, b) ((a) & (b))
 #define UP_TO(kind, n, value, first) IF_##kind(MASK(NUMBERS(v) < INT(n)), value, first)
 #define FOLDED(h, join, x, y) join(LOWER(h, x, y), UPPER(h, x, y))
 // Every lane of s becomes the result of all.

@@ -6,8 +6,8 @@ typedef int int32_t;
 #define LANE_NUMBERS 0
 #define WARP 32
 typedef real lanes_real;
-typedef whole lanes_int;
-typedef struct { union { real r; whole i; }; real of_other_threads[WARP - 1]; } slot;
+typedef integer lanes_int;
+typedef struct { union { real r; integer i; }; real of_other_threads[WARP - 1]; } slot;
 
 #define INLINE static __device__ __forceinline__
 #define ROUTINE static __device__ __noinline__
@@ -18,14 +18,15 @@ typedef struct { union { real r; whole i; }; real of_other_threads[WARP - 1]; } 
 #define MATH(name) name
 
 #define REAL(x) ((real)(x))
-#define INT(x) ((whole)(x))
-#define MASK(comparison) (-(whole)(comparison))
+#define INT(x) ((integer)(x))
+#define MASK(comparison) (-(integer)(comparison))
 #define TO_REAL REAL
 #define TO_INT INT
-INLINE whole BITS(real x) { whole bits; memcpy(&bits, &x, sizeof x); return bits; }
-INLINE real FROM_BITS(whole bits) { real x; memcpy(&x, &bits, sizeof x); return x; }
+INLINE integer BITS(real x) { integer bits; memcpy(&bits, &x, sizeof x); return bits; }
+INLINE real FROM_BITS(integer bits) { real x; memcpy(&x, &bits, sizeof x); return x; }
 #define INF FROM_BITS(sizeof(real) == 8 ? INT(0x7ff0000000000000LL) : INT(0x7f800000))
-INLINE int any_lane(whole mask) { return mask != 0; }
+INLINE int any_lane(integer mask) { return mask != 0; }
+#define ANY_MEMBER any_lane
 
 // The kernel's one argument. `Plan.launch` packs it, eight bytes a field.
 typedef struct {

@@ -12,7 +12,7 @@ import numpy as np
 
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cuda import driver
-from qpx_backends.fused.cuda.source import KERNEL, START_CLOCK, cuda_source
+from qpx_backends.fused.render.cuda import KERNEL, START_CLOCK, cuda_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.placement import precision_name
 from qpx_backends.program import Program, Shape, batch_shape
@@ -56,7 +56,7 @@ class Plan(NamedTuple):
         strides = [math.prod(own[k + 1 :]) * (own[k] > 1) for own in batches for k in range(axes)]
         recipe = signature.recipe()._replace(shared=frozenset())  # strides take care of those
         sources = [cuda_source(recipe, stage, axes) for stage in range(len(recipe.program.stages))]
-        count, slots = math.prod(batch), max(each.body.workspace(signature) for each in sources)
+        count, slots = math.prod(batch), max(each.workspace(signature) for each in sources)
         block_bytes = THREADS_PER_BLOCK * max(1, slots) * np.dtype(signature.precision).itemsize
         blocks = min(math.ceil(count / THREADS_PER_BLOCK), MOST_BLOCKS, budget // block_bytes or 1)
         return cls(

@@ -1,14 +1,14 @@
-"""Which nodes are needed, which get memory, and which are the same for every member."""
+"""Which nodes are needed, which get a buffer, and which are the same for every member."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable
 
-from qpx_backends.fused.graph import Block, Node
+from qpx_backends.fused.record.graph import Block, Node
 from qpx_backends.fused.sizes import estimate
 
-_COMPUTED_IN_PLACE = ("constant", "iota", "view")
-_FREE = ("ABS({0})", "(-{0})", "(~{0})")  # cheaper to repeat than to store and load
+_ALWAYS_INLINED = ("constant", "iota", "view")
+_FREE = ("abs", "negative", "bitwise_invert", "from_bool")  # cheaper to repeat than to store
 
 
 def size(node: Node) -> int:
@@ -36,16 +36,15 @@ def reachable(roots: Iterable[Node]) -> set[Node]:
 
 
 def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node]) -> set[Node]:
-    """The nodes that get memory. The rest are expressions inside the loops that read them.
+    """The nodes that get a buffer. The rest are expressions inside the loops that read them.
 
-    An elementwise node is fused into its reader unless that would compute an entry twice.
+    An elementwise node is inlined into its reader unless that would compute an entry twice.
     """
     kept = set(outputs)
     reads: Counter[Node] = Counter()  # entries that will be asked of each node
 
     def ask(node: Node, entries: int, reader: Block, *, every_tile: bool) -> None:
-        between = reader.lineage()[: -len(node.block.lineage())]
-        repeated = any(block.repeats for block in between) or (every_tile and node in uniform)
+        repeated = reader.loops > node.block.loops or (every_tile and node in uniform)
         reads[node] += entries + (size(node) + 1 if repeated else 0)
 
     def visit(block: Block) -> None:
@@ -64,7 +63,7 @@ def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node
                         ask(update, size(carry), inner, every_tile=False)
                 visit(inner)
                 continue
-            if not _fuses(node, reads[node]):
+            if not _is_inlined(node, reads[node]):
                 kept.add(node)
             if node.op == "call":
                 kept.update(node.args)
@@ -77,18 +76,18 @@ def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node
     return kept
 
 
-def _fuses(node: Node, reads: int) -> bool:
+def _is_inlined(node: Node, reads: int) -> bool:
     if node.op != "map":
-        return node.op in _COMPUTED_IN_PLACE
-    return reads <= size(node) or node.detail in _FREE or _is_pattern(node)
+        return node.op in _ALWAYS_INLINED
+    return reads <= size(node) or node.detail in _FREE or _is_index_formula(node)
 
 
-def _is_pattern(node: Node, depth: int = 3) -> bool:
+def _is_index_formula(node: Node, depth: int = 3) -> bool:
     """Whether a node is a short expression of its index alone, such as a mask of the diagonal."""
     return node.is_constant or (
         depth > 0
-        and node.op in (*_COMPUTED_IN_PLACE, "map")
-        and all(_is_pattern(arg, depth - (node.op == "map")) for arg in node.args)
+        and node.op in (*_ALWAYS_INLINED, "map")
+        and all(_is_index_formula(arg, depth - (node.op == "map")) for arg in node.args)
     )
 
 

@@ -6,25 +6,33 @@ Its `op` is one of:
     clock     whether the call has taken longer than the arg
     constant  detail: a number or a `Size`, the same at every index
     iota      its own index
-    map       detail: a C expression of the args, which broadcast
+    map       detail: an elementwise operation of the args, which broadcast. It has the Array API's
+              name, or is a conversion: from_bool and from_real give an int, and from_int a real
     view      detail: for each axis of the arg, (the axis here or None, an offset)
     reduce    detail: the reduction; it runs over the arg's last axis
     concat    detail: the axis
-    call      detail: a routine of the headers, its leading arguments, and the slots of its scratch
+    call      detail: a `Routine`; the args are its arrays
     block     detail: a `Block`; the args are the first values of its carries
     carry     the value that a block carries; the arg is that block's node
 """
 
 import operator
-import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
 
-_CALLS_A_FUNCTION = re.compile("SQRT|EXP|LOG|POW|MAX_real|MIN_real").match
+_NOT_FOLDED = {"sqrt", "exp", "log", "log1p", "pow", "maximum", "minimum"}
+
+
+class Routine(NamedTuple):
+    """A function of the headers: a gather, a factorisation, a solve or a sparse product."""
+
+    name: str
+    parameters: tuple[Any, ...]  # lengths and tables
+    scratch: Length | None  # the slots that it needs beside its result
 
 
 @dataclass(eq=False)
@@ -39,9 +47,15 @@ class Block:
     carries: list["Node"] = field(default_factory=list)
     updates: list["Node"] = field(default_factory=list)
 
+    @cached_property
     def lineage(self) -> list["Block"]:
         """This block and those around it."""
-        return [self, *(self.parent.lineage() if self.parent else [])]
+        return [self, *(self.parent.lineage if self.parent else [])]
+
+    @cached_property
+    def loops(self) -> int:
+        """How many of those repeat."""
+        return sum(block.repeats for block in self.lineage)
 
 
 class Graph:
@@ -55,7 +69,7 @@ class Graph:
     def add(self, op: str, args: Any, shape: Shape, dtype: str, detail: Any = None) -> "Node":
         key = (op, *map(id, args), shape, dtype, repr(detail))
         node = self._known.get(key)
-        if node is None or op == "clock" or node.block not in self.block.lineage():
+        if node is None or op == "clock" or node.block not in self.block.lineage:
             node = self._known[key] = Node(self, op, tuple(args), shape, dtype, detail, self.block)
             self.block.nodes.append(node)
         return node
@@ -71,15 +85,14 @@ class Graph:
             return value
         if dtype == "bool":
             return value != 0
-        cast = {"bool": "(-{0})", "int": "TO_REAL({0})", "real": "TO_INT({0})"}[value.dtype]
         step = "real" if value.dtype == "int" else "int"
-        return self.lift(self.add("map", [value], value.shape, step, cast), dtype)
+        return self.lift(self.add("map", [value], value.shape, step, f"from_{value.dtype}"), dtype)
 
-    def map(self, code: str, *operands: Any, dtype: str = "", result: str = "") -> "Node":
-        """An elementwise expression. The operands are promoted to `dtype`, or to their widest."""
+    def map(self, name: str, *operands: Any, dtype: str = "", result: str = "") -> "Node":
+        """An elementwise operation. The operands are promoted to `dtype`, or to their widest."""
         dtype = dtype or widest(operands)
         args = [self.lift(operand, dtype) for operand in operands]
-        return self.add("map", args, broadcast(args), result or dtype, code)
+        return self.add("map", args, broadcast(args), result or dtype, name)
 
 
 def widest(operands: Any) -> str:
@@ -105,18 +118,18 @@ def broadcast(nodes: Any) -> Shape:
     return tuple(shape)
 
 
-def _operator(code: str, **kinds: str) -> Any:
-    return lambda *operands: operands[0].graph.map(code, *operands, **kinds)
+def _operator(name: str, **kinds: str) -> Any:
+    return lambda *operands: operands[0].graph.map(name, *operands, **kinds)
 
 
-def _both_ways(symbol: str, **kinds: str) -> Any:
-    forward, reflected = f"({{0}} {symbol} {{1}})", f"({{1}} {symbol} {{0}})"
-    return _operator(forward, **kinds), _operator(reflected, **kinds)
+def _both_ways(name: str, **kinds: str) -> Any:
+    forward = _operator(name, **kinds)
+    return forward, lambda right, left: right.graph.map(name, left, right, **kinds)
 
 
 @dataclass(eq=False, repr=False)
 class Node:
-    """A truth value is 0 or -1 in every bit, so that masks combine and select bitwise."""
+    """One array of one member."""
 
     graph: Graph
     op: str
@@ -126,18 +139,18 @@ class Node:
     detail: Any
     block: Block
 
-    __add__, __radd__ = _both_ways("+")
-    __sub__, __rsub__ = _both_ways("-")
-    __mul__, __rmul__ = _both_ways("*")
-    __truediv__, __rtruediv__ = _both_ways("/", dtype="real")
-    __and__, __rand__ = _both_ways("&")
-    __or__, __ror__ = _both_ways("|")
-    __xor__, __rxor__ = _both_ways("^")
+    __add__, __radd__ = _both_ways("add")
+    __sub__, __rsub__ = _both_ways("subtract")
+    __mul__, __rmul__ = _both_ways("multiply")
+    __truediv__, __rtruediv__ = _both_ways("divide", dtype="real")
+    __and__, __rand__ = _both_ways("bitwise_and")
+    __or__, __ror__ = _both_ways("bitwise_or")
+    __xor__, __rxor__ = _both_ways("bitwise_xor")
     __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = (
-        _operator(f"MASK({{0}} {symbol} {{1}})", result="bool")
-        for symbol in ("<", "<=", ">", ">=", "==", "!=")
+        _operator(name, result="bool")
+        for name in ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
     )
-    __neg__, __invert__ = _operator("(-{0})"), _operator("(~{0})")
+    __neg__, __invert__ = _operator("negative"), _operator("bitwise_invert")
     __hash__ = object.__hash__
     __array_ufunc__ = None  # a NumPy scalar on the left defers to the reflected operator
 
@@ -145,21 +158,22 @@ class Node:
         raise TypeError("A traced array has no truth value; use where, cond or while_loop.")
 
     def __abs__(self) -> "Node":
-        code = "ABS({0})" if self.dtype == "real" else "MAX_int({0}, -{0})"
-        return self.graph.map(code, self)
+        if self.dtype == "real":
+            return self.graph.map("abs", self)
+        return self.graph.map("maximum", self, -self)
 
     def __mod__(self, divisor: int) -> "Node":
-        return self.graph.map("({0} % {1})", self, divisor, dtype="int")
+        return self.graph.map("remainder", self, divisor, dtype="int")
 
     def __pow__(self, exponent: Any) -> "Node":
         if isinstance(exponent, int | float) and exponent in (1, 2, 3, 4):
             return self if exponent == 1 else self ** (exponent - 1) * self
         if isinstance(exponent, float) and exponent == 0.5:
-            return self.graph.map("SQRT({0})", self, dtype="real")
-        return self.graph.map("POW({0}, {1})", self, exponent, dtype="real")
+            return self.graph.map("sqrt", self, dtype="real")
+        return self.graph.map("pow", self, exponent, dtype="real")
 
     def __rpow__(self, base: float) -> "Node":
-        return self.graph.map("POW({1}, {0})", self, base, dtype="real")
+        return self.graph.map("pow", base, self, dtype="real")
 
     def __matmul__(self, other: "Node") -> "Node":
         if other.ndim == 1:
@@ -172,10 +186,10 @@ class Node:
 
     @cached_property
     def is_constant(self) -> bool:
-        """Whether the C compiler can work it out."""
+        """Whether a compiler can fold it into a constant."""
         if self.op == "constant":
             return not isinstance(self.detail, Size)
-        is_plain = self.op == "view" or (self.op == "map" and not _CALLS_A_FUNCTION(self.detail))
+        is_plain = self.op == "view" or (self.op == "map" and self.detail not in _NOT_FOLDED)
         return is_plain and all(arg.is_constant for arg in self.args)
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qpx_backends.base import Constants, Operations, State
-from qpx_backends.fused.graph import Block, Graph, Node, broadcast, widest
+from qpx_backends.fused.record.graph import Block, Graph, Node, Routine, broadcast, widest
 from qpx_backends.fused.sizes import Length, Symbols
 from qpx_backends.program import Shape
 from qpx_backends.tree import leaves, rebuild
@@ -34,21 +34,21 @@ class Namespace:
     def where(self, mask: Node, chosen: Any, otherwise: Any) -> Node:
         dtype = widest((chosen, otherwise))
         args = [mask, self._graph.lift(chosen, dtype), self._graph.lift(otherwise, dtype)]
-        return self._graph.add("map", args, broadcast(args), dtype, f"IF_{dtype}({{}}, {{}}, {{}})")
+        return self._graph.add("map", args, broadcast(args), dtype, "where")
 
-    def _real(self, code: str, x: Node) -> Node:
-        return self._graph.map(f"{code}({{0}})", x, dtype="real")
+    def _real(self, name: str, x: Node) -> Node:
+        return self._graph.map(name, x, dtype="real")
 
-    def _pair(self, code: str, a: Any, b: Any) -> Node:
-        return self._graph.map(f"{code}_{widest((a, b))}({{0}}, {{1}})", a, b)
+    def _pair(self, name: str, a: Any, b: Any) -> Node:
+        return self._graph.map(name, a, b)
 
     def _reduce(self, kind: str, x: Node, *, axis: int, keepdims: Any = False) -> Node:
         reduced = x.axis_last(axis).reduce(kind)
         return reduced[(*[slice(None)] * (axis % x.ndim), None)] if keepdims else reduced
 
-    sqrt, exp = partialmethod(_real, "SQRT"), partialmethod(_real, "EXP")
-    log, log1p = partialmethod(_real, "LOG"), partialmethod(_real, "LOG1P")
-    maximum, minimum = partialmethod(_pair, "MAX"), partialmethod(_pair, "MIN")
+    sqrt, exp = partialmethod(_real, "sqrt"), partialmethod(_real, "exp")
+    log, log1p = partialmethod(_real, "log"), partialmethod(_real, "log1p")
+    maximum, minimum = partialmethod(_pair, "maximum"), partialmethod(_pair, "minimum")
     sum = partialmethod(_reduce, "sum")
     max, min = partialmethod(_reduce, "max"), partialmethod(_reduce, "min")
     any, all = partialmethod(_reduce, "any"), partialmethod(_reduce, "all")
@@ -134,8 +134,10 @@ class Tracer(Operations):
         tables or lengths, the result, the `args` that are arrays, and `scratch` slots if asked.
         """
         arrays = [arg for arg in args if isinstance(arg, Node)]
-        leading = tuple(arg for arg in args if not isinstance(arg, Node))
-        return self.graph.add("call", arrays, tuple(shape), dtype, (routine, leading, scratch))
+        parameters = tuple(arg for arg in args if not isinstance(arg, Node))
+        return self.graph.add(
+            "call", arrays, tuple(shape), dtype, Routine(routine, parameters, scratch)
+        )
 
     def _common(self, *lengths: Length) -> Length:
         return reduce(self.graph.symbols.unify, lengths)
@@ -162,7 +164,7 @@ class Tracer(Operations):
 
     def cholesky(self, matrix: Node) -> tuple[Node, Node]:
         n = self._common(*matrix.shape)
-        lower = self.call("cholesky", "&tile", n, matrix, shape=(n, n))
+        lower = self.call("cholesky", n, matrix, shape=(n, n))
         diagonal = self.xp.diagonal(lower)
         return lower, self.xp.all((diagonal > 0) & (diagonal < math.inf), axis=-1)
 
@@ -173,7 +175,7 @@ class Tracer(Operations):
 
     def invert_triangular(self, lower: Node) -> Node:
         n = self._common(*lower.shape)
-        return self.call("invert_lower", "&tile", n, lower, shape=(n, n))
+        return self.call("invert_lower", n, lower, shape=(n, n))
 
     def overdue(self, seconds: Any) -> Node:
         return self.graph.add("clock", [self.graph.lift(seconds, "real")], (), "bool")

@@ -1,0 +1,238 @@
+"""A kernel as loops over buffers, with explicit indices.
+
+Expressions and statements are nested tuples, so `find` and `rewrite` serve for them all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+from qpx_backends.fused.sizes import Length, Size
+from qpx_backends.program import Shape
+
+Part = TypeVar("Part")
+
+SIMD = "v"  # the loop variable that stands for a vector of neighbouring indices
+
+
+@dataclass(eq=False)
+class Buffer:
+    """The memory of one array, counted in slots. A slot holds one entry of each member at hand."""
+
+    shape: Shape
+    dtype: str
+    strides: Shape
+    slots: Length
+    offset: Any = None  # in the workspace; passes/layout.py sets it
+
+
+# Expressions
+
+
+class Index(NamedTuple):
+    """variable + offset."""
+
+    variable: str | None
+    offset: Length = 0
+
+
+class Step(NamedTuple):
+    """variable * stride."""
+
+    variable: str
+    stride: Length
+
+
+class Entry(NamedTuple):
+    """buffer[offset + the sum of the steps]."""
+
+    buffer: Any  # a `Buffer`, or in a function the name of a parameter
+    dtype: str
+    steps: tuple[Step, ...] = ()
+    offset: Length = 0
+    packed: bool = False  # the buffer holds plain numbers that all members share, and not slots
+
+    def stride(self, variable: str) -> Length:
+        """0 if the entry does not depend on the variable."""
+        return dict(self.steps).get(variable, 0)
+
+
+class Register(NamedTuple):
+    """A value that lives for one pass of a loop."""
+
+    name: str
+    dtype: str
+
+
+class Apply(NamedTuple):
+    """An elementwise operation of record/graph.py, or one of:
+
+    broadcast   a number, a length, an `Index` or a single `Entry`, in every lane
+    iota        an `Index` of SIMD, which differs from lane to lane
+    first_lane  a single number from a vector
+    setting     the kernel's setting of that number
+    overdue     whether the call has taken longer than that
+    """
+
+    operation: str
+    dtype: str  # of the result
+    operands: tuple[Any, ...]
+
+
+Expression: TypeAlias = Entry | Register | Apply
+
+
+def constant(value: float | Size, dtype: str) -> Apply:
+    """A real is held as its digits, because as floats 0.0 == -0.0 and nan != nan."""
+    number: Any = value
+    if not isinstance(value, Size) and dtype != "bool":
+        number = repr(float(value)) if dtype == "real" else max(1 - 2**31, min(value, 2**31 - 1))
+    return Apply("broadcast", dtype, (number,))
+
+
+def identity(reduction: str, dtype: str) -> Apply:
+    """The value that changes no result of a reduction."""
+    values = {"sum": 0, "max": -math.inf, "min": math.inf, "any": False, "all": True}
+    return constant(values[reduction.removeprefix("arg")], dtype)
+
+
+# Statements. Those that compute write their first field, `target`, and nothing else but `scratch`.
+
+
+class Axis(NamedTuple):
+    """A loop of `variable` from 0 to `length`."""
+
+    variable: str
+    length: Length
+
+
+class Map(NamedTuple):
+    """target = value, at each index of the axes. The outermost axis comes first."""
+
+    target: Any  # an `Entry`, or after loop fusion a `Register`
+    value: Expression
+    axes: tuple[Axis, ...] = ()
+    unrolled: Literal["rows", "columns"] | None = None  # which go four at a time
+    transposed: Entry | None = None  # loaded in square blocks; `value` reads it as TRANSPOSED
+
+
+TRANSPOSED = Register("transposed", "real")
+
+
+class Reduce(NamedTuple):
+    """target = the reduction of `term` over one axis, at each index of the other axes."""
+
+    target: Entry
+    term: Expression
+    operation: str  # sum, max, min, any, all, argmax or argmin
+    over: Axis
+    axes: tuple[Axis, ...] = ()
+
+    @property
+    def takes_two_passes(self) -> bool:
+        """A SIMD argmax finds the largest term, and then where it is."""
+        return self.operation.startswith("arg") and self.over.variable == SIMD
+
+
+class Product(NamedTuple):
+    """A `Reduce` of a matrix to a vector, as in Mv, that computes a block of `results` at once."""
+
+    target: Entry
+    term: Expression
+    operation: str
+    over: Axis
+    axes: tuple[Axis, ...]
+    results: Axis
+    width: int = 1  # of a block, in vectors
+    weight: Expression | None = None  # a factor of `term`; where it is 0 a whole row is skipped
+    scratch: Buffer | None = None  # for the list of the other rows
+
+
+class Call(NamedTuple):
+    """A routine of the headers: a gather, a factorisation, a solve, or an input or output."""
+
+    target: Buffer | None
+    routine: str
+    parameters: tuple[Any, ...]  # lengths and tables
+    operands: tuple[Buffer, ...] = ()
+    scratch: Buffer | None = None
+
+
+class Copy(NamedTuple):
+    """A loop that copies a whole buffer, and can be dropped if the two share their memory."""
+
+    target: Buffer
+    source: Buffer
+    loop: Map
+
+
+class Fused(NamedTuple):
+    """Maps and reductions that share one loop."""
+
+    axis: Axis
+    body: tuple[Map | Reduce, ...]
+
+
+class Invoke(NamedTuple):
+    """A call of the kernel's own function of that number."""
+
+    function: int
+    arguments: tuple[Any, ...]  # buffers and lengths
+
+
+class Break(NamedTuple):
+    """Leave the block around this, unless a mask is true for some member at hand."""
+
+    unless: Expression
+
+
+class Block(NamedTuple):
+    """A body that runs for each tile of members, or until a `Break`, or at most once."""
+
+    kind: Literal["tiles", "loop", "branch"]
+    body: tuple["Statement", ...]
+
+
+Computation: TypeAlias = Map | Reduce | Product | Call | Copy
+Statement: TypeAlias = Computation | Fused | Invoke | Break | Block
+
+
+def find(kind: type[Part], *items: Any) -> list[Part]:
+    """All parts of that kind, at any depth, in their order."""
+    found = []
+
+    def visit(parts: tuple[Any, ...]) -> None:
+        for part in parts:
+            if type(part) is kind:
+                found.append(part)
+            if isinstance(part, tuple):
+                visit(part)
+
+    visit(items)
+    return found
+
+
+def rewrite(item: tuple[Any, ...], rules: dict[type, Callable[[Any], Any]]) -> Any:
+    """`item` with each outermost part of a kind that has a rule replaced by that rule's result."""
+    parts = list(item)
+    for k, part in enumerate(item):
+        if type(part) in rules:
+            parts[k] = rules[type(part)](part)
+        elif isinstance(part, tuple):
+            parts[k] = rewrite(part, rules)
+    return tuple.__new__(type(item), parts)
+
+
+def in_registers(items: tuple[Any, ...], registers: dict[Entry, Register]) -> Any:
+    """The items with registers in place of some entries."""
+    return rewrite(items, {Entry: lambda entry: registers.get(entry, entry)})
+
+
+def writes(statement: Computation) -> set[Buffer]:
+    """Its scratch is left out, since no other statement sees that."""
+    return set(find(Buffer, statement.target))
+
+
+def reads(statement: Computation) -> set[Buffer]:
+    return {statement.source} if isinstance(statement, Copy) else set(find(Buffer, *statement[1:]))

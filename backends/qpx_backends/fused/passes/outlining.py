@@ -1,0 +1,72 @@
+"""Outlining: each loop becomes a function of its buffers and sizes.
+
+Small functions compile in half the time, a loop that recurs is compiled once, and the compiler
+learns that the buffers do not overlap.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from qpx_backends.fused import loops
+from qpx_backends.fused.loops import Block, Buffer, Statement, Step
+from qpx_backends.fused.sizes import Size
+
+
+class Function(NamedTuple):
+    """A loop with the names of parameters in place of its buffers and sizes."""
+
+    buffers: tuple[str, ...]
+    sizes: tuple[str, ...]
+    loop: Statement
+
+
+def outline(body: Sequence[Statement]) -> tuple[list[Function], tuple[Statement, ...]]:
+    """The functions, and the body with calls of them. It comes after the layout."""
+    numbers: dict[Function, int] = {}
+
+    def outlined(body: Sequence[Statement]) -> Iterator[Statement]:
+        for statement in body:
+            if isinstance(statement, loops.Copy):
+                if statement.source.offset == statement.target.offset:
+                    continue
+                statement = statement.loop
+            if isinstance(statement, Block):
+                yield Block(statement.kind, tuple(outlined(statement.body)))
+            elif _is_loop(statement):
+                function, arguments = _abstracted(statement)
+                yield loops.Invoke(numbers.setdefault(function, len(numbers)), arguments)
+            else:
+                yield statement
+
+    body = tuple(outlined(body))
+    return list(numbers), body
+
+
+def _is_loop(statement: Statement) -> bool:
+    if isinstance(statement, loops.Map):
+        return bool(statement.axes)
+    return isinstance(statement, loops.Fused | loops.Reduce | loops.Product)
+
+
+def _abstracted(loop: Statement) -> tuple[Function, tuple[Any, ...]]:
+    """Equal strides share a parameter. No other sizes do, so a square matrix is no new case."""
+    buffers: dict[Buffer, str] = {}
+    sizes: dict[str, Size] = {}
+    strides: dict[Size, str] = {}
+
+    def buffer(part: Buffer) -> str:
+        return buffers.setdefault(part, f"p{len(buffers)}")
+
+    def size(part: Size) -> str:
+        sizes[name := f"m{len(sizes)}"] = part
+        return name
+
+    def step(part: Step) -> Step:
+        if not isinstance(part.stride, Size):
+            return part
+        if part.stride not in strides:
+            strides[part.stride] = size(part.stride)
+        return Step(part.variable, strides[part.stride])
+
+    abstract = loops.rewrite(loop, {Buffer: buffer, Size: size, Step: step})
+    return Function(tuple(buffers.values()), tuple(sizes), abstract), (*buffers, *sizes.values())

@@ -1,0 +1,1 @@
+"""From a stage of a program to a graph of typed operations on one member's arrays."""

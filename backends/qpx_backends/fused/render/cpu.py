@@ -1,0 +1,106 @@
+"""The C file of one stage's kernel on a CPU."""
+
+from collections.abc import Iterator
+
+from qpx_backends.fused.headers import header
+from qpx_backends.fused.loops import Map, Product
+from qpx_backends.fused.lower.across import AcrossMembers
+from qpx_backends.fused.lower.within import WithinMember, padding
+from qpx_backends.fused.passes.outlining import Function
+from qpx_backends.fused.pipeline import Kernel, kernel_of
+from qpx_backends.fused.render import kernel as parts
+from qpx_backends.fused.signature import ANY, Recipe
+from qpx_backends.tree import leaves
+
+
+def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
+    """A C file that exports `qpx_run` and `qpx_shapes`, and `qpx_xla` if asked."""
+    real, integer = ("double", "int64_t") if recipe.precision == "float64" else ("float", "int32_t")
+    lanes = vector_bytes // (8 if real == "double" else 4)
+    kernel = kernel_of(recipe, stage, WithinMember(lanes) if recipe.within else AcrossMembers())
+    suffix = "pd" if real == "double" else "ps"
+    macros = {
+        "LANES": lanes,
+        "MEMBERS": 1 if recipe.within else lanes,
+        "PAD": padding(lanes),
+        "LANE_NUMBERS": f"((lanes_int){{{', '.join(map(str, range(lanes)))}}})",
+        **_shuffles(lanes),
+        "BAND": 64 if recipe.within else 32,
+        "VECTOR_BYTES": vector_bytes,
+        "X86_SUFFIX": f'"{suffix}"',
+        "AVX_SUFFIX": suffix + "256" * (vector_bytes == 32),
+    }
+    dense = ["cpu/within.h", "cpu/blocked.h"] if recipe.within else ["cpu/across.h", "dense.h"]
+    tables = parts.table_routines(kernel.recording)
+    if tables and recipe.within:
+        tables = [header("cpu/scalars.h"), *tables, header("cpu/scalars.h")]
+    return "\n".join(
+        [
+            header("cpu/call.h"),
+            f"typedef {real} real;\ntypedef {integer} integer;",
+            parts.defines(kernel.recording, macros),
+            *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h", *dense]),
+            *tables,
+            *_functions(kernel.functions, quick_compile=recipe.within),
+            "#if !PART",
+            *[header("cpu/xla.h")] * xla,
+            *_shapes(kernel),
+            "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
+            *parts.body(kernel),
+            "}\n#endif\n",
+        ]
+    )
+
+
+def _shapes(kernel: Kernel) -> Iterator[str]:
+    """The function that checks all that the recording assumed of the sizes."""
+    recording, symbols = kernel.recording, kernel.recording.symbols
+    yield "int qpx_shapes(const int32_t *sizes, int64_t *lengths) {"
+    yield from parts.symbols(recording)
+    axes = (length for result in leaves(recording.earlier) for length in result.shape)
+    for k, length in enumerate([kernel.layout.slots, *axes]):
+        yield f"if (lengths) lengths[{k}] = {length};"
+    conditions = [
+        *(
+            f"n{k} > 0" if n == ANY else f"sizes[{k}] == {n}"
+            for k, n in enumerate(recording.lengths)
+        ),
+        *(f"{name} == {symbols.symbol(name)}" for name in symbols.equal),
+        *(f"{length} >= 0" for length in symbols.natural.values()),
+    ]
+    yield f"return {' && '.join(['1', *conditions])};\n}}"
+
+
+def _functions(functions: list[Function], *, quick_compile: bool) -> Iterator[str]:
+    """Shared between the parts 1 and 2 of a file whose parts may compile side by side.
+
+    Loops over blocks of a matrix come first. If `quick_compile`, the rest is optimised less.
+    """
+    numbered = list(enumerate(functions))
+    yield from (f"SHARED {parts.prototype(*each)};" for each in numbered)
+    for blocked in (True, False):
+        chosen = [each for each in numbered if _is_blocked(each[1]) == blocked]
+        for part in (1, 2):
+            yield f"#if !defined(PART) || PART == {part}"
+            yield from (f"SHARED {parts.definition(*each)}" for each in chosen[part - 1 :: 2])
+            yield "#endif"
+        if blocked and quick_compile:
+            yield header("cpu/quick_compile.h")
+
+
+def _is_blocked(function: Function) -> bool:
+    if isinstance(loop := function.loop, Map):
+        return bool(loop.unrolled or loop.transposed)
+    return isinstance(loop, Product)
+
+
+def _shuffles(lanes: int) -> dict[str, str]:
+    """The orders of lanes that lanes.h needs. Those of a second vector count from `lanes` on."""
+    runs = [2**k for k in range(lanes.bit_length() - 1)]
+    found = {"ROUNDS(F, ...)": " ".join(f"F({h}, __VA_ARGS__)" for h in runs)}
+    for h in runs:
+        lower = [k + lanes - h if k & h else k for k in range(lanes)]
+        swapped = [k ^ h for k in range(lanes)]
+        orders = {"LOWER": lower, "UPPER": [k + h for k in lower], "SWAPPED": swapped}
+        found |= {f"{name}_{h}": str(order)[1:-1] for name, order in orders.items()}
+    return found

@@ -1,0 +1,60 @@
+"""The parts of a kernel's file that all targets share."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
+
+from qpx_backends.fused.headers import header
+from qpx_backends.fused.passes.outlining import Function
+from qpx_backends.fused.pipeline import Kernel
+from qpx_backends.fused.record.stages import Recording
+from qpx_backends.fused.render.statements import call, lines
+from qpx_backends.fused.signature import ANY
+from qpx_backends.tree import leaves
+
+
+def defines(recording: Recording, more: dict[str, Any]) -> str:
+    """The macros that the headers expect."""
+    inputs, results = recording.inputs, leaves(recording.earlier)
+    macros = {
+        "INPUTS": len(inputs),
+        "ARRAYS": len(inputs) + len(results),
+        "FIRST_CORE_RANK": inputs[0].ndim,
+        "LENGTHS": 1 + sum(result.ndim for result in results),
+    }
+    if not recording.is_first:
+        macros["PENDING"] = recording.earlier.pending.detail
+    if not recording.is_last:
+        macros["LEAVES_PENDING"] = recording.earlier.pending.detail
+    return "".join(f"#define {name} {value}\n" for name, value in (macros | more).items())
+
+
+def table_routines(recording: Recording) -> list[str]:
+    """The headers that read the program's tables."""
+    return list(map(header, dict.fromkeys(table.kind.header for table in recording.tables)))
+
+
+def prototype(number: int, function: Function) -> str:
+    buffers = (f"slot *__restrict__ {name}" for name in function.buffers)
+    return call(f"void loop{number}", *buffers, *(f"long {name}" for name in function.sizes))
+
+
+def definition(number: int, function: Function) -> str:
+    return " ".join([prototype(number, function), "{", *lines([function.loop]), "}"])
+
+
+def symbols(recording: Recording) -> list[str]:
+    """Name the lengths that come at run time."""
+    return [f"const long n{k} = sizes[{k}];" for k, n in enumerate(recording.lengths) if n == ANY]
+
+
+def body(kernel: Kernel) -> Iterator[str]:
+    """The statements of the kernel itself, which has `job`, `tile` and the workspace `a`."""
+    pools = kernel.layout.computed
+    *firsts, cells = accumulate((pool.cells for pool in pools), initial=0)
+    yield "const int32_t *sizes = job->sizes;"
+    yield from symbols(kernel.recording)
+    yield f"long at[{cells + 1}];"
+    for pool, first in zip(pools, firsts, strict=True):
+        yield call("cell_offsets", *pool, f"at + {first}") + ";"
+    yield from lines(kernel.body)

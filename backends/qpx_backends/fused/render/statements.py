@@ -1,0 +1,233 @@
+"""Statements and expressions as C, in the macros of algebra.h and of each target's headers.
+
+All buffers lie in one workspace `a`. A truth value is 0 or -1 in every bit, so that masks combine
+and select bitwise.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qpx_backends.fused import loops
+from qpx_backends.fused.loops import SIMD, Axis, Entry, Map, Product, Reduce, Statement
+from qpx_backends.fused.passes.layout import Computed
+from qpx_backends.fused.signature import TableSymbol
+from qpx_backends.fused.sizes import Size, same
+
+_ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "remainder": "%"}
+_BITWISE = {"bitwise_and": "&", "bitwise_or": "|", "bitwise_xor": "^"}
+_ORDER = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
+_COMPARISONS = _ORDER | {"equal": "==", "not_equal": "!="}
+_OPERATIONS = {
+    **{name: f"({{0}} {sign} {{1}})" for name, sign in (_ARITHMETIC | _BITWISE).items()},
+    **{name: f"MASK({{0}} {sign} {{1}})" for name, sign in _COMPARISONS.items()},
+    **{name: f"{name.upper()}({{0}})" for name in ("abs", "sqrt", "exp", "log", "log1p")},
+    "pow": "POW({0}, {1})",
+    "negative": "(-{0})",
+    "bitwise_invert": "(~{0})",
+    "maximum": "MAX_{dtype}({0}, {1})",
+    "minimum": "MIN_{dtype}({0}, {1})",
+    "where": "IF_{dtype}({0}, {1}, {2})",
+    "from_bool": "(-{0})",
+    "from_int": "TO_REAL({0})",
+    "from_real": "TO_INT({0})",
+    "broadcast": "{vector}({0})",
+    "iota": "NUMBERS({0})",
+    "first_lane": "LANE({0}, 0)",
+    "setting": "SETTING(job, {0})",
+    "overdue": "OVERDUE(job, {0})",
+}
+_NOT_FINITE = {"inf": "INF", "-inf": "-INF", "nan": "(INF - INF)"}
+_COMBINE = {"sum": "PLUS", "any": "EITHER", "all": "BOTH", "max": "MAX_{}", "min": "MIN_{}"}
+# The routines that take the kernel's own state first.
+_CONTEXT = {"cholesky": ["&tile"], "invert_lower": ["&tile"]} | {
+    f"{way}_{dtype}": ["job", "&tile"]
+    for way in ("load", "store")
+    for dtype in ("real", "int", "bool")
+}
+_BLOCKS = {
+    "tiles": ("while (next_tile(job, &tile)) {", "}"),
+    "loop": ("for (;;) {\nif (is_stopped(job, &tile)) return;", "}"),
+    "branch": ("do {", "} while (0);"),
+}
+
+
+def expression(item: Any) -> str:
+    """An `Expression`, or one of the things that it is made of."""
+    match item:
+        case loops.Apply(operation, dtype, operands):
+            vector = "REAL" if dtype == "real" else "INT"
+            texts = map(expression, operands)
+            return _OPERATIONS[operation].format(*texts, dtype=dtype, vector=vector)
+        case Entry():
+            return _entry(item)
+        case loops.Register(name):
+            return name
+        case loops.Index(variable, offset):
+            return _sum([variable] if variable else [], offset)
+        case loops.Buffer():
+            return f"a + {expression(item.offset)}"
+        case Computed(number):
+            return f"at[{number}]"
+        case TableSymbol():
+            return f"TABLE(job, {item.position})"
+        case Size():
+            return f"({item})"
+        case bool():
+            return str(-item)
+    return _NOT_FINITE.get(item, str(item))
+
+
+def call(name: str, *arguments: Any) -> str:
+    """Of a function or a macro."""
+    return f"{name}({', '.join(map(expression, arguments))})"
+
+
+def _sum(terms: list[str], offset: Any) -> str:
+    return "+".join(terms if terms and same(offset, 0) else [*terms, expression(offset)])
+
+
+def _slot(entry: Entry) -> str:
+    terms = [name if same(by, 1) else f"{name}*{expression(by)}" for name, by in entry.steps]
+    if entry.packed:
+        return f"((real *)({expression(entry.buffer)}))[{_sum(terms, entry.offset)}]"
+    if isinstance(entry.buffer, loops.Buffer):
+        return f"a[{_sum([expression(entry.buffer.offset), *terms], entry.offset)}]"
+    return f"{entry.buffer}[{_sum(terms, entry.offset)}]"
+
+
+def _entry(entry: Entry, simd: str = SIMD) -> str:
+    slot, stride = _slot(entry), entry.stride(simd)
+    if same(stride, 1):
+        slot = f"WIDE({slot})"
+    elif not same(stride, 0):
+        slot = call("strided", f"&{slot}", stride)
+    return slot if entry.packed else f"{slot}.{'r' if entry.dtype == 'real' else 'i'}"
+
+
+def _substituted(item: Any, variable: str, value: str) -> Any:
+    return loops.rewrite((item,), {str: lambda name: value if name == variable else name})[0]
+
+
+def _nest(axes: Sequence[Axis], body: str) -> str:
+    heads = (call("VECTORS" if axis.variable == SIMD else "LOOP", *axis) for axis in axes)
+    return " ".join([*heads, body])
+
+
+def lines(body: Sequence[Statement]) -> Iterator[str]:
+    """Each statement in turn."""
+    for statement in body:
+        match statement:
+            case loops.Block(kind, inner):
+                yield from (_BLOCKS[kind][0], *lines(inner), _BLOCKS[kind][1])
+            case loops.Break(mask):
+                yield f"if (!ANY_MEMBER({expression(mask)})) break;"
+            case loops.Call(target, routine, parameters, operands, scratch):
+                buffers = filter(None, (target, *operands, scratch))
+                yield call(routine, *_CONTEXT.get(routine, ()), *parameters, *buffers) + ";"
+            case loops.Invoke(number, arguments):
+                yield call(f"loop{number}", *arguments) + ";"
+            case loops.Fused(axis, inner):
+                yield _shared_loop(axis, inner)
+            case Map():
+                yield _map(statement)
+            case Reduce():
+                yield _nest(statement.axes, _reduce(statement))
+            case Product():
+                yield _product(statement)
+            case loops.Copy(loop=loop):
+                yield _map(loop)
+
+
+def _assignment(loop: Map) -> str:
+    declared = f"lanes_{loop.target.dtype} " if isinstance(loop.target, loops.Register) else ""
+    return f"{declared}{expression(loop.target)} = {expression(loop.value)};"
+
+
+def _map(loop: Map) -> str:
+    body = _assignment(loop)
+    if not (loop.unrolled or loop.transposed):
+        return _nest(loop.axes, body)
+    *outer, columns = loop.axes
+    if loop.unrolled == "columns":
+        return _nest(outer, f"BY_FOUR {call('FOR', *columns)} {body}")
+    ((row, rows),) = outer
+    if loop.transposed:
+        corner, stride = (
+            _slot(_substituted(loop.transposed, row, "i")),
+            loop.transposed.stride(SIMD),
+        )
+        block = call("TRANSPOSED", row, corner, stride, loops.TRANSPOSED, body)
+        return f"{call('VECTORS', 'i', rows)} {_nest([columns], block)}"
+    return f"{call('STEPS', 'i', rows, 4)} {_nest([columns], call('FOUR_ROWS', row, body))}"
+
+
+def _monoid(loop: Reduce | Product) -> tuple[str, str, str]:
+    """A reduction's dtype, the macro that combines two values, and its identity."""
+    dtype, operation = loop.term.dtype, loop.operation
+    combine = _COMBINE[operation.removeprefix("arg")].format(dtype)
+    if operation.startswith("arg") and dtype == "real":  # NaN must never be the best
+        combine = "LARGER" if operation == "argmax" else "SMALLER"
+    return dtype, combine, expression(loops.identity(operation, dtype))
+
+
+def _accumulator(loop: Reduce | Product, name: str) -> tuple[str, str, str]:
+    """What comes before a reduction's loop, inside it, and after it."""
+    (dtype, combine, identity), target = _monoid(loop), expression(loop.target)
+    before, step = (
+        f"lanes_{dtype} {name} = {identity};",
+        f"{name} = {call(combine, name, loop.term)};",
+    )
+    if loop.operation.startswith("arg"):
+        beats, at = ">" if loop.operation == "argmax" else "<", f"{name}_at"
+        step = call("BEST", dtype, beats, name, at, loop.term, f"INT({loop.over.variable})")
+        return f"{before} lanes_int {at} = INT(0);", step, f"{target} = {at};"
+    if loop.over.variable != SIMD:
+        return before, step, f"{target} = {name};"
+    if truth := {"any": f"-!!any_lane({name})", "all": f"-!any_lane(~{name})"}.get(loop.operation):
+        return before, step, f"{target} = {truth};"
+    return before, step, f"FOLD({combine}, {name}) {target} = {name}[0];"
+
+
+def _side_by_side(body: Sequence[Map | Reduce | Product]) -> list[str]:
+    """What comes before a loop that these share, inside it, and after it."""
+    parts = [
+        ("", _assignment(each), "") if isinstance(each, Map) else _accumulator(each, f"s{k}")
+        for k, each in enumerate(body)
+    ]
+    return [" ".join(filter(None, part)) for part in zip(*parts, strict=True)]
+
+
+def _shared_loop(axis: Axis, body: Sequence[Map | Reduce]) -> str:
+    before, inside, after = _side_by_side(body)
+    return f"{{ {before} {_nest([axis], f'{{ {inside} }}')} {after} }}"
+
+
+def _reduce(loop: Reduce) -> str:
+    if loop.takes_two_passes:
+        return call("WHERE_BEST", *_monoid(loop), loop.target, loop.over.length, loop.term)
+    return _shared_loop(loop.over, [loop])
+
+
+def _product(loop: Product) -> str:
+    (k, terms), (j, results), width = loop.over, loop.results, loop.width
+    if k == SIMD:
+        target, term = _entry(loop.target, simd=j), _substituted(loop.term, j, f"({j}+l)")
+        return _nest(loop.axes, call("ALONG_ROWS", *_monoid(loop), target, results, terms, term))
+    if j == SIMD:
+        counts = f"(LANE({expression(loop.weight)}, 0) != 0)" if loop.weight else 1
+        operands = loop.target, terms, results, loop.term, width, counts
+        return _nest(loop.axes, call("DOWN_COLUMNS", *_monoid(loop), *operands))
+
+    # The last block steps back if the length is known, and otherwise repeats the last result.
+    head, row = (
+        ("BLOCKS", "({}+{})") if isinstance(results, int) else ("STEPS", "WITHIN({}+{}, {})")
+    )
+    block = [_substituted(loop, j, row.format(j, at, expression(results))) for at in range(width)]
+    before, inside, after = _side_by_side(block)
+    listing, each = "", call("LOOP", k, terms)
+    if loop.weight:
+        counts = f"MASK({expression(loop.weight)} != REAL(0))"
+        listing = call("LIST_ROWS", loop.scratch, k, terms, counts) + " "
+        each = call("LISTED_ROWS", loop.scratch, k)
+    body = f"ROLLED {call(head, j, results, width)} {{ {before} {each} {{ {inside} }} {after} }}"
+    return listing + _nest(loop.axes, body)
