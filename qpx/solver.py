@@ -64,8 +64,9 @@ class Solver:
         self._shortcuts.add((), {}, None, *self._prepare({}, None))  # this compiles the kernels
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy factors and compiles for itself."""
-        return partial(Solver, **vars(self._options)), (self._problem,)
+        """The problem and the options that were given. A copy factors and compiles for itself."""
+        given = {k: v for k, v in vars(self._options).items() if v is not getattr(Options, k)}
+        return partial(Solver, **given), (self._problem,)
 
     def solve(self, *, warm_start: Any = None, **parts: Any) -> Solution:
         """Solve with these parts in place of the problem's own, for this call only.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qpx.engine.driver import Gauge
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
 from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
@@ -14,6 +13,7 @@ from qpx.engine.shortcuts import NAMES, Shortcuts, guess_values, settings_of
 from qpx.engine.stages import Inputs
 from qpx.inputs.data import Data, parts_of, place
 from qpx.inputs.labels import checked_labels
+from qpx.optimality.verdict import DistanceBound
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
 from qpx_backends import Mode, entry_point, lending, placement, registry
@@ -143,7 +143,12 @@ def prepare(
         where, problem, options.soft, options.warm_start, sparse=sparse_choice(options)
     )
     program = plan(
-        options, data, where, warm=guess is not None, gauge=_gauge(options, data), listener=listener
+        options,
+        data,
+        where,
+        warm=guess is not None,
+        x_bound=_x_bound(options, data),
+        listener=listener,
     )
     mode = Mode(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
@@ -151,9 +156,9 @@ def prepare(
     return execution, Inputs(data, limits_of(options, where.precision), guess)
 
 
-def _gauge(options: Options, data: Data) -> Gauge | None:
+def _x_bound(options: Options, data: Data) -> DistanceBound | None:
     if options.x_tol is None:
         return None
-    from qpx.bounds.general import gauge  # only this option needs it
+    from qpx.bounds.general import bound_for  # only this option needs it
 
-    return gauge(data)
+    return bound_for(data)

@@ -57,6 +57,12 @@ def test_methods_name_no_backend_and_give_no_verdict():
         assert not any(isinstance(node, ast.While) for node in ast.walk(tree)), name
 
 
+def test_only_optimality_names_a_status_on_the_way_to_a_solution():
+    folders = ["engine", "methods", "numerics", "algebra", "derivatives", "bounds"]
+    for name, tree in trees(*(ROOT / "qpx" / folder for folder in folders)):
+        assert "Status" not in {getattr(node, "id", None) for node in ast.walk(tree)}, name
+
+
 def spelled(thing):
     """A callable's parameters, with `*` before those that are keywords only."""
     parameters = inspect.signature(thing).parameters.values()

@@ -1,5 +1,6 @@
 """What release 0.1.0 wrote, and what was written against it."""
 
+import io
 import pickle
 from collections import namedtuple
 from dataclasses import dataclass
@@ -56,6 +57,27 @@ def test_a_layer(more):
     np.testing.assert_allclose(
         layer(np.stack([target, -target]))[0], [[0.25, 0.75], [0, 0]], atol=1e-9
     )
+
+
+def names_in(thing):
+    """A copy by pickle, and what that pickle names of qpx and of CVXPY."""
+    names = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([f"{module}.{name}"] * module.startswith(("qpx", "cvxpy")))
+            return super().find_class(module, name)
+
+    return Watching(io.BytesIO(pickle.dumps(thing))).load(), names
+
+
+def test_new_pickles_name_only_public_classes(more):
+    layer, names = names_in(more["layer"])
+    assert names == {"qpx.interfaces.cvxpy.layer.Layer"}
+    np.testing.assert_allclose(layer(np.array([1.0, 1.5]))[0], [0.25, 0.75], atol=1e-9)
+    solver, names = names_in(qpx.Solver(more["problem"], fuse=False))
+    assert names == {"qpx.solver.Solver", "qpx.problem.Problem", "qpx.inputs.sparse.Sparse"}
+    np.testing.assert_allclose(solver.solve().x, [0, 1], atol=1e-9)
 
 
 def test_a_model(saved):

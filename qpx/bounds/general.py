@@ -8,11 +8,11 @@ from qpx import inputs
 from qpx.algebra.qp import from_data, from_guess
 from qpx.bounds import distance
 from qpx.bounds import sparse as sparse_bound
-from qpx.engine.driver import Gauge
 from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
+from qpx.optimality.verdict import DistanceBound
 from qpx.problem import as_problem
 from qpx_backends import Array, Mode, Output, entry_point, placement, registry
 from qpx_backends.base import Operations
@@ -77,10 +77,10 @@ def error_bound(
     return where.backend.run(_BoundProgram(), (data, guess), data.rank, Mode(fuse))[0]
 
 
-def gauge(data: Data) -> Gauge:
+def bound_for(data: Data) -> DistanceBound:
     """The bound's array code for this format, as `x_tol` uses it too."""
     module: Any = sparse_bound if data.is_sparse else distance
-    return Gauge(module.geometry, module.distance_bound)
+    return DistanceBound(module.geometry, module.distance_bound)
 
 
 def _named_arrays(solution: Any, multipliers: dict[str, Any]) -> dict[str, Any]:
@@ -118,7 +118,7 @@ def _check_batches(batch: tuple[int, ...], point: dict[str, Array]) -> None:
 def _bound(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -> tuple[Array]:
     xp, (data, guess) = backend.xp, arguments
     qp = from_data(backend, data)
-    prepare, measure = gauge(data)
+    prepare, measure = bound_for(data)
     bound = measure(qp, prepare(qp), from_guess(qp, guess))
     valid = screening.invalid_part(qp, data) == int(Cause.NONE)
     return (xp.where(valid & xp.all(xp.isfinite(guess.x), axis=-1), bound, math.inf),)

@@ -7,13 +7,13 @@ from numbers import Integral, Real
 from typing import Any
 
 from qpx import methods
-from qpx.engine.driver import Gauge, Limits
 from qpx.engine.log import Entry, print_row
 from qpx.engine.stages import SolveProgram, Stage
 from qpx.inputs.data import Data
 from qpx.inputs.hints import refuse_unknown
 from qpx.methods import CLASS_NAMES, Method
 from qpx.optimality.residuals import Tolerance
+from qpx.optimality.verdict import DistanceBound, Limits
 from qpx_backends import Setting
 from qpx_backends.placement import Placement
 
@@ -116,7 +116,7 @@ def plan(
     where: Placement,
     *,
     warm: bool,
-    gauge: Gauge | None = None,
+    x_bound: DistanceBound | None = None,
     listener: Callable[[Entry], None] | None = None,
 ) -> SolveProgram:
     """The stages that will solve problems of this shape."""
@@ -141,9 +141,9 @@ def plan(
     if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
         chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
     listener = listener or (print_row if options.verbose else None)
-    earlier = (Stage(method, gauge, listener, followed=True) for method in chosen[:-1])
+    earlier = (Stage(method, x_bound, listener, followed=True) for method in chosen[:-1])
     spelled = "" if isinstance(options.method, str) else repr(options.method)
-    return SolveProgram((*earlier, Stage(chosen[-1], gauge, listener)), spelled)
+    return SolveProgram((*earlier, Stage(chosen[-1], x_bound, listener)), spelled)
 
 
 def limits_of(options: Options, precision: str) -> Limits:

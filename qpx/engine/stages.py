@@ -7,18 +7,27 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qpx.algebra.qp import QP, from_data, from_guess
-from qpx.engine.driver import UNDECIDED, Driver, Gauge, Limits, Verdict, blank
+from qpx.engine.driver import Driver
 from qpx.engine.log import Entry
 from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, near_miss, screening
 from qpx.optimality.curvature import Convexity, InverseRoot
-from qpx.optimality.residuals import least_conflicts, row_tolerances, violations
-from qpx.optimality.statuses import DIGIT, USABLE, Cause
-from qpx.solution import Solution, Status
+from qpx.optimality.residuals import violations
+from qpx.optimality.statuses import (
+    DIGIT,
+    UNDECIDED,
+    USABLE,
+    Cause,
+    is_proved,
+    is_solved,
+    stopped_short,
+)
+from qpx.optimality.verdict import DistanceBound, Limits, Verdict, at_limits, at_origin
+from qpx.solution import Solution
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 
@@ -38,20 +47,12 @@ class Attempt(NamedTuple):
     pending: Array  # (...), whether another stage should try
 
 
-class Finding(NamedTuple):
-    """A reason for members not to run."""
-
-    holds: Array  # (...)
-    status: Status
-    cause: Array | int
-
-
 @dataclass(frozen=True)
 class Stage:
     """One method's attempt. Only the first stage uses a warm start."""
 
     method: Method
-    gauge: Gauge | None = None
+    x_bound: DistanceBound | None = None
     listener: Callable[[Entry], None] | None = None
     followed: bool = False  # by another stage
 
@@ -65,10 +66,14 @@ class Stage:
         start = None if guess is None else from_guess(qp, guess)
         task = Task(qp, limits.tolerance, start, root, self._convexity(qp, root, limits))
         model, state = method.init(task)
-        faults = self._refusals(model, task.convexity.holds)
+        faults = []  # the gravest last
+        if (refusal := method.refusal(model)) is not None:
+            faults.append(screening.refused(refusal))
+        if method.curvature != "any":
+            faults.append(screening.not_convex(task.convexity.holds, conclusive=not self.followed))
         if earlier is None:  # later stages get only valid members
-            faults += _faults(task, data)
-        barred, cause = _gravest(qp, faults)
+            faults += screening.in_data(qp, data, limits.tolerance)
+        barred, cause = screening.marked(qp, qp.each(UNDECIDED), qp.each(int(Cause.NONE)), faults)
         runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
 
         spent = qp.each(0)
@@ -80,30 +85,28 @@ class Stage:
             lambda: xp.astype(qp.each(0.0) + limits.max_iter, spent.dtype) - spent,
             qp.each(0) + method.iteration_limit(qp.n, qp.rows.count),
         )
-        driver = Driver(method, limits, self.gauge, self.listener)
+        driver = Driver(method, limits, self.x_bound, self.listener)
         state, iterations, verdict = driver.run(task, model, state, xp.where(runs, limit, -1))
 
         status = xp.where(runs, verdict.status, barred)
-        if not self.followed:  # limits that cross by very little were given their chance
-            crossed = screening.limits_cross(qp, least_conflicts(qp, limits.tolerance, qp.upper))
-            crossed = crossed & runs & (status == UNDECIDED)
-            status = xp.where(crossed, int(Status.PRIMAL_INFEASIBLE), status)
-            cause, runs = xp.where(crossed, int(Cause.CROSSED_LIMITS), cause), runs & ~crossed
+        if not self.followed:
+            crossed = screening.barely_crossed(qp, limits.tolerance, runs & (status == UNDECIDED))
+            status, cause = screening.marked(qp, status, cause, [crossed])
+            runs = runs & ~crossed.holds
         exhausted = runs & (status == UNDECIDED) & (iterations >= limit)
         late = runs & (status == UNDECIDED) & driver.late(qp, qp.each(False))
         pending = (status == UNDECIDED) & ~late
         pending = backend.when(capped, lambda: pending & ~exhausted, pending)
-        status = xp.where(late, int(Status.TIME_LIMIT), status)
-        status = xp.where(exhausted, int(Status.MAX_ITERATIONS), status)
-        if self.gauge is not None:
+        status = at_limits(qp, status, late, exhausted)
+        if self.x_bound is not None:
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
-        elif not self.followed and method.name != "interior-point" and method.curvature != "any":
+        elif not self.followed and not method.is_last_resort and method.curvature != "any":
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.METHOD_STALLED), cause)
         finite = runs & (verdict.residuals.error < math.inf)
         verdict = backend.select(
-            finite | (runs & (status < int(Status.NONCONVEX))), verdict, blank(qp, status)
+            finite | (runs & is_proved(status)), verdict, at_origin(qp, status)
         )._replace(status=status)
-        short = finite & (status >= int(Status.MAX_ITERATIONS)) & task.convexity.holds
+        short = finite & stopped_short(status) & task.convexity.holds
         cause = xp.astype(cause, xp.int32)
         cause = backend.cond(short, partial(_graded, task, verdict, cause), cause)
         solution = _write_up(qp, data, verdict, spent + iterations, cause)
@@ -132,46 +135,15 @@ class Stage:
             wanted = wanted & qp.backend.when(limits.max_iter < 0, lambda: small, qp.each(False))
         return qp.backend.cond(wanted, test, curvature.without_shift(qp, definite))
 
-    def _refusals(self, model: Any, convex: Array) -> list[Finding]:
-        """What puts a member outside this method's class, the gravest last."""
-        findings = []
-        if (refusal := self.method.refusal(model)) is not None:
-            findings.append(Finding(refusal != int(Cause.NONE), Status.NUMERICAL_ERROR, refusal))
-        if self.method.curvature == "any":
-            return findings
-        if self.followed:
-            return [*findings, Finding(~convex, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE))]
-        return [*findings, Finding(~convex, Status.NONCONVEX, int(Cause.NONE))]
-
-
-def _faults(task: Task, data: Data) -> list[Finding]:
-    """What the data alone shows, the gravest last."""
-    qp = task.qp
-    crossed = screening.limits_cross(qp, row_tolerances(qp, task.tolerance, qp.upper))
-    invalid = screening.invalid_part(qp, data)
-    return [
-        Finding(crossed, Status.PRIMAL_INFEASIBLE, int(Cause.CROSSED_LIMITS)),
-        Finding(invalid != int(Cause.NONE), Status.INVALID_DATA, invalid),
-    ]
-
 
 def _graded(task: Task, verdict: Verdict, cause: Array) -> Array:
     """The cause of a member that stopped short, with how close it came."""
     qp, point = task.qp, verdict.point
     unexplained = (cause == int(Cause.NONE)) | (cause == int(Cause.METHOD_STALLED))
     stalled = (verdict.status == UNDECIDED) & unexplained
-    hopeless = stalled & near_miss.is_below_rounding(qp, point, task.tolerance)
-    cause = qp.xp.where(hopeless, int(Cause.BELOW_ROUNDING), cause)
+    unreachable = stalled & near_miss.is_below_rounding(qp, point, task.tolerance)
+    cause = qp.xp.where(unreachable, int(Cause.BELOW_ROUNDING), cause)
     return cause + qp.xp.astype(near_miss.grade(qp, point, task.tolerance), qp.xp.int32)
-
-
-def _gravest(qp: QP, findings: list[Finding]) -> tuple[Array, Array]:
-    """The status and the cause of each member's last finding."""
-    status, cause = qp.each(UNDECIDED), qp.each(int(Cause.NONE))
-    for finding in findings:
-        status = qp.xp.where(finding.holds, int(finding.status), status)
-        cause = qp.xp.where(finding.holds, finding.cause, cause)
-    return status, cause
 
 
 @dataclass(frozen=True)
@@ -229,7 +201,7 @@ def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Ar
         primal_residual=residuals.primal,
         dual_residual=residuals.dual,
         duality_gap=residuals.gap,
-        solved=status <= int(Status.LOCAL_SOLUTION),
+        solved=is_solved(status),
         violation=violation,
         lower_bound=None,
         cause=cause,
@@ -244,7 +216,7 @@ def _keep_closer(backend: Operations, earlier: Attempt, later: Attempt) -> Attem
     old, new = earlier.solution, later.solution
     was_usable, is_usable = old.cause >= USABLE, new.cause >= USABLE
     closer = (was_usable & ~is_usable) | ((was_usable | ~is_usable) & (earlier.error < later.error))
-    closer = closer & (new.status >= int(Status.MAX_ITERATIONS))
+    closer = closer & stopped_short(new.status)
     cause = old.cause - old.cause % DIGIT + new.cause % DIGIT
     old = old._replace(status=new.status, iterations=new.iterations, cause=cause)
     return backend.select(closer, Attempt(old, earlier.error, later.pending), later)

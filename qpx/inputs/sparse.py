@@ -243,6 +243,12 @@ class Sparse(_Fields):
     __array__ = __add__ = __radd__ = __mul__ = __rmul__ = _no_arithmetic
     __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """By the public constructor, unless JAX has put a stand-in in place of the values."""
+        if registry.owner(self.values) is None:
+            return super().__reduce_ex__(protocol)
+        return type(self), (self.values, self.rows, self.columns, self.shape[-2:])
+
     def __repr__(self) -> str:
         return f"Sparse(shape={self.shape}, entries={len(self.static.positions.entry)})"
 

@@ -56,6 +56,7 @@ class Method(ABC, Generic[Model, State]):
     sparse: ClassVar[bool] = False  # whether it never asks for a dense matrix
     fusable: ClassVar[bool] = True
     starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start leads nowhere
+    is_last_resort: ClassVar[bool] = False  # of "auto", so that no other is advised if it stalls
 
     @abstractmethod
     def iteration_limit(self, n: int, rows: int) -> int:

@@ -33,6 +33,23 @@ class Status(IntEnum):
         return registry.get("cupy").xp.full((), int(self), dtype="int32")
 
 
+UNDECIDED = int(Status.NUMERICAL_ERROR)  # until a check passes or a limit is reached
+
+
+def is_solved(status: Array) -> Array:
+    return status <= int(Status.LOCAL_SOLUTION)
+
+
+def is_proved(status: Array) -> Array:
+    """Whether a check has passed, of a solution or of a certificate that there is none."""
+    return status < int(Status.NONCONVEX)
+
+
+def stopped_short(status: Array) -> Array:
+    """Whether nothing is known of the problem. That includes INVALID_DATA."""
+    return status >= int(Status.MAX_ITERATIONS)
+
+
 class Cause(IntEnum):
     """Codes that travel in `Solution.cause`, so that a reason survives `jit` and kernels."""
 

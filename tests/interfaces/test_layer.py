@@ -33,7 +33,8 @@ def test_variables_duals_and_objective_are_cvxpys(name, sparse):
     problem = MODELS[name]()
     layer = layer_of(problem, sparse=sparse, fuse=False)
     result = layer.solve(*values_of(problem))
-    for called, solved in zip(layer(*values_of(problem)), result.variables, strict=True):
+    loaded = pickle.loads(pickle.dumps(layer))
+    for called, solved in zip(loaded(*values_of(problem)), result.variables, strict=True):
         np.testing.assert_allclose(called, solved, atol=1e-12)
     assert_agrees(problem, result)
 
@@ -225,6 +226,15 @@ def test_duals_among_the_variables_and_copies():
     (x,), (_, dual, _), _ = answer(problem)
     for each in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
         np.testing.assert_allclose(each(*values_of(problem)), [dual, x], atol=1e-8)
+
+
+def test_the_values_of_an_earlier_solve_are_left_as_they_were():
+    x, X, y = cp.Variable(2), cp.Variable((2, 2), sparsity=([1, 0], [0, 1])), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.sum_squares(X @ np.ones(2) - y)))
+    y.value = [1.0, 2]
+    problem.solve(solver="CLARABEL")
+    Layer(problem, [y], [x], fuse=False)
+    np.testing.assert_allclose([x.value, *X.value_sparse.toarray()], [[1, 2], [0, 1], [2, 0]], 1e-6)
 
 
 def test_the_model_is_left_as_it_was():

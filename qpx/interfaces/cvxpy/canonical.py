@@ -3,6 +3,7 @@
 This is the only part of a layer that calls CVXPY, and nothing that it returns refers to CVXPY.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -98,6 +99,41 @@ def read(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> M
         tuple(places.results[variable.id] for variable in variables),
         tuple(places.results[each.dual_variables[0].id] for each in problem.constraints),
         -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0,
+    )
+
+
+def to_plain(model: Model) -> dict[str, Any]:
+    """The model in built-in types and NumPy arrays, which later releases can go on reading."""
+
+    def plain(part: Any) -> Any:
+        if isinstance(part, Affine):
+            return part.shape, part.row, part.column, part.source, part.weight
+        return part
+
+    return {
+        "form": {name: plain(part) for name, part in model.form._asdict().items()},
+        "offset": plain(model.offset),
+        "parameters": [each[:-1] for each in model.parameters],
+        "variables": [(each.shape, plain(each.selection)) for each in model.variables],
+        "duals": [(each.shape, plain(each.selection)) for each in model.duals],
+        "sense": model.sense,
+    }
+
+
+def from_plain(saved: dict[str, Any]) -> Model:
+    """The inverse of `to_plain`."""
+    sources = Sources()
+
+    def affine(part: Any) -> Any:
+        return Affine(sources, *part) if isinstance(part, tuple) else part
+
+    return Model(
+        Form(**{name: affine(part) for name, part in saved["form"].items()}),
+        affine(saved["offset"]),
+        tuple(Parameter._make((*p, sources.add(math.prod(p[1])))) for p in saved["parameters"]),
+        tuple(Result(shape, affine(part)) for shape, part in saved["variables"]),
+        tuple(Result(shape, affine(part)) for shape, part in saved["duals"]),
+        saved["sense"],
     )
 
 

@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from qpx import inputs
-from qpx.engine.options import Options, limits_of, parse, sparse_choice
+from qpx.engine.options import Options, limits_of, method_of, parse, sparse_choice
 from qpx.inputs.labels import compare_labels
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
@@ -20,7 +20,6 @@ from qpx.solving import prepare
 from qpx_backends import Native, Setting, entry_point, placement
 from qpx_backends.program import broadcast_shapes
 
-_SOFT_METHODS = ("auto", "active-set", "interior-point")
 _REFUSED = {
     "solver": "its solver is qpx, and `method` picks the algorithm",
     "gp": "a geometric program is not a QP",
@@ -65,11 +64,25 @@ class Layer:
     def __init__(
         self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
     ) -> None:
-        self._keywords = _flattened(options)
-        self._options = parse(self._keywords)
-        self._model = canonical.read(problem, parameters, variables)
+        keywords = _flattened(options)
+        self._set_up(parse(keywords), keywords, canonical.read(problem, parameters, variables))
+
+    def _set_up(self, options: Options, keywords: dict[str, Any], model: canonical.Model) -> None:
+        self._options, self._keywords, self._model = options, keywords, model
         self._plans: dict[tuple[bool | None, bool], Plan] = {}
-        self._plan(self._options)
+        self._plan(options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Not the CVXPY problem, whose ids would clash with those of the process that loads it."""
+        state = {k: v for k, v in vars(self).items() if k not in ("_options", "_plans")}
+        return state | {"_model": canonical.to_plain(self._model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        keywords, saved = state["_keywords"], state["_model"]
+        if isinstance(saved, canonical.Model):  # from a release up to 0.2.0
+            saved = canonical.to_plain(saved)
+        self._set_up(parse(keywords), keywords, canonical.from_plain(saved))
 
     @entry_point
     def __call__(self, *values: Any, **options: Any) -> tuple[Native, ...]:
@@ -110,8 +123,8 @@ class Layer:
         return _Call(self._model.parameters, values, options, self._plan(options))
 
     def _plan(self, options: Options) -> Plan:
-        method = getattr(options.method, "name", options.method)
-        key = sparse_choice(options), method in _SOFT_METHODS
+        soft = options.method == "auto" or method_of(options.method).takes_soft_rows
+        key = sparse_choice(options), soft
         if key not in self._plans:
             self._plans[key] = plan(self._model, *key)
         return self._plans[key]
@@ -184,7 +197,7 @@ class _Call:
         options = replace(self.options, method=method, sparse=sparse, soft=parts.pop("soft", None))
         execution, data = prepare(Problem(**parts, sparse=sparse), options, self.where)
         solution = execution(data._replace(limits=self.limits))
-        for name, block in chosen.answers.items():
+        for name, block in chosen.solution_blocks.items():
             self.evaluation.blocks[block] = getattr(solution, name)
         return solution
 

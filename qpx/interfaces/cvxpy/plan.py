@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     patterns: dict[str, Sparse]  # with no values; empty if the problem is dense
     method: str  # in place of "auto"
     dependent: bool  # whether some equalities follow from the others
-    answers: dict[str, int]  # the block of sources for each field of the `Solution`
+    solution_blocks: dict[str, int]  # the block of sources for each field of the `Solution`
     variables: Map  # all in one vector
     everything: Map  # the variables, then the duals, then the objective
 
@@ -57,7 +57,7 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     typical = partial(_value, compiler, blocks)
     routes = _routes(model.form, typical, sparse, soft)
     reduced, sparse, definite = min(routes, key=lambda route: route.cost)
-    parts, answers, point = _arrange(reduced.form)
+    parts, solution_blocks, point = _arrange(reduced.form)
     dependent = "A" in parts and _are_dependent(typical(parts["A"]))
     patterns: dict[str, Sparse] = {}
     for name in ("P", "G", "A"):
@@ -87,7 +87,7 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
         patterns,
         method,
         dependent,
-        answers,
+        solution_blocks,
         compiler.vector(variables),
         compiler.vector(everything),
     )
@@ -222,9 +222,9 @@ def _arrange(form: Form) -> tuple[dict[str, Affine], dict[str, int], Point]:
 
     k = len(upper)
     sizes = {"x": n, "y": len(equal), "z": k, "z_box": n, "violation": k}
-    answers = {name: sources.add(size) for name, size in sizes.items()}
-    x, y, z, z_box, violation = map(sources.column, answers.values())
-    z_above, z_box_above = (sources.positive_part(answers[name]) for name in ("z", "z_box"))
+    solution_blocks = {name: sources.add(size) for name, size in sizes.items()}
+    x, y, z, z_box, violation = map(sources.column, solution_blocks.values())
+    z_above, z_box_above = (sources.positive_part(solution_blocks[name]) for name in ("z", "z_box"))
     w = y.placed(equal, m)
     for rows, values in [
         (sides[0], z_above),
@@ -235,7 +235,11 @@ def _arrange(form: Form) -> tuple[dict[str, Affine], dict[str, int], Point]:
         present = np.flatnonzero(rows >= 0)
         w += values[present].placed(rows[present], m) * (1 / slopes)
     last = np.arange(k - len(soft), k)
-    return parts, answers, Point(x, w + z[last].placed(soft, m), violation[last].placed(soft, m))
+    return (
+        parts,
+        solution_blocks,
+        Point(x, w + z[last].placed(soft, m), violation[last].placed(soft, m)),
+    )
 
 
 def _pair_up(form: Form) -> tuple[np.ndarray, np.ndarray]:

@@ -68,6 +68,7 @@ class InteriorPoint(Method[Model, State]):
     takes_soft_rows = True
     sparse = True
     starts_cold_again = True
+    is_last_resort = True
 
     def iteration_limit(self, n: int, rows: int) -> int:
         return 200
