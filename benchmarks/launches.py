@@ -49,9 +49,9 @@ def on_cupy():
         yield lambda: {"launches": len(log.launches), "waits": log.waits}
 
 
-def count(library, method):
+def count(library, method, problem=PROBLEM):
     """The launches and waits of one iteration, and of a whole solve."""
-    problem, marks = tree_map(import_module(library).asarray, PROBLEM), []
+    problem, marks = tree_map(import_module(library).asarray, problem), []
 
     class Marking(method):
         def step(self, model, state):

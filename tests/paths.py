@@ -1,5 +1,7 @@
 """Every backend and path, behind one signature: NumPy problem in, NumPy solution out."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial
 from importlib.util import find_spec
 
@@ -19,8 +21,13 @@ def to_numpy(solution):
     return tree_map(lambda array: registry.owner(array).to_numpy(array), solution)
 
 
-def converted(convert, problem, **options):
-    return to_numpy(qpx.solve(tree_map(convert, problem), **options))
+@dataclass(frozen=True)
+class Path:
+    convert: Callable  # one NumPy array to what `solve` takes
+    solve: Callable
+
+    def __call__(self, problem, **options):
+        return to_numpy(self.solve(tree_map(self.convert, problem), **options))
 
 
 @cache
@@ -37,9 +44,8 @@ def on_strict_device(array):
     return array_api_strict.asarray(np.array(array), device=STRICT_DEVICE)
 
 
-def on_torch(problem, **options):
-    torch = pytest.importorskip("torch")
-    return converted(lambda array: torch.asarray(np.array(array)), problem, **options)
+def on_torch(array):
+    return pytest.importorskip("torch").asarray(np.array(array))
 
 
 def has_gpu():
@@ -47,14 +53,14 @@ def has_gpu():
 
 
 PATHS = {
-    "numpy": partial(qpx.solve, fuse=False),
-    "fused": partial(qpx.solve, fuse=True),
-    "jax-eager": partial(converted, jax.numpy.asarray, fuse=False),
-    "jax-jit": partial(jitted, fuse=False),
-    "jax-fused": partial(jitted, fuse=True),
-    "strict": partial(converted, on_strict_device),
-    "torch": partial(on_torch, fuse=False),
+    "numpy": Path(np.asarray, partial(qpx.solve, fuse=False)),
+    "fused": Path(np.asarray, partial(qpx.solve, fuse=True)),
+    "jax-eager": Path(jax.numpy.asarray, partial(qpx.solve, fuse=False)),
+    "jax-jit": Path(jax.numpy.asarray, partial(jitted, fuse=False)),
+    "jax-fused": Path(jax.numpy.asarray, partial(jitted, fuse=True)),
+    "strict": Path(on_strict_device, qpx.solve),
+    "torch": Path(on_torch, partial(qpx.solve, fuse=False)),
 }
 if has_gpu():
-    PATHS["cupy"] = partial(converted, __import__("cupy").asarray)
-    PATHS["cupy-fused"] = partial(PATHS["cupy"], fuse=True)
+    PATHS["cupy"] = Path(__import__("cupy").asarray, qpx.solve)
+    PATHS["cupy-fused"] = Path(__import__("cupy").asarray, partial(qpx.solve, fuse=True))

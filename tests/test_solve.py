@@ -11,7 +11,8 @@ import pytest
 import qpx
 from benchmarks import datasets
 from qpx import Status
-from tests.paths import PATHS, jitted, to_numpy
+from qpx_backends.tree import leaves, tree_map
+from tests.paths import PATHS, Path, jitted, on_torch, to_numpy
 from tests.problems import member, needs_data, peer_solution, planted
 
 PROBLEM, EXPECTED = planted(0, (11,))
@@ -150,10 +151,26 @@ def test_a_second_call_neither_traces_nor_compiles(name, monkeypatch, caplog):
     assert not caplog.records
 
 
+LENT = {"jax-lent": Path(jax.numpy.asarray, qpx.solve), "torch-lent": Path(on_torch, qpx.solve)}
+
+
+@pytest.mark.parametrize("path", (PATHS | LENT).values(), ids=list(PATHS | LENT))
 def test_inputs_are_left_as_they_were(path):
-    before = pickle.dumps(PROBLEM)
-    path(PROBLEM)
-    assert pickle.dumps(PROBLEM) == before
+    """It watches the very arrays that qpx gets, and solves twice for the shortcut's sake."""
+    problem, skew = planted(0, (11,))[0], np.tri(5) - np.tri(5).T
+    given = tree_map(path.convert, problem.replace(P=problem.P + skew))
+    before = tree_map(np.array, to_numpy(given))
+    for _ in range(2):
+        assert to_numpy(path.solve(given)).solved.all()
+    for found, expected in zip(leaves(to_numpy(given)), leaves(before), strict=True):
+        assert found.tobytes() == expected.tobytes()
+
+
+@pytest.mark.parametrize("method", ["active-set", "interior-point"])
+def test_a_matrix_large_enough_to_be_factored_in_place_is_left_as_it_was(method):
+    P = np.eye(129) + 0.5
+    assert qpx.solve(P, np.ones(129), lb=-1, method=method, fuse=False).solved
+    np.testing.assert_array_equal(P, np.eye(129) + 0.5)
 
 
 @pytest.mark.parametrize("solve", [qpx.solve, jitted])

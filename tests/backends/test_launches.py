@@ -12,25 +12,20 @@ from qpx_backends.tree import leaves, tree_map
 from tests.backends.cupy.conftest import cupy, watch  # noqa: F401
 
 pytestmark = pytest.mark.slow
-ACTIVE_SET, INTERIOR_POINT = qpx.methods.ActiveSet, qpx.methods.InteriorPoint
 
 
-@pytest.mark.parametrize(
-    ("library", "method", "most", "waits"),
-    [
-        ("torch", ACTIVE_SET, 270, 0.25),
-        ("torch", INTERIOR_POINT, 420, 1.25),
-        ("cupy", ACTIVE_SET, 70, 0.25),
-        ("cupy", INTERIOR_POINT, 185, 1.25),
-    ],
-)
-def test_an_iteration_keeps_to_its_budget(library, method, most, waits, request):
+@pytest.mark.parametrize("method", [qpx.methods.ActiveSet, qpx.methods.InteriorPoint])
+@pytest.mark.parametrize("library", ["torch", "cupy"])
+def test_more_members_cost_no_more_launches_or_waits(library, method, request):
+    """That is what makes a batch worth a GPU."""
     if library == "cupy":
         request.getfixturevalue("watch")
     pytest.importorskip(library)
-    counts = launches.count(library, method)
-    assert 0 < counts["launches an iteration"] <= most
-    assert 0 < counts["waits an iteration"] <= waits
+    repeated = tree_map(lambda part: np.concatenate([part] * 8), launches.PROBLEM)
+    few, many = launches.count(library, method), launches.count(library, method, repeated)
+    assert few["launches an iteration"] > 0 and few["waits a solve"] > 0
+    for name in ("launches an iteration", "waits an iteration", "waits a solve"):
+        assert many[name] == few[name], name
 
 
 @pytest.mark.parametrize("method", ["active-set", "interior-point"])
