@@ -66,8 +66,8 @@ def example(kind, count, rng):
     elif kind == "stages":  # separate columns with the same rows
         stage = sp.kron(sp.eye(4) + sp.eye(4, k=-1), np.ones((26, 11))).toarray() > 0
         masks = [np.eye(44, dtype=bool), stage, np.ones((1, 44), bool)]
-    else:
-        masks = [np.ones((1, 1), bool)] * 3
+    else:  # dense, with so many variables
+        masks = [np.ones((rows, kind), bool) for rows in (kind, 1, 1)]
     masks[0] = masks[0] | masks[0].T
     S, B, C = (rng.standard_normal((count, *mask.shape)) * mask for mask in masks)
     S = S + S.mT
@@ -114,7 +114,7 @@ def run(request, monkeypatch):
 
 
 @pytest.mark.parametrize("count", [1, 5])
-@pytest.mark.parametrize("kind", ["scattered", "full", "stages", "least"])
+@pytest.mark.parametrize("kind", ["scattered", "full", "stages", 1])
 def test_against_dense_algebra(run, kind, count):
     given, K, S, B = example(kind, count, np.random.default_rng(0))
     solved, exists, products = run(given)

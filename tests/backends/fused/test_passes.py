@@ -1,0 +1,192 @@
+"""The generator's passes and its lowering, on statements. Nothing here is compiled."""
+
+import numpy as np
+import pytest
+
+from qpx_backends import Setting
+from qpx_backends.fused import loops
+from qpx_backends.fused.loops import Apply, Axis, Block, Break, Call, Copy, Fused, Index, Map, find
+from qpx_backends.fused.lower.across import AcrossMembers
+from qpx_backends.fused.lower.base import axes_of, entry, index_of
+from qpx_backends.fused.lower.within import WithinMember
+from qpx_backends.fused.passes.fusion import MOST_BUFFERS, fuse
+from qpx_backends.fused.passes.layout import Computed, Pool, lay_out, liveness
+from qpx_backends.fused.passes.outlining import outline
+from qpx_backends.fused.record.stages import record
+from qpx_backends.fused.signature import Signature
+from qpx_backends.fused.sizes import Symbols, same
+from tests.backends.fused.test_any_shape import Function
+
+
+def buffers(count, shape=(5,), dtype="real"):
+    return [AcrossMembers().allocate(shape, dtype) for _ in range(count)]
+
+
+def whole(buffer):
+    return entry(buffer, index_of(buffer.shape))
+
+
+def assign(target, *sources):
+    """target = the sum of the sources, each a whole buffer or an expression."""
+    terms = [whole(each) if isinstance(each, loops.Buffer) else each for each in sources]
+    return Map(whole(target), Apply("add", target.dtype, tuple(terms)), axes_of(target.shape))
+
+
+def total(target, source, operation="sum", variable="i0"):
+    term = entry(source, [Index(variable)])
+    return loops.Reduce(entry(target), term, operation, Axis(variable, *source.shape))
+
+
+def output(*sources):
+    return Call(None, "store_real", (), sources)
+
+
+def test_a_statement_says_what_it_reads_and_writes():
+    x, y, z = buffers(3)
+    for statement, written, read in [
+        (assign(z, x, y), {z}, {x, y}),
+        (assign(x, x, y), {x}, {x, y}),
+        (Call(z, "solve_lower", (5,), (x, y)), {z}, {x, y}),
+        (Copy(y, x, assign(y, x)), {y}, {x}),
+        (output(x), set(), {x}),
+    ]:
+        assert (loops.writes(statement), loops.reads(statement)) == (written, read)
+
+
+# Loop fusion
+
+
+@pytest.mark.parametrize("read_later", [False, True])
+def test_a_vector_is_a_register_only_if_no_other_statement_uses_it(read_later):
+    x, y, z = buffers(3)
+    loop, _ = fuse([assign(y, x), assign(z, y), output(z, *[y] * read_later)])
+    assert isinstance(loop, Fused)
+    assert set(find(loops.Buffer, loop)) == ({x, y, z} if read_later else {x, z})
+
+
+def test_loops_are_not_fused_if_an_entry_would_be_read_too_soon_or_too_late():
+    (x, y, z), (scalar,), (shorter,) = buffers(3), buffers(1, ()), buffers(1, (4,))
+    for body in [
+        (assign(y, x), assign(z, entry(y, [Index(None, 4)]))),
+        (assign(z, entry(y, [Index("i0", 1)])), assign(y, x)),
+        (total(scalar, x), assign(z, x, scalar)),
+        (assign(y, x), assign(shorter, shorter)),
+        (assign(y, x), Break(entry(scalar)), assign(z, x)),
+        (assign(y, x), Block("branch", (assign(z, x),))),
+        (total(scalar, x, "argmax", loops.SIMD), total(*buffers(1, ()), y, "max", loops.SIMD)),
+    ]:
+        assert fuse(body) == body
+
+
+@pytest.mark.parametrize("depends", [False, True])
+def test_a_loop_moves_up_only_past_what_it_does_not_depend_on(depends):
+    x, y, z, w = buffers(4)
+    first, call = assign(y, x), Call(w, "solve_lower", (5,), (x, y))
+    last, end = assign(z, w if depends else x), output(z)
+    expected = (first, call, last) if depends else (Fused(Axis("i0", 5), (first, last)), call)
+    assert fuse([first, call, last, end]) == (*expected, end)
+
+
+def test_a_scalar_moves_up_with_the_loop_that_needs_it():
+    (x, y, z), (s, t) = buffers(3), buffers(2, ())
+    body = first, scalar, last, end = assign(y, x), assign(t, s), assign(z, t), output(y, z)
+    assert fuse(body) == (scalar, Fused(Axis("i0", 5), (first, last)), end)
+
+
+@pytest.mark.parametrize(("count", "expected"), [(MOST_BUFFERS, 1), (MOST_BUFFERS + 1, 2)])
+def test_a_fused_loop_has_a_limit_on_its_buffers(count, expected):
+    assert len(fuse([assign(each, each) for each in buffers(count)])) == expected
+
+
+# Liveness and layout
+
+
+@pytest.mark.parametrize(("kind", "shares"), [("branch", True), ("loop", False), ("tiles", False)])
+def test_a_buffer_that_enters_a_loop_lives_to_its_end(kind, shares):
+    x, y, z = buffers(3)
+    body = [assign(x), Block(kind, (assign(y, x), assign(z, y)))]
+    first, last = liveness(body)
+    assert (last[x] < first[z]) == shares
+    assert lay_out(body).slots == 16
+    assert (x.offset == z.offset) == shares and y.offset not in (x.offset, z.offset)
+
+
+def test_integers_never_take_the_place_of_reals():
+    (x,), (flags,) = buffers(1), buffers(1, dtype="int")
+    lay_out([assign(x), assign(flags)])
+    assert abs(x.offset - flags.offset) >= 5
+
+
+@pytest.mark.parametrize("read_later", [False, True])
+def test_a_copy_is_dropped_only_if_its_source_dies_in_it(read_later):
+    x, y = buffers(2)
+    body = [assign(x), Copy(y, x, assign(y, x)), output(y, *[x] * read_later)]
+    lay_out(body)
+    assert (x.offset != y.offset) == read_later
+    assert len(outline(body)[1]) == 2 + read_later
+
+
+def test_offsets_that_depend_on_a_size_come_after_the_others():
+    n = Symbols().symbol("n0")
+    (x, y), (z,) = buffers(2, (n,)), buffers(1)
+    slots, computed = lay_out([assign(y, x), assign(z)])
+    assert same(slots, 16 + 2 * n) and computed == [Pool(2, 16, n)]
+    assert (z.offset, {x.offset, y.offset}) == (0, {Computed(0), Computed(1)})
+
+
+# Outlining
+
+
+def test_loops_that_differ_only_in_buffers_and_sizes_are_one_function():
+    m, n = map(Symbols().symbol, ("n0", "n1"))
+    (A, B), (C, D), (s, t) = buffers(2, (m, n)), buffers(2, (n, n)), buffers(2, ())
+    functions, body = outline([assign(B, A), Block("loop", (assign(D, C), assign(t, s)))])
+    first, (_, (second, scalar)) = body
+    assert len(functions) == 1 and scalar == assign(t, s)
+    assert (first.arguments[:2], second.arguments[:2]) == ((B, A), (D, C))
+    assert sorted(map(str, first.arguments[2:])) == ["n0", "n1", "n1"]  # one stride, two lengths
+
+
+def test_loops_that_compute_differently_are_not():
+    x, y, z = buffers(3)
+    zero, minus_zero = (loops.constant(value, "real") for value in (0.0, -0.0))
+    body = [
+        assign(z, x, y),
+        assign(z, x, x),
+        assign(z, x, z),
+        assign(z, zero),
+        assign(z, minus_zero),
+    ]
+    assert len(outline(body)[0]) == len(body)
+
+
+# Lowering
+
+
+def lowered(form, compute, *shapes, results=1):
+    inputs = (*(np.ones((2, *shape)) for shape in shapes), Setting(1))
+    recipe = Signature.of(Function(compute, results), inputs, 1, "float64").recipe()
+    recording = record(recipe, 0)
+    return form.lower(recording.top, recording.outputs, set())
+
+
+def test_within_a_member_vectors_run_along_the_rows_of_a_matrix():
+    def both_products(backend, x, M, _):
+        return (backend.vecmat(backend.matvec(M, x), M),)
+
+    Mx, transposed = find(loops.Product, *lowered(WithinMember(4), both_products, (8,), (12, 8)))
+    assert (Mx.over, Mx.weight) == (Axis(loops.SIMD, 8), None)
+    assert transposed.results == Axis(loops.SIMD, 8)
+    assert find(loops.Buffer, transposed.weight) == [Mx.target.buffer]
+
+
+@pytest.mark.parametrize("swaps", [False, True])
+def test_carries_need_a_temporary_only_if_they_form_a_cycle(swaps):
+    def iterate(backend, x, limit):
+        def step(_, pair):
+            return pair[1] + 1, pair[0] if swaps else 2 * pair[1]
+
+        return backend.while_loop(lambda _, pair: pair[0][0] < limit, step, (), (x, -x))
+
+    _, loop = find(Block, *lowered(WithinMember(4), iterate, (8,), results=2))
+    assert len([each for each in find(Map, loop) if each.axes]) == 2 + swaps
