@@ -1,12 +1,12 @@
-// Loops and elementwise functions, on whatever a lane is.
+// Loops and elementwise functions for every target, in terms of that target's lanes.
 
 #define lanes_bool lanes_int
 
 #define FOR(i, n) for (long i = 0; i < (n); i++)
 #define LOOP(i, n) ROLLED FOR(i, n)
 #define STEPS(i, n, step) for (long i = 0; i < (n); i += (step))
-#define WITHIN(i, n) ((i) < (n) ? (i) : (n) - 1)
-// Blocks of `width`. The last one steps back to end at n, so there is no remainder to print.
+#define CLAMPED(i, n) ((i) < (n) ? (i) : (n) - 1)
+// Blocks of `width`. The last one steps back to end at n, so it needs no remainder loop.
 #define BLOCKS(j, n, width) \
   for (long next = 0, j = 0; next < (n); next += (width), j = next < (n) - (width) ? next : (n) - (width))
 
@@ -16,7 +16,7 @@
 #define ELAPSED(job) 0
 #endif
 #ifndef HAS_HOST
-#define look_ahead(tile)
+#define prefetch(tile)
 #define is_stopped(job, tile) 0
 #endif
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
@@ -42,7 +42,7 @@ INLINE lanes_int IF_int(lanes_int mask, lanes_int a, lanes_int b) {
 INLINE lanes_real ABS(lanes_real x) { return FROM_BITS(BITS(x) & ~BITS(REAL(-0.0))); }
 INLINE lanes_int MAX_int(lanes_int a, lanes_int b) { return IF_int(MASK(b > a), b, a); }
 INLINE lanes_int MIN_int(lanes_int a, lanes_int b) { return IF_int(MASK(b < a), b, a); }
-// NaN wins, as in the Array API, so that it cannot hide from a check. A true mask is a NaN.
+// NaN propagates, as in the Array API, so that a check sees it. The bits of a true mask are a NaN.
 INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(LARGER(b, a)) | MASK(b != b)); }
 INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(SMALLER(b, a)) | MASK(b != b)); }
 
@@ -56,7 +56,7 @@ INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(S
   best = IF_##kind(better, candidate, best); \
   at = IF_int(better, k, at); }
 
-// Neighbouring lanes are often equal, as all are that hold one member's scalar.
+// A libm call for each lane, unless it equals the lane before, as in a scalar of one member.
 #define EACH_LANE(y, expression) { \
   lanes_real out = x; \
   FOR(l, LANES) { \

@@ -29,36 +29,36 @@ ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *i
 // matrix repeats its last row or column, and so writes the same values twice.
 #define EACH(i) UNROLLED FOR(i, TILE)
 
-#define AT(M, i, j) M[WITHIN(i, n) * n + WITHIN(j, n)].r
+#define AT(M, i, j) M[CLAMPED(i, n) * n + CLAMPED(j, n)].r
 
 // sum[i][j] -= Σ x[i, k] y[k, j] over `count` values of k, for the block at (i0, j0).
 // Entry (i, k) of x is x[i * n + k], and entry (k, j) of y is y[j * yj + k * yk].
 INLINE void block_update(lanes_real sum[TILE][TILE], long n, long i0, long j0, long count,
                          const slot *x, const slot *y, long yj, long yk) {
-  FOR(k, count) EACH(i) EACH(j) sum[i][j] -= x[WITHIN(i0 + i, n) * n + k].r * y[WITHIN(j0 + j, n) * yj + k * yk].r;
+  FOR(k, count) EACH(i) EACH(j) sum[i][j] -= x[CLAMPED(i0 + i, n) * n + k].r * y[CLAMPED(j0 + j, n) * yj + k * yk].r;
 }
 
 // A failed factor has a diagonal entry that is NaN or not positive.
 ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
   STEPS(j0, n, TILE) {
-    lanes_real sum[TILE][TILE], less[TILE][TILE], root[TILE], scale[TILE];
+    lanes_real sum[TILE][TILE], multiplier[TILE][TILE], root[TILE], scale[TILE];
     for (long i0 = j0; i0 < n; i0 += TILE) {
-      look_ahead(tile);
+      prefetch(tile);
       EACH(i) EACH(j) sum[i][j] = AT(matrix, i0 + i, j0 + j);
       block_update(sum, n, i0, j0, j0, L, L, n, 1);
       if (i0 == j0) {
-        EACH(k) {  // the next pivot waits for a division, but for no root
+        EACH(k) {  // the next pivot depends on the division only, and not on the slower square root
           lanes_real inverse = REAL(1) / sum[k][k];
           root[k] = SQRT(sum[k][k]), scale[k] = REAL(1) / root[k];
           EACH(j) if (j > k) {
-            less[j][k] = sum[j][k] * inverse;
-            EACH(i) if (i >= j) sum[i][j] -= sum[i][k] * less[j][k];
+            multiplier[j][k] = sum[j][k] * inverse;
+            EACH(i) if (i >= j) sum[i][j] -= sum[i][k] * multiplier[j][k];
           }
         }
         EACH(i) if (i0 + i < n) EACH(j) if (j <= i) L[(i0 + i) * n + j0 + j].r = j < i ? sum[i][j] * scale[j] : root[j];
       } else {
-        EACH(j) EACH(k) if (k < j) EACH(i) sum[i][j] -= sum[i][k] * less[j][k];
-        EACH(i) EACH(j) L[WITHIN(i0 + i, n) * n + j0 + j].r = sum[i][j] * scale[j];
+        EACH(j) EACH(k) if (k < j) EACH(i) sum[i][j] -= sum[i][k] * multiplier[j][k];
+        EACH(i) EACH(j) L[CLAMPED(i0 + i, n) * n + j0 + j].r = sum[i][j] * scale[j];
       }
     }
   }
@@ -70,7 +70,7 @@ ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
     lanes_real sum[TILE][TILE], scale[TILE];
     EACH(i) scale[i] = REAL(1) / AT(L, i0 + i, i0 + i);
     STEPS(j0, i0 + 1, TILE) {
-      look_ahead(tile);
+      prefetch(tile);
       EACH(i) EACH(j) sum[i][j] = REAL(i == j && i0 == j0);
       block_update(sum, n, i0, 0, i0 - j0, L + j0, W + j0 * n + j0, 1, n);
       EACH(i) if (i0 + i < n) {
@@ -86,8 +86,8 @@ ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
 ROUTINE void solve_lower(long n, slot *x, const slot *L, const slot *b) {
   for (long i0 = 0; i0 < n; i0 += TILE) {
     lanes_real sum[TILE];
-    EACH(i) sum[i] = b[WITHIN(i0 + i, n)].r;
-    FOR(k, i0) EACH(i) sum[i] -= L[WITHIN(i0 + i, n) * n + k].r * x[k].r;
+    EACH(i) sum[i] = b[CLAMPED(i0 + i, n)].r;
+    FOR(k, i0) EACH(i) sum[i] -= L[CLAMPED(i0 + i, n) * n + k].r * x[k].r;
     EACH(i) if (i0 + i < n) {
       const slot *row = L + (i0 + i) * n + i0;
       FOR(k, i) sum[i] -= row[k].r * x[i0 + k].r;
@@ -115,11 +115,11 @@ ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
     for (; next < m && count < BAND; next++)
       if (any_lane(MASK(w[next].r != REAL(0)))) row[count] = M + next * n, weight[count++] = w[next].r;
     for (long i0 = 0; count && i0 < n; i0 += TILE) {
-      FOR(k, count) EACH(i) scaled[k][i] = weight[k] * row[k][WITHIN(i0 + i, n)].r;
+      FOR(k, count) EACH(i) scaled[k][i] = weight[k] * row[k][CLAMPED(i0 + i, n)].r;
       for (long j0 = 0; j0 <= i0; j0 += TILE) {
         lanes_real sum[TILE][TILE];
         EACH(i) EACH(j) sum[i][j] = AT(out, i0 + i, j0 + j);
-        FOR(k, count) EACH(i) EACH(j) sum[i][j] += scaled[k][i] * row[k][WITHIN(j0 + j, n)].r;
+        FOR(k, count) EACH(i) EACH(j) sum[i][j] += scaled[k][i] * row[k][CLAMPED(j0 + j, n)].r;
         EACH(i) EACH(j) AT(out, i0 + i, j0 + j) = sum[i][j];
       }
     }

@@ -29,15 +29,15 @@ class TableSymbol:
     position: int = 0  # of the parameter that says where its words start
 
 
-class _Ingredients(NamedTuple):
+class _RecipeFields(NamedTuple):
     program: Program
     inputs: Any  # a signature's, with ANY, the class `Setting` and `TableSymbol`s for its values
     shared: frozenset[int]
     precision: str
-    within: bool  # whether vectors run within one member, and not across members
+    within: bool  # whether SIMD runs within one member, and not across members
 
 
-class Recipe(_Ingredients):
+class Recipe(_RecipeFields):
     """All that the kernels of a program depend on."""
 
     def __hash__(self) -> int:
@@ -77,7 +77,7 @@ class Signature:
                 return Setting
             if isinstance(item, Table):
                 tables.append(item)
-                return TableSymbol(type(item), item.sizes._make(map(_open, item.sizes)))
+                return TableSymbol(type(item), item.sizes._make(map(_any_unless_empty, item.sizes)))
             if hasattr(item, "shape"):
                 shapes.append(tuple(item.shape))
                 return HOLE
@@ -126,7 +126,7 @@ class Signature:
         """With a table, a kernel is always for any shape, since its sizes change with the table."""
         shapes = self.shapes
         if any_shape or self.tables:
-            shapes = tuple([tuple(map(_open, shape)) for shape in shapes])
+            shapes = tuple([tuple(map(_any_unless_empty, shape)) for shape in shapes])
         return _recipe(self.program, self.record, shapes, self.shared, self.precision, within)
 
     def require_kernel(self, most_entries: int) -> None:
@@ -152,7 +152,7 @@ def first_setting(sizes: int, tables: int) -> int:
     return (sizes + tables) // 2 + 1
 
 
-def _open(length: int) -> int:
+def _any_unless_empty(length: int) -> int:
     return ANY if length else 0  # whether a block is there at all decides what is recorded
 
 

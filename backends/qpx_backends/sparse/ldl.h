@@ -111,8 +111,8 @@ ROUTINE void subtract_product(Supernode *node, const slot *const *u, const slot 
     UNROLLED FOR(j, ACROSS) terms[j] = REAL(0);
     FOR(k, depth) {
       const slot *entries = u[k] + j0;
-      lanes_real over = inverse[k]->r;
-      UNROLLED FOR(j, ACROSS) terms[j] += ABS((scaled[k * ACROSS + j].r = entries[j].r * over) * entries[j].r);
+      lanes_real reciprocal = inverse[k]->r;
+      UNROLLED FOR(j, ACROSS) terms[j] += ABS((scaled[k * ACROSS + j].r = entries[j].r * reciprocal) * entries[j].r);
     }
     UNROLLED FOR(j, ACROSS) if (j0 + j < inside) {
       node->terms[rows[j0 + j]].r += terms[j];
@@ -195,13 +195,13 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
       long row = rows[j], below = height - j - 1;
       lanes_real pivot = column->r + diagonal[row].r;
       pivot += (row < e.positives ? margin[0].r : margin[1].r) * (node.terms[row].r + ABS(pivot));
-      lanes_real over = column->r = REAL(1) / pivot;
-      finite &= MASK(ABS(pivot + over) < REAL(INF));
+      lanes_real reciprocal = column->r = REAL(1) / pivot;
+      finite &= MASK(ABS(pivot + reciprocal) < REAL(INF));
       positives -= MASK(pivot > REAL(0));
-      if (listed >= 0) eliminate_short(U, node.terms, column + below, over, rows + height - 1, below, e.targets + listed);
+      if (listed >= 0) eliminate_short(U, node.terms, column + below, reciprocal, rows + height - 1, below, e.targets + listed);
       else for (long next = 1; j + next < end; next++) {
         slot *target = node.column[j + next] + j;
-        lanes_real scaled = column[next].r * over;
+        lanes_real scaled = column[next].r * reciprocal;
         node.terms[rows[j + next]].r += ABS(scaled * column[next].r);
         long i = next;
         for (; i + PACK <= below + 1; i += PACK) PACK_AT(target + i) -= PACK_AT(column + i) * scaled;

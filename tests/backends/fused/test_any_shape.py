@@ -113,6 +113,28 @@ def test_one_kernel_computes_what_numpy_does_for_each_size(count, compiles):
     assert len(compiles) == 1
 
 
+def elementwise(backend, x, y):
+    """Each operation that the renderer knows, with a number on either side where that matters."""
+    xp, k, p, q = backend.xp, backend.arange(x.shape[-1], x) - 2, x > 0, y > 0
+    masks = x < y, x <= y, x > y, x >= y, x == y, x != y, p & q, p | q, p ^ q, ~p
+    integers = abs(k), (k + 2) % 3, xp.minimum(k, 1), xp.astype(p, k.dtype), xp.astype(x, k.dtype)
+    return (
+        *(x + y, x - y, 2 - x, x * y, x / y, 2 / y, -x, abs(x) ** 1.5, 2.0**x),
+        *(xp.sqrt(y * y), xp.exp(x), xp.log(y * y), xp.log1p(y * y)),
+        *(xp.maximum(x, y), xp.minimum(x, y), xp.where(p, x, -np.inf)),
+        *(xp.astype(each, x.dtype) + 0 * x for each in (*masks, *integers)),
+    )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_each_elementwise_operation_computes_what_numpy_does(count):
+    x, y = [-1.5, 0.0, 2.5, 2.5, 3.0, -2.0], [2.0, -1.0, 2.5, 1.0, -4.0, -2.0]
+    inputs = np.tile(x, (count, 1)), np.tile(y, (count, 1))
+    expected = elementwise(NUMPY, *inputs)
+    found = NUMPY.run(Function(elementwise, len(expected)), inputs, 1, Mode(fuse=True))
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "m"), [(24, 76), (24, 77), (33, 207), (33, 208)])
 def test_on_both_sides_of_the_choice_of_form_members_do_not_affect_each_other(n, m):

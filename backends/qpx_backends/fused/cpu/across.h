@@ -5,7 +5,7 @@ typedef real unaligned __attribute__((vector_size(sizeof(slot)), aligned(sizeof(
 ROUTINE void load_real(const Job *job, Tile *tile, int array, long size, slot *to) {
   const real *from[LANES];
   UNROLLED FOR(l, LANES) from[l] = (real *)address(job, array, tile->member[l], size * sizeof(real));
-  expect(job, tile, from[LANES - 1] + size, LANES * size);
+  plan_prefetch(job, tile, from[LANES - 1] + size, LANES * size);
   if (size < LANES) FOR(i, size) UNROLLED FOR(l, LANES) to[i].r[l] = from[l][i];
   else BLOCKS(i, size, LANES) {
     lanes_real square[LANES];

@@ -1,4 +1,4 @@
-// Indexing and dense linear algebra for one member: the routines of dense.h, with vectors along
+// Indexing and dense linear algebra for one member: the routines of dense.h, with SIMD along
 // the rows. A matrix has PADDED(m) rows of PADDED(n) slots.
 
 ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) {
@@ -19,15 +19,15 @@ typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(r
 typedef struct {
   long count;
   const slot *row[BAND];
-  long reach[BAND];  // a row is 0 from this column on; it never falls from one row to the next
+  long row_end[BAND];  // a row is 0 from this column on; it never decreases from one row to the next
   four factor[BAND];
 } Band;
 
-// Take in a row whose factors are scale * x[0], scale * x[step], ..., unless all four are 0.
-INLINE void include(Band *band, long *count, const slot *row, long reach, real scale, const slot *x, long step) {
+// Append a row whose factors are scale * x[0], scale * x[step], ..., unless all four are 0.
+INLINE void append_row(Band *band, long *count, const slot *row, long row_end, real scale, const slot *x, long step) {
   band->factor[*count] = scale * (step == 1 ? *(four *)x : (four){x[0].r, x[step].r, x[2 * step].r, x[3 * step].r});
-  band->row[*count] = row, band->reach[*count] = reach;
-  *count += (x[0].i | x[step].i | x[2 * step].i | x[3 * step].i) * 2 != 0;  // but for the sign
+  band->row[*count] = row, band->row_end[*count] = row_end;
+  *count += (x[0].i | x[step].i | x[2 * step].i | x[3 * step].i) * 2 != 0;  // doubling drops the sign bit
 }
 
 INLINE void add_block(const Band *band, long first, slot *out, long stride, long v, int width) {
@@ -44,7 +44,7 @@ INLINE void add_block(const Band *band, long first, slot *out, long stride, long
 ROUTINE void add_band(const Band *band, slot *out, long stride, long v, long end) {
   v &= -LANES;
   for (long first = 0; v < end; v += 3 * LANES) {
-    while (first < band->count && band->reach[first] <= v) first++;
+    while (first < band->count && band->row_end[first] <= v) first++;
     if (first == band->count) return;
     if (v + 2 * LANES < end) add_block(band, first, out, stride, v, 3);
     else if (v + LANES < end) add_block(band, first, out, stride, v, 2);
@@ -62,19 +62,19 @@ ROUTINE void gram(long m, long n, slot *out, const slot *M, const slot *w) {
     STEPS(i, n, 4) {
       Band band;
       long count = 0;
-      FOR(k, weighted) include(&band, &count, M + rows[k] * stride, n, w[rows[k]].r, M + rows[k] * stride + i, 1);
+      FOR(k, weighted) append_row(&band, &count, M + rows[k] * stride, n, w[rows[k]].r, M + rows[k] * stride + i, 1);
       band.count = count;
       add_band(&band, out + i * stride, stride, 0, i + 4);
     }
   }
 }
 
-// Four rows from their remainders: row r loses less[r][k] times each row k < r, then is scaled.
-INLINE void finish_rows(slot *rows, long stride, long v, long end, real less[4][4], const real *scale) {
+// Forward substitution in four rows: subtract multiplier[r][k] times each row k < r from row r, then scale it.
+INLINE void finish_rows(slot *rows, long stride, long v, long end, real multiplier[4][4], const real *scale) {
   for (v &= -LANES; v < end; v += LANES) {
     lanes_real x[4];
     FOUR(r) x[r] = WIDE(rows[r * stride + v]).r;
-    FOUR(r) FOUR(k) if (k < r) x[r] -= REAL(less[r][k]) * x[k];
+    FOUR(r) FOUR(k) if (k < r) x[r] -= REAL(multiplier[r][k]) * x[k];
     FOUR(r) WIDE(rows[r * stride + v]).r = x[r] * REAL(scale[r]);
   }
 }
@@ -91,23 +91,23 @@ ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
   STEPS(first, n, BAND) for (long i = first; i < n; i += 4) {
     Band band;
     long count = 0;
-    for (long k = first; k < i && k < first + BAND; k++) include(&band, &count, L + k * stride, n, -1, L + k * stride + i, 1);
+    for (long k = first; k < i && k < first + BAND; k++) append_row(&band, &count, L + k * stride, n, -1, L + k * stride + i, 1);
     band.count = count;
     slot *rows = L + i * stride;
-    look_ahead(tile);
+    prefetch(tile);
     add_band(&band, rows, stride, i, n);
     if (i >= first + BAND) continue;
-    real corner[4][4], less[4][4], root[4], scale[4];
+    real corner[4][4], multiplier[4][4], root[4], scale[4];
     FOUR(r) FOUR(c) corner[r][c] = rows[r * stride + i + c].r;
     FOUR(k) {
       scale[k] = 1 / (root[k] = MATH(sqrt)(corner[k][k]));
       FOUR(r) if (r > k) {
-        less[r][k] = corner[k][r] / corner[k][k];
-        FOUR(c) if (c >= r) corner[r][c] -= less[r][k] * corner[k][c];
+        multiplier[r][k] = corner[k][r] / corner[k][k];
+        FOUR(c) if (c >= r) corner[r][c] -= multiplier[r][k] * corner[k][c];
       }
     }
-    look_ahead(tile);
-    finish_rows(rows, stride, i, n, less, scale);
+    prefetch(tile);
+    finish_rows(rows, stride, i, n, multiplier, scale);
     FOUR(r) rows[r * stride + i + r].r = root[r];
   }
   VECTORS(i, n) VECTORS(j, i + 1) {
@@ -125,18 +125,18 @@ ROUTINE void invert_lower(Tile *tile, long n, slot *W, const slot *L) {
     Band band;
     long count = 0, known = i < first + BAND ? i : first + BAND;
     const slot *own = L + i * stride;
-    for (long k = first; k < known; k++) include(&band, &count, W + k * stride, k + 1, -1, own + k, stride);
+    for (long k = first; k < known; k++) append_row(&band, &count, W + k * stride, k + 1, -1, own + k, stride);
     band.count = count;
-    look_ahead(tile);
+    prefetch(tile);
     add_band(&band, W + i * stride, stride, 0, known);
     if (i >= first + BAND) continue;
-    real less[4][4], scale[4];
+    real multiplier[4][4], scale[4];
     FOUR(k) {
       scale[k] = 1 / own[k * stride + i + k].r;
-      FOUR(r) if (r > k) less[r][k] = own[r * stride + i + k].r * scale[k];
+      FOUR(r) if (r > k) multiplier[r][k] = own[r * stride + i + k].r * scale[k];
     }
-    look_ahead(tile);
-    finish_rows(W + i * stride, stride, 0, i + 4, less, scale);
+    prefetch(tile);
+    finish_rows(W + i * stride, stride, 0, i + 4, multiplier, scale);
   }
 }
 
@@ -166,7 +166,7 @@ ROUTINE void solve_transposed(long n, slot *x, const slot *L, const slot *b) {
     real known[LANES];
     lanes_real inverse = REAL(1) / strided(L + i * stride + i, stride + 1).r;
     UNROLLED for (int l = LANES - 1; l >= 0; l--) {
-      row[l] = L + WITHIN(i + l, n) * stride;
+      row[l] = L + CLAMPED(i + l, n) * stride;
       known[l] = x[i + l].r;
       UNROLLED for (int k = LANES - 1; k > l; k--) known[l] -= row[k][i + l].r * known[k];
       x[i + l].r = known[l] = i + l < n ? known[l] * inverse[l] : 0;

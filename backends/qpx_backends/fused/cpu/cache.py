@@ -60,7 +60,7 @@ def _sound_content(file: Path) -> bytes | None:
 
 
 def _clear_if_damaged(entry: Path) -> None:
-    """Another process may mend it at any moment, so it is judged again once it has been moved.
+    """Another process may replace it at any moment, so it is judged again once it has been moved.
 
     Moving a file harms nobody who has loaded it, and Windows allows that for a DLL in use.
     """
@@ -78,7 +78,7 @@ def _add(stored: bytes, entry: Path) -> None:
             file.write(stored)
         try:
             os.link(partial, entry)
-        except OSError:  # if for want of hard links, the digest keeps readers from a part of it
+        except OSError:  # with no hard links, write in place; the digest rejects a partial entry
             with open(entry, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                 file.write(stored)
     finally:

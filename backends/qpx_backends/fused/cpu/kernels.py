@@ -12,20 +12,21 @@ from functools import cache, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from qpx_backends.fused.cpu import compiler, printed
+from qpx_backends.fused.cpu import compiler
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cpu.once import once
+from qpx_backends.fused.cpu.source_cache import cached_source
 from qpx_backends.fused.headers import header
 from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature, lengths
 from qpx_backends.program import Mode
 
-# Limits on the entries of one member's inputs. Members side by side leave the first-level cache at
-# the one, and crowd the second at the other. Between them, padding decides.
+# Limits on the entries of one member's inputs. Past the first, a tile of members outgrows the L1
+# cache, and past the second the L2. Between them, SIMD runs within a member if little is padding.
 MOST_ENTRIES_ACROSS = 2500, 8192
 _LITTLE_PADDING = 1.1  # of rows, to whole cache lines
 # Past this a solve takes seconds, and BLAS can use every core for it.
 MOST_ENTRIES = 2**23
-# For a program that needs fixed sizes. Below this a compiler's seconds cannot pay.
+# For a program that needs fixed sizes. A smaller batch does not repay the time to compile.
 SMALLEST_BATCH = 64
 _QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
 _MOST_THREADS = 1024
@@ -85,7 +86,7 @@ def address(function: Any) -> int:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _notice_if_slow() -> Iterator[None]:
     """Tell a terminal, once, why a call is taking long."""
 
     def announce() -> None:
@@ -118,10 +119,10 @@ def _source(*arguments: Any, xla: bool) -> str:
 
 @once
 def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL:
-    with _explained():
+    with _notice_if_slow():
         pool, xla = runtime().pool, xla_headers is not None
         arguments = recipe, stage, vector_bytes(recipe)
-        source = printed.remembered((*arguments, xla), partial(_source, *arguments, xla=xla))
+        source = cached_source((*arguments, xla), partial(_source, *arguments, xla=xla))
         loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [], _PARTS)
     for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
@@ -150,9 +151,9 @@ def libraries(signature: Signature, xla_headers: str) -> list[ctypes.CDLL]:
 
 
 def is_within(signature: Signature) -> bool:
-    """Whether a thread takes one member at a time, with vectors within it."""
+    """Whether a thread takes one member at a time, with SIMD within it."""
     entries, (always, at_most) = signature.entries, MOST_ENTRIES_ACROSS
-    if signature.tables:  # their routines have no vectors within a member
+    if signature.tables:  # their routines have no SIMD within a member
         return signature.single or entries > MOST_ENTRIES // 8
     if signature.single or not always < entries <= at_most:
         return signature.single or entries > at_most
@@ -180,10 +181,10 @@ def choose(signature: Signature, count: int, mode: Mode) -> Recipe | None:
     """The kernel for a call from NumPy, with its first stage compiled; None for the array path."""
     if not should_fuse(signature, count, mode):
         return None
-    within, comes_again = is_within(signature), mode.fuse or mode.repeated
+    within, fixed_sizes = is_within(signature), mode.fuse or mode.repeated
     try:
-        recipe = signature.recipe(any_shape=not comes_again, within=within)
-        if not _takes(recipe, signature):
+        recipe = signature.recipe(any_shape=not fixed_sizes, within=within)
+        if not _accepts(recipe, signature):
             if signature.tables and mode.fuse:
                 raise ValueError("fuse=True: this method needs fixed sizes. Leave fuse at None.")
             if signature.tables or count < SMALLEST_BATCH:
@@ -205,7 +206,7 @@ def _first_stage(recipe: Recipe) -> ctypes.CDLL | None:
         return None
 
 
-def _takes(recipe: Recipe, signature: Signature) -> bool:
+def _accepts(recipe: Recipe, signature: Signature) -> bool:
     """Whether the recipe has a kernel, and all that its recording assumed holds for these sizes."""
     if (first := _first_stage(recipe)) is None:
         return False

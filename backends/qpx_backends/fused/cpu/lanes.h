@@ -1,4 +1,4 @@
-// The CPU's lanes: vectors of LANES numbers, in the vector extension of GCC and Clang. They hold
+// SIMD on a CPU: vectors of LANES numbers, in the vector extension of GCC and Clang. They hold
 // one entry of each of MEMBERS members, or else neighbouring entries of one member.
 // `real` and an `integer` of the same width are defined before this file.
 
@@ -35,7 +35,7 @@ typedef union { real r; integer i; } slot;
 #define FROM_BITS(x) ((lanes_real)(x))
 
 #if defined(__x86_64__) && !defined(__AVX512VL__)
-#define TILE 3  // its square of sums must fit in 16 registers, where others have 32
+#define TILE 3  // a TILE by TILE block of sums must fit in 16 registers, where others have 32
 #else
 #define TILE 4
 #endif

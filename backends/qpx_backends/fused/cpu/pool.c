@@ -18,7 +18,7 @@ static void lock(void) { AcquireSRWLockExclusive(&mutex); }
 static void unlock(void) { ReleaseSRWLockExclusive(&mutex); }
 static void wake_all(CONDITION_VARIABLE *signal) { WakeAllConditionVariable(signal); }
 static int sleep_on(CONDITION_VARIABLE *signal) { return !SleepConditionVariableSRW(signal, &mutex, 1000, 0); }
-static void give_way(void) { SwitchToThread(); }
+static void yield_core(void) { SwitchToThread(); }
 
 static DWORD WINAPI helper_main(void *unused) { return help(), 0; }
 static int start_helper(void) {
@@ -50,7 +50,7 @@ static int sleep_on(pthread_cond_t *signal) {
   until.tv_sec += 1;
   return pthread_cond_timedwait(signal, &mutex, &until);
 }
-static void give_way(void) { sched_yield(); }
+static void yield_core(void) { sched_yield(); }
 
 static void *helper_main(void *unused) { return help(), (void *)0; }
 static int start_helper(void) {
@@ -96,9 +96,9 @@ __attribute__((constructor)) static void start(void) {
 }
 #endif
 
-// Waking from sleep takes a good part of a small batch's time, so a thread first stays awake for
+// Waking from sleep takes a good part of a small batch's time, so a thread first spins for
 // some tens of microseconds, in which it lets any other thread have its core.
-#define LINGER_WHILE(condition) for (int turn = 0; turn < 200 && (condition); turn++) give_way()
+#define SPIN_WHILE(condition) for (int turn = 0; turn < 200 && (condition); turn++) yield_core()
 
 static void help(void) {
   lock();
@@ -112,7 +112,7 @@ static void help(void) {
       lock();
       if (--task->running == 0) wake_all(&finished);
       unlock();
-      LINGER_WHILE(tasks == seen);
+      SPIN_WHILE(tasks == seen);
       lock();
     } else if (timed_out) {
       break;
@@ -137,7 +137,7 @@ void qpx_run_on_threads(void (*work)(void *), void *job, intptr_t threads) {
   tasks++;
   wake_all(&posted);
   work(job);
-  LINGER_WHILE(task.running);
+  SPIN_WHILE(task.running);
   lock();
   if (latest == &task) latest = 0;
   while (task.running) sleep_on(&finished);

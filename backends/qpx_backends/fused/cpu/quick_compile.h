@@ -1,5 +1,5 @@
 // What follows is many short loops and the straight code between them. GCC's later passes would
-// double the time to compile it, and find next to nothing.
+// double the time to compile it, and gain next to nothing.
 #if defined(__OPTIMIZE__) && !defined(__clang__)
 #pragma GCC optimize("O1", "expensive-optimizations", "align-loops", "no-tree-dominator-opts", \
     "no-tree-pta", "no-dse", "no-tree-dse", "no-ipa-modref", "no-ipa-pure-const", "no-tree-sra", \

@@ -17,8 +17,8 @@ typedef struct {
 typedef struct {
   int64_t member[MEMBERS];  // spare lanes repeat the last member
   int64_t next, end;        // what is left of this thread's share
-  struct { const char *from, *to; } ahead[INPUTS];  // the next tile's inputs, if they follow on
-  int expected;                                     // how many of those are still to be fetched
+  struct { const char *from, *to; } ahead[INPUTS];  // the next tile's inputs, if they are contiguous
+  int unfetched;                                    // how many of those are still to be fetched
   int64_t steps;  // of any loop, until the clock is read again
   double asked;   // how long after the start this thread last asked about an interrupt
 } Tile;
@@ -34,29 +34,29 @@ ROUTINE int next_tile(Job *job, Tile *tile) {
   }
   if (tile->next >= job->count) return 0;
   FOR(l, MEMBERS) {
-    int64_t k = WITHIN(tile->next + l, job->count);
+    int64_t k = CLAMPED(tile->next + l, job->count);
     tile->member[l] = job->members ? job->members[k] : job->first + k;
   }
-  tile->next += MEMBERS, tile->expected = 0;
+  tile->next += MEMBERS, tile->unfetched = 0;
   return 1;
 }
 
-INLINE void expect(const Job *job, Tile *tile, const real *from, long count) {
+INLINE void plan_prefetch(const Job *job, Tile *tile, const real *from, long count) {
   enum { MOST_BYTES = 1 << 17 };  // more would push this tile's work out of the cache
   if (count * sizeof(real) > MOST_BYTES || tile->next >= job->count || job->members) return;
-  tile->ahead[tile->expected].from = (char *)from;
-  tile->ahead[tile->expected++].to = (char *)(from + count);
+  tile->ahead[tile->unfetched].from = (char *)from;
+  tile->ahead[tile->unfetched++].to = (char *)(from + count);
 }
 
-// Ask for a little of the next tile. A long batch comes from main memory, while this one computes.
-ROUTINE void fetch_some(Tile *tile) {
+// Prefetch a little of the next tile's inputs, so that main memory's latency passes during this tile.
+ROUTINE void prefetch_lines(Tile *tile) {
   enum { LINES = 24 };  // about what a core can have under way
-  const char *from = tile->ahead[tile->expected - 1].from, *to = tile->ahead[tile->expected - 1].to;
+  const char *from = tile->ahead[tile->unfetched - 1].from, *to = tile->ahead[tile->unfetched - 1].to;
   for (int line = 0; line < LINES && from < to; line++, from += 64) __builtin_prefetch(from, 0, 2);
-  tile->ahead[tile->expected - 1].from = from;
-  tile->expected -= from >= to;
+  tile->ahead[tile->unfetched - 1].from = from;
+  tile->unfetched -= from >= to;
 }
-INLINE void look_ahead(Tile *tile) { if (tile->expected) fetch_some(tile); }
+INLINE void prefetch(Tile *tile) { if (tile->unfetched) prefetch_lines(tile); }
 
 // Ctrl-C reaches a kernel only if it asks, which it does ten times a second.
 ROUTINE int ask_to_stop(Job *job, Tile *tile) {
@@ -114,7 +114,7 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
     if (threads > most) threads = most;
   }
   if (threads > 1) {
-    job.share *= 1 + tiles / threads / 32;  // small enough shares to even out
+    job.share *= 1 + tiles / threads / 32;  // small shares balance the load
     qpx_run_on_threads(work, &job, threads);
   } else {
     work(&job);

@@ -1,5 +1,5 @@
-// Vectors within one member. A slot is one number, and rows are padded to a multiple of PAD.
-// Loops take whole vectors, so the padding holds rubbish; only reductions have to leave it out.
+// SIMD within one member. A slot is one number, and rows are padded to a multiple of PAD.
+// Loops take whole vectors, so the padding holds anything; only reductions have to leave it out.
 
 typedef union __attribute__((packed, aligned(sizeof(real)))) { lanes_real r; lanes_int i; } wide;
 
@@ -28,23 +28,23 @@ INLINE void load_transposed(lanes_real *square, const slot *from, long stride) {
   load_transposed(square, &corner, stride); \
   ALL_LANES(l) { long row = i + l; lanes_real value = square[l]; statement } }
 
-// Reductions. `first` is their neutral value, `join` takes in one more, and `value` is an
+// Reductions. `identity` changes no result, `combine` takes in one more term, and `value` is an
 // expression of the indices that each macro names.
 
-#define UP_TO(kind, n, value, first) IF_##kind(MASK(NUMBERS(v) < INT(n)), value, first)
-#define FOLDED(h, join, x, y) join(LOWER(h, x, y), UPPER(h, x, y))
-// Every lane of s becomes the result of all.
-#define FOLD_ROUND(h, join, s) s = join(s, SHUFFLE(s, s, SWAPPED_##h));
-#define FOLD(join, s) ROUNDS(FOLD_ROUND, join, s)
+#define UP_TO(kind, n, value, identity) IF_##kind(MASK(NUMBERS(v) < INT(n)), value, identity)
+#define FOLDED(h, combine, x, y) combine(LOWER(h, x, y), UPPER(h, x, y))
+// A horizontal reduction: every lane of s becomes the result of all.
+#define FOLD_ROUND(h, combine, s) s = combine(s, SHUFFLE(s, s, SWAPPED_##h));
+#define FOLD(combine, s) ROUNDS(FOLD_ROUND, combine, s)
 // Lane l of s[0] becomes the result of s[l].
-#define FOLD_EACH_ROUND(h, join, s) UNROLLED STEPS(l, LANES, 2 * h) s[l] = FOLDED(h, join, s[l], s[l + h]);
-#define FOLD_EACH(join, s) ROUNDS(FOLD_EACH_ROUND, join, s)
+#define FOLD_EACH_ROUND(h, combine, s) UNROLLED STEPS(l, LANES, 2 * h) s[l] = FOLDED(h, combine, s[l], s[l + h]);
+#define FOLD_EACH(combine, s) ROUNDS(FOLD_EACH_ROUND, combine, s)
 
 // The first v < n at which `value` is the best of all.
-#define WHERE_BEST(kind, join, first, out, n, value) { \
-  lanes_##kind best = first; \
-  VECTORS(v, n) best = join(value, best); \
-  FOLD(join, best) \
+#define ARG_BEST(kind, combine, identity, out, n, value) { \
+  lanes_##kind best = identity; \
+  VECTORS(v, n) best = combine(value, best); \
+  FOLD(combine, best) \
   long at = 0; \
   for (long v = LAST(n); v >= 0; v -= LANES) { \
     int bits = lane_bits(MASK(value == best)), lane = __builtin_ctz(bits | 1 << LANES); \
@@ -53,34 +53,34 @@ INLINE void load_transposed(lanes_real *square, const slot *from, long stride) {
 #define CHOSEN(test, a, b) ((b) ^ (((a) ^ (b)) & -(long)(test)))  // with no branch to mispredict
 
 // Over v < n, for each row j + l < m. `out` is the vector of results at j.
-#define ALONG_ROWS(kind, join, first, out, m, n, value) VECTORS(j, m) { \
+#define ALONG_ROWS(kind, combine, identity, out, m, n, value) VECTORS(j, m) { \
   lanes_##kind s[LANES]; \
   long v = LAST(n); \
-  ALL_LANES(l) s[l] = UP_TO(kind, n, value, first); \
-  VECTORS(v, LAST(n)) ALL_LANES(l) s[l] = join(s[l], value); \
-  FOLD_EACH(join, s) \
+  ALL_LANES(l) s[l] = UP_TO(kind, n, value, identity); \
+  VECTORS(v, LAST(n)) ALL_LANES(l) s[l] = combine(s[l], value); \
+  FOLD_EACH(combine, s) \
   out = s[0]; }
 
-// Over the rows k < m that matter, for each column v < n: a band of rows at a time, so that a
+// Over the rows k < m that are kept, for each column v < n: a band of rows at a time, so that a
 // large matrix is read nearly in order, and `width` vectors at once.
 #define SIDE_BY_SIDE(width, n, statement) UNROLLED FOR(b, width) { \
   long v = j + b * LANES < LAST(n) ? j + b * LANES : LAST(n); statement; }
-#define DOWN_COLUMNS(kind, join, first, out, m, n, value, width, matters) { \
-  VECTORS(v, n) out = first; \
+#define DOWN_COLUMNS(kind, combine, identity, out, m, n, value, width, is_kept) { \
+  VECTORS(v, n) out = identity; \
   for (long k = 0; k < (m);) { \
     long rows[BAND], count = 0; \
-    for (; k < (m) && count < BAND; k++) rows[count] = k, count += matters; \
+    for (; k < (m) && count < BAND; k++) rows[count] = k, count += is_kept; \
     STEPS(j, n, width * LANES) { \
       lanes_##kind s[width]; \
       SIDE_BY_SIDE(width, n, s[b] = out) \
-      FOR(r, count) { long k = rows[r]; SIDE_BY_SIDE(width, n, s[b] = join(s[b], value)) } \
+      FOR(r, count) { long k = rows[r]; SIDE_BY_SIDE(width, n, s[b] = combine(s[b], value)) } \
       SIDE_BY_SIDE(width, n, out = s[b]) } } }
 
 // Moving a member's arrays in and out. Integers and truth values are only ever outputs.
 
 ROUTINE void load_real(const Job *job, Tile *tile, int array, long m, long n, slot *to) {
   const real *from = (real *)address(job, array, tile->member[0], m * n * sizeof(real));
-  expect(job, tile, from + m * n, m * n);
+  plan_prefetch(job, tile, from + m * n, m * n);
   if (m * n == 1) to->r = *from;  // a scalar has no padding
   else FOR(i, m) {
     slot *row = to + i * PADDED(n);

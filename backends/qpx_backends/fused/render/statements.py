@@ -204,7 +204,7 @@ def _shared_loop(axis: Axis, body: Sequence[Map | Reduce]) -> str:
 
 def _reduce(loop: Reduce) -> str:
     if loop.takes_two_passes:
-        return call("WHERE_BEST", *_monoid(loop), loop.target, loop.over.length, loop.term)
+        return call("ARG_BEST", *_monoid(loop), loop.target, loop.over.length, loop.term)
     return _shared_loop(loop.over, [loop])
 
 
@@ -214,20 +214,20 @@ def _product(loop: Product) -> str:
         target, term = _entry(loop.target, simd=j), _substituted(loop.term, j, f"({j}+l)")
         return _nest(loop.axes, call("ALONG_ROWS", *_monoid(loop), target, results, terms, term))
     if j == SIMD:
-        counts = f"(LANE({expression(loop.weight)}, 0) != 0)" if loop.weight else 1
-        operands = loop.target, terms, results, loop.term, width, counts
+        is_kept = f"(LANE({expression(loop.weight)}, 0) != 0)" if loop.weight else 1
+        operands = loop.target, terms, results, loop.term, width, is_kept
         return _nest(loop.axes, call("DOWN_COLUMNS", *_monoid(loop), *operands))
 
     # The last block steps back if the length is known, and otherwise repeats the last result.
     head, row = (
-        ("BLOCKS", "({}+{})") if isinstance(results, int) else ("STEPS", "WITHIN({}+{}, {})")
+        ("BLOCKS", "({}+{})") if isinstance(results, int) else ("STEPS", "CLAMPED({}+{}, {})")
     )
     block = [_substituted(loop, j, row.format(j, at, expression(results))) for at in range(width)]
     before, inside, after = _side_by_side(block)
     listing, each = "", call("LOOP", k, terms)
     if loop.weight:
-        counts = f"MASK({expression(loop.weight)} != REAL(0))"
-        listing = call("LIST_ROWS", loop.scratch, k, terms, counts) + " "
+        is_kept = f"MASK({expression(loop.weight)} != REAL(0))"
+        listing = call("LIST_ROWS", loop.scratch, k, terms, is_kept) + " "
         each = call("LISTED_ROWS", loop.scratch, k)
     body = f"ROLLED {call(head, j, results, width)} {{ {before} {each} {{ {inside} }} {after} }}"
     return listing + _nest(loop.axes, body)

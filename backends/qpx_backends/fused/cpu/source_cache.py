@@ -1,4 +1,4 @@
-"""Keep printed kernels on disk, so that a new process need not record and print them again.
+"""Keep the C of kernels on disk, so that a new process need not generate it again.
 
 The key is the recipe and the content of our own source files. A recipe that holds a class from
 elsewhere, such as a user's method, could mean other code tomorrow, so it is recorded each time.
@@ -20,7 +20,7 @@ _OWN_PACKAGES = ("qpx", "qpx_backends")
 _IMPORTED = time.time()
 
 
-class _Unknown(Exception):
+class _Uncacheable(Exception):
     """The key cannot cover this."""
 
 
@@ -31,7 +31,7 @@ def _describe(item: Any) -> Any:
     if type(item) in (tuple, frozenset):
         return [*map(_describe, item)] if kind is tuple else sorted(item)
     if kind.__module__.partition(".")[0] not in _OWN_PACKAGES:
-        raise _Unknown
+        raise _Uncacheable
     name = f"{kind.__module__}.{kind.__qualname__}"
     if item is kind or isinstance(item, Enum):
         return name, repr(item)
@@ -39,7 +39,7 @@ def _describe(item: Any) -> Any:
         return name, [_describe(getattr(item, field.name)) for field in fields(item)]
     if isinstance(item, tuple):
         return name, [*map(_describe, item)]
-    raise _Unknown
+    raise _Uncacheable
 
 
 @cache
@@ -50,18 +50,18 @@ def _fingerprint() -> str:
             below[:] = sorted(set(below) - {"__pycache__"})
             for name in sorted(name for name in names if name.endswith((".py", ".h"))):
                 with open(os.path.join(folder, name), "rb") as file:
-                    if os.fstat(file.fileno()).st_mtime > _IMPORTED:  # not the code that runs
-                        raise _Unknown
+                    if os.fstat(file.fileno()).st_mtime > _IMPORTED:  # edited since the import
+                        raise _Uncacheable
                     digest.update(name.encode() + file.read())
     if digest.digest() == hashlib.sha256().digest():  # packed into an archive
-        raise _Unknown
+        raise _Uncacheable
     return digest.hexdigest()
 
 
-def remembered(key: Any, make: Callable[[], str]) -> str:
+def cached_source(key: Any, make: Callable[[], str]) -> str:
     """The text that `make` returns, which must depend on `key` and on our source alone."""
     try:
         identity = repr((_describe(key), _fingerprint()))
-    except (_Unknown, OSError):
+    except (_Uncacheable, OSError):
         return make()
     return compiler.cached(identity, lambda: make().encode()).decode()
