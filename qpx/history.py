@@ -33,8 +33,8 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     where = locate(problem, given)
     execution, inputs = prepare(problem, given, where, listener=lambda entry: entries.append(entry))
     solution = execution(inputs)
-    batch = _on_host(solution.status).shape  # this also waits for the last entry
-    offset = _on_host(problem.offset)
+    batch = registry.to_numpy(solution.status).shape  # this also waits for the last entry
+    offset = registry.to_numpy(problem.offset)
     if options.get("starts") is not None:
         batch, offset = (*batch, options["starts"]), np.expand_dims(offset, -1)
     entries = [entry for entry in entries if entry.running.any()]
@@ -52,8 +52,3 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     if "objective" in history:
         history["objective"] += offset
     return solution, history
-
-
-def _on_host(value: Any) -> Any:
-    backend = registry.owner(value)
-    return value if backend is None else backend.to_numpy(value)

@@ -77,9 +77,7 @@ class Solution(NamedTuple):
         >>> qpx.solve([[1.0]], [0.0], lb=1, ub=[[2.0], [0.0]]).status_name.tolist()
         ['SOLVED', 'PRIMAL_INFEASIBLE']
         """
-        backend = registry.owner(self.status)
-        codes = self.status if backend is None else backend.to_numpy(self.status)
-        names = np.array([status.name for status in Status])[codes]
+        names = np.array([status.name for status in Status])[registry.to_numpy(self.status)]
         return names if names.ndim else str(names)
 
     def __repr__(self) -> str:
@@ -94,7 +92,7 @@ def _describe(solution: Solution) -> str:
     if backend is None or backend.is_traced(solution.status) or not _holds_results(solution):
         fields = ", ".join(f"{name}={value!r}" for name, value in solution._asdict().items())
         return f"Solution({fields})"
-    host = Solution(*(None if field is None else backend.to_numpy(field) for field in solution))
+    host = tree_map(backend.to_numpy, solution)
     return "\n".join(_one(host) if host.status.ndim == 0 else _many(host))
 
 

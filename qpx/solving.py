@@ -69,6 +69,7 @@ def solve(
 
 
 def _solve(keywords: dict[str, Any], parts: Parts, soft: Any, warm_start: Any) -> Solution:
+    """Normalise, place, plan and run, unless a cached call or NumPy can take over."""
     values = parts
     if soft is not None or warm_start is not None:
         values = *parts, soft, *guess_values(warm_start)

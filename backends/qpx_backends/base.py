@@ -255,8 +255,8 @@ class Backend(Operations):
         """Whether NumPy may work on these in their place: on a CPU, with no derivative wanted."""
         return False
 
-    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
-        """What NumPy made of the `lent` arrays, as arrays like them."""
+    def from_numpy(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
+        """NumPy's results for the `lent` arrays, as arrays of this library beside them."""
         raise NotImplementedError(f"{type(self).__name__} lends no arrays")
 
     def computing(self, like: Native) -> AbstractContextManager[Any]:

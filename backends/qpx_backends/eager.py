@@ -25,16 +25,16 @@ _MANY_READS = 4  # in one step; beside those, one more costs little
 
 @dataclass
 class _Loop:
-    """A loop takes several steps, and every branch in them, before it reads a flag, since that
-    makes the host wait for the device. It gives that up once a step has had to read many."""
+    """Reading a flag synchronises the host with the device. So a loop takes several steps, and
+    both sides of every `cond`, between reads. It stops that once one step has needed many reads."""
 
     reads: int = 0  # by this loop and those within it
-    before: int = 0  # the current step
-    waits_anyway: bool = False
+    before: int = 0  # the reads before the current step
+    synchronises_anyway: bool = False
 
-    def is_hurried(self) -> bool:
-        self.waits_anyway |= self.reads - self.before >= _MANY_READS
-        return not self.waits_anyway
+    def defers_reads(self) -> bool:
+        self.synchronises_anyway |= self.reads - self.before >= _MANY_READS
+        return not self.synchronises_anyway
 
 
 _loop: ContextVar[_Loop | None] = ContextVar("loop", default=None)
@@ -104,7 +104,7 @@ class EagerBackend(Backend):
                 for done in range(steps):
                     live, loop.before = running(constants, state) if done else live, loop.reads
                     state = self.select(live, step(constants, state), state)
-                    if not loop.is_hurried():
+                    if not loop.defers_reads():
                         break
                 steps, loop.before = min(2 * steps, self.steps_between_reads), loop.reads
         finally:
@@ -115,8 +115,8 @@ class EagerBackend(Backend):
 
     def cond(self, needed: Native, compute: Callable[[], State], otherwise: State) -> State:
         loop = _loop.get()
-        cheaper_than_waiting = self.steps_between_reads > 1 and loop and loop.is_hurried()
-        if cheaper_than_waiting or self._any(needed):
+        deferred = self.steps_between_reads > 1 and loop and loop.defers_reads()
+        if deferred or self._any(needed):
             return self.select(needed, compute(), otherwise)
         return otherwise
 

@@ -14,7 +14,7 @@ def under_torch_compile() -> bool:
 
 
 @cache
-def _hidden(function: Callable[..., Any]) -> Any:
+def _not_compiled(function: Callable[..., Any]) -> Any:
     return sys.modules["torch"].compiler.disable(function)
 
 
@@ -29,11 +29,11 @@ def entry_point(function: Function) -> Function:
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if under_torch_compile():
-            from qpx_backends.torch.compiling import call_whole
+            from qpx_backends.torch.compiling import call_as_one_node
 
-            return call_whole(function, arguments, keywords)
-        if "torch._dynamo" in sys.modules:  # where it has given up on a caller, it tries the callee
-            return _hidden(function)(*arguments, **keywords)
+            return call_as_one_node(function, arguments, keywords)
+        if "torch._dynamo" in sys.modules:  # after a graph break it would trace the callee
+            return _not_compiled(function)(*arguments, **keywords)
         return function(*arguments, **keywords)
 
     return cast(Function, call)

@@ -45,4 +45,4 @@ def lend(backend: Backend, function: Callable[..., Any], *records: Any, copy: bo
     with np.errstate(all="ignore"):
         results = function(*tree_map(view, records))
     arrays = [np.array(array) for array in leaves(results)] if copy else leaves(results)
-    return rebuild(results, backend.take_back(arrays, lent))
+    return rebuild(results, backend.from_numpy(arrays, lent))

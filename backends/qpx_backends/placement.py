@@ -26,10 +26,8 @@ class Placement(NamedTuple):
         dtype, source = self.backend.find_dtype(self.precision), registry.owner(value)
         if source is self.backend and value.dtype == dtype:
             return self.backend.asarray(value, dtype, self.device)
-        if source is None:
-            value = np.asarray(value)
-        elif source is not self.backend:
-            value = source.to_numpy(value)
+        if source is not self.backend:
+            value = registry.to_numpy(value)
         with np.errstate(over="ignore"):  # a limit of 1e300 is meant to be infinite in float32
             return self.backend.asarray(value, dtype, self.device)
 

@@ -4,9 +4,10 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import array_api_compat
+import numpy as np
 
 from qpx_backends.base import Backend
 from qpx_backends.eager import EagerBackend
@@ -103,6 +104,12 @@ def owner(value: object) -> Backend | None:
     if hasattr(value, "__array_namespace__"):
         return _standard_backend(value.__array_namespace__())
     return None
+
+
+def to_numpy(value: Any) -> Any:
+    """Any backend's array, or a number or a list, as NumPy's."""
+    backend = owner(value)
+    return np.asarray(value) if backend is None else backend.to_numpy(value)
 
 
 @cache

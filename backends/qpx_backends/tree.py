@@ -1,4 +1,4 @@
-"""Records of arrays: nested tuples whose leaves are the things that have a shape.
+"""Records of arrays, or pytrees: nested tuples whose leaves are the things that have a shape.
 
 Anything else in a record (None, a number, a backend) is static and passes through unchanged.
 """
@@ -25,7 +25,7 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     if others:
         items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
         return tuple.__new__(type(tree), items)
-    items = list(tree)  # every call from JAX or torch walks here many times, so no call a leaf
+    items = list(tree)  # no recursion for a leaf, since every call from JAX or torch comes here
     for k, item in enumerate(items):
         if isinstance(item, tuple):
             items[k] = tree_map(function, item)

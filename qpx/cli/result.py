@@ -8,11 +8,13 @@ import numpy as np
 
 import qpx
 from qpx.files import Model, read_in_form
-from qpx.files.model import in_form, on_host
+from qpx.files.model import in_form
 from qpx.inputs.data import parts_of
 from qpx.inputs.storage import sizes_of, sparse_pays
 from qpx.problem import Problem
 from qpx.solution import Solution
+from qpx_backends import registry
+from qpx_backends.tree import tree_map
 
 _SMALL = 300  # variables and rows together
 _WORTH_A_KERNEL = 2000  # members; for fewer, one bound takes less time than compiling it
@@ -37,7 +39,7 @@ def solve_file(path: Path, options: dict[str, Any], *, with_history: bool) -> Re
         found, history = qpx.record(model.problem, **options)
     else:
         found, history = qpx.solve(model.problem, **options), None
-    solution = Solution(*(None if field is None else on_host(field) for field in found))
+    solution = tree_map(registry.to_numpy, found)
     bound = np.full(solution.solved.shape, np.inf)
     if solution.solved.any():
         fuse = None if solution.solved.size >= _WORTH_A_KERNEL else False

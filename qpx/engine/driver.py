@@ -97,7 +97,7 @@ class Driver(NamedTuple):
             self.x_bound is not None or method.wants_check(constants.model, state) is None
         ):
             until = qp.xp.minimum(iterations + interval, until)
-        if interval:  # finished members may idle along in the loop around this one
+        if interval:  # the loop around this one may go on stepping finished members
             until = qp.xp.where(self._is_running(constants, progress), until, 0)
 
         def running(constants: Constants, carry: tuple[Any, Array]) -> Array:

@@ -139,7 +139,7 @@ def plan(
             "problem needs only one start."
         )
     if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
-        chosen.append(first)  # a warm start that leads nowhere is followed by a cold one
+        chosen.append(first)  # a warm start that fails is followed by a cold one
     listener = listener or (print_row if options.verbose else None)
     earlier = (Stage(method, x_bound, listener, followed=True) for method in chosen[:-1])
     spelled = "" if isinstance(options.method, str) else repr(options.method)

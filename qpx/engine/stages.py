@@ -1,4 +1,4 @@
-"""A solve as a program: screen the data, run a method, and write up the `Solution`.
+"""A solve as a program: screen the data, run a method, and build the `Solution`.
 
 `auto` is two stages. The second runs only for the members that the first left undecided.
 """
@@ -73,8 +73,8 @@ class Stage:
             faults.append(screening.not_convex(task.convexity.holds, conclusive=not self.followed))
         if earlier is None:  # later stages get only valid members
             faults += screening.in_data(qp, data, limits.tolerance)
-        barred, cause = screening.marked(qp, qp.each(UNDECIDED), qp.each(int(Cause.NONE)), faults)
-        runs = (barred == UNDECIDED) & (cause == int(Cause.NONE))
+        screened, cause = screening.marked(qp, qp.each(UNDECIDED), qp.each(int(Cause.NONE)), faults)
+        runs = (screened == UNDECIDED) & (cause == int(Cause.NONE))
 
         spent = qp.each(0)
         if earlier is not None:
@@ -88,7 +88,7 @@ class Stage:
         driver = Driver(method, limits, self.x_bound, self.listener)
         state, iterations, verdict = driver.run(task, model, state, xp.where(runs, limit, -1))
 
-        status = xp.where(runs, verdict.status, barred)
+        status = xp.where(runs, verdict.status, screened)
         if not self.followed:
             crossed = screening.barely_crossed(qp, limits.tolerance, runs & (status == UNDECIDED))
             status, cause = screening.marked(qp, status, cause, [crossed])
@@ -106,10 +106,10 @@ class Stage:
         verdict = backend.select(
             finite | (runs & is_proved(status)), verdict, at_origin(qp, status)
         )._replace(status=status)
-        short = finite & stopped_short(status) & task.convexity.holds
+        is_near_miss = finite & stopped_short(status) & task.convexity.holds
         cause = xp.astype(cause, xp.int32)
-        cause = backend.cond(short, partial(_graded, task, verdict, cause), cause)
-        solution = _write_up(qp, data, verdict, spent + iterations, cause)
+        cause = backend.cond(is_near_miss, partial(_graded, task, verdict, cause), cause)
+        solution = _solution(qp, data, verdict, spent + iterations, cause)
         if method.curvature == "any":
             bound = method.lower_bound(model, state)  # type: ignore[attr-defined]
             bound = bound if data.offset is None else bound + data.offset
@@ -118,7 +118,7 @@ class Stage:
         return attempt if earlier is None else _keep_closer(backend, earlier, attempt)
 
     def _convexity(self, qp: QP, root: InverseRoot | None, limits: Limits) -> Convexity:
-        """A stage that is followed leaves the longer search to the last one."""
+        """Only the last stage allows for rounding in P and for the equalities, which is slow."""
 
         def test() -> Convexity:
             if self.followed or self.method.curvature == "any":
@@ -184,7 +184,7 @@ class SolveProgram:
         return Attempt(solution, solution.objective, solution.solved)
 
 
-def _write_up(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:
+def _solution(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:
     xp, ((x, w), residuals, status) = qp.xp, verdict
     p, m, bounds = data.sizes
     violation = w[..., :0]

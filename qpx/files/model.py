@@ -13,12 +13,13 @@ from qpx.inputs.data import parts_of
 from qpx.inputs.storage import MATRICES, sizes_of
 from qpx.problem import Problem
 from qpx_backends import registry
+from qpx_backends.tree import tree_map
 
 VERSION_KEY = "format_version"
 VERSION = 1
 SPARSE_VERSION = 2  # of npz and JSON files that hold a sparse matrix
 SPARSE_FIELDS = ("values", "rows", "columns", "shape")
-# In MPS, LP and MATLAB files a limit of 1e20 stands for none, even after a sum has nibbled at it.
+# In MPS, LP and MATLAB files a limit of 1e20 stands for none, even if a sum has rounded it down.
 INFINITE = 0.999999e20
 COMMA_HINT = " Use a decimal point, not a decimal comma."
 NO_LIMIT = {"h": math.inf, "ub": math.inf, "h_lower": -math.inf, "lb": -math.inf}
@@ -149,14 +150,6 @@ def finite_limits(**limits: Any) -> dict[str, Any]:
     return {name: limit for name, limit in limits.items() if np.any(limit != NO_LIMIT[name])}
 
 
-def on_host(value: Any) -> Any:
-    """Any backend's array as a NumPy array, and a `Sparse` with NumPy values."""
-    if isinstance(value, Sparse):
-        return value.with_values(on_host(value.values))
-    backend = registry.owner(value)
-    return np.asarray(value) if backend is None else backend.to_numpy(value)
-
-
 def host_parts(problem: Problem) -> dict[str, Any]:
     """The parts that are present, in NumPy."""
-    return {name: on_host(part) for name, part in parts_of(problem).items()}
+    return {name: tree_map(registry.to_numpy, part) for name, part in parts_of(problem).items()}

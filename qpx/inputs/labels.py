@@ -1,6 +1,6 @@
 """pandas labels. qpx goes by position, so parts that order the same labels differently are refused.
 
-Aligning them would only move the trap: the caller could not tell which order x has.
+They are not aligned, since the caller could then not tell which order x has.
 """
 
 from collections.abc import Iterator, Mapping

@@ -19,6 +19,7 @@ CORE_RANK = {
     **dict.fromkeys(["x", "y", "z", "z_box"], 1),
     "offset": 0,
 }
+_LABELS = {name: f"warm_start.{name}" for name in ("x", "y", "z", "z_box")}  # in messages
 _MOST_DENSE_ZEROS = 1024  # variables of a linear program whose P is stored dense
 
 
@@ -34,7 +35,7 @@ def normalise(parts: dict[str, Any], sparse: bool | None = None) -> dict[str, An
         raise TypeError(f"sparse must be True, False or None, got {sparse!r}.")
     arrays = as_arrays(_matrices_stated(parts, sparse))
     if "P" not in arrays:
-        arrays["P"] = _no_curvature(arrays)
+        arrays["P"] = _zero_hessian(arrays)
     P = arrays["P"]
     if P.ndim < 2 or P.shape[-1] != P.shape[-2] or P.shape[-1] == 0:
         hint = " For a diagonal matrix, pass np.diag(P)." if P.ndim == 1 else ""
@@ -81,7 +82,7 @@ def _matrices_stated(parts: dict[str, Any], sparse: bool | None) -> dict[str, An
     return parts
 
 
-def _no_curvature(arrays: dict[str, Any]) -> Any:
+def _zero_hessian(arrays: dict[str, Any]) -> Any:
     """The P of a linear program."""
     q, matrices = arrays["q"], [arrays[name] for name in ("G", "A") if name in arrays]
     lengths = [M.shape[-1] for M in matrices if M.ndim and M.shape[-1]]
@@ -170,18 +171,21 @@ def as_vector(name: str, vector: Native, length: int, reason: str) -> Native:
 
 def batch_shape(parts: Mapping[str, Native | None]) -> tuple[int, ...]:
     """The leading axes of the parts, broadcast together."""
-    batches = {
-        name: tuple(part.shape[: part.ndim - CORE_RANK[name]])
-        for name, part in parts.items()
-        if part is not None and part.ndim > CORE_RANK[name]
-    }
+    return broadcast_batches(
+        {
+            _LABELS.get(name, name): tuple(part.shape[: part.ndim - CORE_RANK[name]])
+            for name, part in parts.items()
+            if part is not None and part.ndim > CORE_RANK[name]
+        }
+    )
+
+
+def broadcast_batches(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The batch shapes broadcast together, or an error that names each."""
     try:
         return broadcast_shapes(*batches.values())
     except ValueError:
-        listing = ", ".join(
-            f"{name if name not in ('x', 'y', 'z', 'z_box') else f'warm_start.{name}'} has {batch}"
-            for name, batch in batches.items()
-        )
+        listing = ", ".join(f"{name} has {batch}" for name, batch in batches.items() if batch)
         raise ValueError(
             f"The batch axes do not broadcast: {listing}. They must be equal, 1 or absent."
         ) from None

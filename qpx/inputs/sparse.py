@@ -276,7 +276,7 @@ def _indices(name: str, given: Any, length: int) -> Native:
             "list, or build the Sparse outside jit and use with_values inside."
         )
     try:
-        indices = np.asarray(given if backend is None else backend.to_numpy(given))
+        indices = registry.to_numpy(given)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a sequence of integers on the host: {error}") from None
     if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qpx.files.model import on_host
 from qpx.solution import Status
 from qpx.solving import solve
+from qpx_backends.registry import to_numpy
 
 try:
     import qpsolvers
@@ -44,7 +44,7 @@ def _solve_problem(
         options["verbose"] = verbose
     p = problem
     found = solve(p.P, p.q, p.G, p.h, p.A, p.b, p.lb, p.ub, **options)
-    arrays = found[:4] if type(found.x) is np.ndarray else map(on_host, found[:4])
+    arrays = found[:4] if type(found.x) is np.ndarray else map(to_numpy, found[:4])
     extras = {"status": _STATUSES[int(found.status)], "iterations": int(found.iterations)}
     usable = bool(found.solved) or bool(found.usable)
     solution = qpsolvers.Solution(problem, extras, usable, float(found.objective))

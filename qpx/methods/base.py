@@ -1,4 +1,4 @@
-"""What a method supplies. The driver owns the loop, and the checks own the verdict."""
+"""What a method supplies. The driver runs the loop, and `optimality` gives the status."""
 
 import math
 from abc import ABC, abstractmethod
@@ -55,7 +55,7 @@ class Method(ABC, Generic[Model, State]):
     takes_soft_rows: ClassVar[bool] = False
     sparse: ClassVar[bool] = False  # whether it never asks for a dense matrix
     fusable: ClassVar[bool] = True
-    starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start leads nowhere
+    starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start fails
     is_last_resort: ClassVar[bool] = False  # of "auto", so that no other is advised if it stalls
 
     @abstractmethod
@@ -87,7 +87,7 @@ class Method(ABC, Generic[Model, State]):
         return 1
 
     def wants_check(self, model: Model, state: State) -> Array | None:
-        """In place of that interval: whether a check is due. `review` must end the wish in time."""
+        """In place of that interval: whether a check is due. `review` must make it false again."""
         return None
 
     def review(self, model: Model, state: State) -> State:

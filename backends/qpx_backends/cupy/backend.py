@@ -115,7 +115,7 @@ class CupyBackend(EagerBackend):
         return (left.astype(cupy.float64) @ right.astype(cupy.float64)).astype(cupy.float32)
 
     def cholesky(self, matrix: Native) -> tuple[Native, Native]:
-        # A failure is silent and leaves unspecified numbers, so the factor has to earn its flag.
+        # A failure is silent and leaves unspecified numbers, so diag(LL') is compared with M's.
         lower, n = cupy.linalg.cholesky(matrix), matrix.shape[-1]
         pivots, diagonal = (each.diagonal(0, -2, -1) for each in (lower, matrix))
         slack = 8 * n * float(cupy.finfo(matrix.dtype).eps)

@@ -151,8 +151,8 @@ class JaxBackend(Backend):
     def can_lend(self, arrays: Sequence[Native]) -> bool:
         return host.can_lend(arrays)
 
-    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
-        return host.take_back(results, lent)
+    def from_numpy(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
+        return host.from_numpy(results, lent)
 
     def computing(self, like: Native) -> AbstractContextManager[Any]:
         return own_settings()

@@ -25,17 +25,17 @@ def can_lend(arrays: Sequence[Native]) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays) and on_one_cpu(arrays)
 
 
-def take_back(results: list[Any], lent: Sequence[Native]) -> list[Native]:
-    """`Backend.take_back`. They are committed to a device only if one of `lent` is."""
+def from_numpy(results: list[Any], lent: Sequence[Native]) -> list[Native]:
+    """`Backend.from_numpy`. They are committed to a device only if one of `lent` is."""
     device = next((array.device for array in lent if getattr(array, "committed", False)), None)
-    return _carrier(device, *[(result.shape, result.dtype) for result in results])(results)
+    return _transfer(device, *[(result.shape, result.dtype) for result in results])(results)
 
 
 @lru_cache(maxsize=64)
-def _carrier(device: Any, *types: Any) -> Callable[[list[Any]], list[Native]]:
+def _transfer(device: Any, *types: Any) -> Callable[[list[Any]], list[Native]]:
     calls, compiled = 0, None
 
-    def carry(results: list[Any]) -> list[Native]:
+    def transfer(results: list[Any]) -> list[Native]:
         nonlocal calls, compiled
         if (calls := calls + 1) <= CALLS_BEFORE_COMPILING:
             return jax.device_put(results, device)
@@ -46,4 +46,4 @@ def _carrier(device: Any, *types: Any) -> Callable[[list[Any]], list[Native]]:
             compiled = jax.jit(lambda arrays: arrays, **placed)
         return compiled(results)
 
-    return carry
+    return transfer

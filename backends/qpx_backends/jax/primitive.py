@@ -43,7 +43,7 @@ def _compiled(*arrays: Native, call: Call) -> list[Native]:
 
 
 @lru_cache(maxsize=PLAIN_PROGRAMS_KEPT)
-def _disposable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[..., list[Native]]:
+def _evictable(call: Call, shapes: tuple[Shape, ...], dtype: Any) -> Callable[..., list[Native]]:
     """`_compiled` for one set of shapes. JAX frees the code along with the function."""
     return jax.jit(lambda *arrays: _primitive.bind(*arrays, call=call))
 
@@ -57,7 +57,7 @@ def _evaluate(*arrays: Native, call: Call) -> list[Native]:
         return leaves(lending.lend(call.backend, run, rebuild(call.inputs, shaped)))
     with jax.disable_jit(False):
         if on_host:
-            return _disposable(call, tuple(array.shape for array in arrays), arrays[0].dtype)(
+            return _evictable(call, tuple(array.shape for array in arrays), arrays[0].dtype)(
                 *arrays
             )
         return _compiled(*arrays, call=call)
@@ -100,7 +100,7 @@ def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Ca
     else:
         if not call.program.observed:
             function = sharding.over_automatic_axes(function, inputs, results, call.rank, module)
-        # On one device's share, how the types are spread over a mesh no longer matters.
+        # On one device's share, the types' shardings no longer matter.
         context = context.replace(avals_in=_local(inputs), avals_out=_local(results))
     if call.program.observed:  # its reports keep their order, by a token that starts here
         (effect,) = jax.make_jaxpr(lambda: jax.debug.callback(print, ordered=True))().effects
@@ -120,4 +120,4 @@ batching.primitive_batchers[_primitive] = _add_batch_axis
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_accelerator))
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_cpu), platform="cpu")
 mlir.register_lowering(_primitive, partial(_lower, cuda.on_cuda), platform="cuda")
-sharding.ask_for_devices(_primitive)
+sharding.require_devices(_primitive)

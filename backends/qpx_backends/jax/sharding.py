@@ -55,8 +55,8 @@ def over_automatic_axes(
     devices, batch = getattr(module.axis_context, "num_devices", 1), results[0].shape[:rank]
     if devices == 1 or math.prod(batch) == 1:
         return function
-    if _compiler_can_ask(module):
-        return _as_the_compiler_splits(function, inputs, results, rank)
+    if _allows_callback(module):
+        return _custom_partitioned(function, inputs, results, rank)
     # Split the batch over every axis of the mesh that divides it. The compiler moves the rest.
     given = module.axis_context.abstract_mesh
     mesh = (
@@ -89,15 +89,15 @@ def _shard_map(function: Batched, mesh: Any, axes: Any, inputs: Any, results: An
     )
 
 
-def ask_for_devices(primitive: Any) -> None:
+def require_devices(primitive: Any) -> None:
     """`custom_partitioning` needs them in a lowering. JAX has no public way to say so."""
-    with suppress(ImportError):  # then `_compiler_can_ask` finds no devices
+    with suppress(ImportError):  # then `_allows_callback` finds no devices
         from jax._src.dispatch import prim_requires_devices_during_lowering
 
         prim_requires_devices_during_lowering.add(primitive)
 
 
-def _compiler_can_ask(module: Any) -> bool:
+def _allows_callback(module: Any) -> bool:
     """Whether the compiler may call back into Python, once it knows how the batch is split."""
     config = jax.config
     # The module then holds a Python object's address in place of the solve, so a cache on disk
@@ -111,16 +111,16 @@ def _compiler_can_ask(module: Any) -> bool:
     )
 
 
-def _as_the_compiler_splits(function: Batched, inputs: Any, results: Any, rank: int) -> Batched:
+def _custom_partitioned(function: Batched, inputs: Any, results: Any, rank: int) -> Batched:
     def partition(mesh: Any, given: Any, wanted: Any) -> Any:
         axes = batch_axes([like.sharding for like in (*given, *wanted)], rank)
 
         def shardings(likes: Any) -> Any:
             return tuple(NamedSharding(mesh, spec_of(like, axes)) for like in likes)
 
-        return mesh, whole, shardings(wanted), shardings(given)
+        return mesh, on_shard, shardings(wanted), shardings(given)
 
-    def whole(*arrays: Native) -> tuple[Native, ...]:
+    def on_shard(*arrays: Native) -> tuple[Native, ...]:
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):  # a shard knows of no mesh
             # `custom_partitioning` refuses constants, such as a kernel's tables, unless so hidden.
             return tuple(jax.jit(function)(*arrays))
@@ -138,6 +138,6 @@ def _as_the_compiler_splits(function: Batched, inputs: Any, results: Any, rank: 
         tuple(factors[len(inputs) :]),
         need_replication_factors=tuple(f for own in factors for f in own if f.startswith("a")),
     )
-    partitioned = custom_partitioning(whole)
+    partitioned = custom_partitioning(on_shard)
     partitioned.def_partition(partition=partition, sharding_rule=rule)
     return partitioned

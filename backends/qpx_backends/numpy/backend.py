@@ -196,8 +196,8 @@ class NumpyBackend(EagerBackend):
             return state
         if not self._compacts:
             return super().while_loop(running, step, constants, state)
-        # Members are saved as they finish. They then idle along, unread, until enough of them
-        # have finished to make copying the others out worth while.
+        # Members are saved as they finish. They keep stepping, with their results ignored,
+        # until enough have finished that it pays to copy the others out.
         final = tree_map(lambda leaf: np.array(self.broadcast_batch(leaf, live.shape)), state)
         members = np.arange(len(live))
         while live.any():

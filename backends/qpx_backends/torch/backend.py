@@ -48,7 +48,7 @@ def _gather(array: Native, indices: Native, axis: int) -> Native:
 
 
 class _Namespace:
-    """array-api-compat's torch, mended."""
+    """array-api-compat's torch, with four functions replaced."""
 
     def __init__(self) -> None:
         vars(self).update(vars(array_api_compat.torch))
@@ -211,7 +211,7 @@ class TorchBackend(EagerBackend):
     def can_lend(self, arrays: Sequence[Native]) -> bool:
         return tracing.can_lend(arrays)
 
-    def take_back(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
+    def from_numpy(self, results: list[Any], lent: Sequence[Native]) -> list[Native]:
         return list(map(torch.from_numpy, results))
 
     def computing(self, like: Native) -> AbstractContextManager[Any]:

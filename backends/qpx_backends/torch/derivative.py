@@ -12,7 +12,7 @@ import torch
 from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem, aligned, on_numpy
-from qpx_backends.torch.tracing import are_plain, can_lend, is_view, through_old_vmap
+from qpx_backends.torch.tracing import are_plain, can_lend, is_view, through_legacy_vmap
 from qpx_backends.tree import leaves, rebuild, skeleton
 
 
@@ -83,7 +83,7 @@ class _Function(torch.autograd.Function):
             return aligned(inputs, gradients)
 
         with without_autocast(leaves(inputs)[0]):
-            return None, *through_old_vmap(pull, cotangents)
+            return None, *through_legacy_vmap(pull, cotangents)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Native | None) -> tuple[Native | None, ...]:
@@ -97,7 +97,7 @@ class _Function(torch.autograd.Function):
             ]
 
         with without_autocast(leaves(inputs)[0]):
-            return tuple(through_old_vmap(push, tangents))
+            return tuple(through_legacy_vmap(push, tangents))
 
     @staticmethod
     def vmap(_: Any, axes: tuple[int | None, ...], call: _Call, *arrays: Native) -> Any:

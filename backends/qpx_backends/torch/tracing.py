@@ -62,7 +62,7 @@ def can_lend(tensors: Sequence[Native]) -> bool:
     return all(t.is_cpu and t.layout == torch.strided for t in tensors) and are_plain(tensors)
 
 
-def through_old_vmap(
+def through_legacy_vmap(
     function: Callable[[Sequence[Maybe]], Sequence[Maybe]], tensors: Sequence[Maybe]
 ) -> Sequence[Maybe]:
     """`function(tensors)`, even in the vmap of `vectorize=True` and `is_grads_batched=True`.

@@ -1,4 +1,4 @@
-"""Steps that take variables out of a QP, each with the way back to the solution that it replaces.
+"""Presolve: steps that take variables out of a QP, each with its postsolve, `restore`.
 
 CVXPY adds a variable and an equality for each squared expression, and a variable and two
 inequalities for each |·| or maximum. That makes a small problem large, and its P singular.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from qpx import inputs
 from qpx.engine.options import Options, limits_of, method_of, parse, sparse_choice
 from qpx.inputs.labels import compare_labels
+from qpx.inputs.shapes import broadcast_batches
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
 from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
@@ -258,10 +259,4 @@ def _batch(parameters: Sequence[Parameter], arrays: dict[str, Native]) -> tuple[
                 f"{label} must have shape {parameter.shape}, after any batch axes; got {shape}."
             )
         batches[label] = shape[:rank]
-    try:
-        return broadcast_shapes(*batches.values())
-    except ValueError:
-        listing = ", ".join(f"{label} has {own}" for label, own in batches.items() if own)
-        raise ValueError(
-            f"The batch axes do not broadcast: {listing}. They must be equal, 1 or absent."
-        ) from None
+    return broadcast_batches(batches)

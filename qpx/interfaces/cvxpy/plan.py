@@ -122,19 +122,19 @@ def _routes(
 ) -> Iterator[_Route]:
     """Those that the options allow and that could be the quickest; at least one."""
     start = soften(form) if soft else Reduced(form)
-    lean = start.then(drop_added(start.form, _SHORT_ROW))
-    stored_sparsely = _Route(lean, sparse=True)
+    presolved = start.then(drop_added(start.form, _SHORT_ROW))
+    stored_sparsely = _Route(presolved, sparse=True)
     if sparse is not False:
         yield stored_sparsely
     if sparse:
         return
-    yield _Route(lean, sparse=False)
-    defining = (lean.form.kind == Kind.EQUAL) & lean.form.added_row
-    fewest = lean.form.n - np.count_nonzero(lean.form.kind == Kind.EQUAL)
-    hopeless = sparse is None and fewest**3 > max(stored_sparsely.cost, ACTIVE_SET_UP_TO**3)
-    if hopeless or lean.form.n - np.count_nonzero(defining) > _MOST_DENSE:
+    yield _Route(presolved, sparse=False)
+    defining = (presolved.form.kind == Kind.EQUAL) & presolved.form.added_row
+    fewest = presolved.form.n - np.count_nonzero(presolved.form.kind == Kind.EQUAL)
+    dense_is_slower = sparse is None and fewest**3 > max(stored_sparsely.cost, ACTIVE_SET_UP_TO**3)
+    if dense_is_slower or presolved.form.n - np.count_nonzero(defining) > _MOST_DENSE:
         return
-    full = lean.then(drop_added(lean.form, math.inf))
+    full = presolved.then(drop_added(presolved.form, math.inf))
     if full.form.n > _MOST_DENSE:
         return
     P = typical(full.form.P).toarray()

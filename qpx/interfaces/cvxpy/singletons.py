@@ -62,12 +62,12 @@ class Singletons:
         """A solution, or a certificate of infeasibility, for the form that was given."""
         if not len(self._rows):
             return solution
-        forces = np.concatenate([-solution.z_box, solution.z_box]).clip(0)
+        multipliers = np.concatenate([-solution.z_box, solution.z_box]).clip(0)
         if solution.cause == Cause.CROSSED_LIMITS and self._crossing.max() > 0:
-            forces[self._crossing.argmax() :: self._n] = 1  # two rows can state that proof
+            multipliers[self._crossing.argmax() :: self._n] = 1  # two rows can state that proof
         y, z = solution.y, np.zeros(len(self._kept), solution.z.dtype)
-        z[self._kept], z[self._rows] = solution.z, self._shares * forces[self._sides]
-        below, above = np.split(np.where(self._unshared, forces, 0), 2)
+        z[self._kept], z[self._rows] = solution.z, self._shares * multipliers[self._sides]
+        below, above = np.split(np.where(self._unshared, multipliers, 0), 2)
         z_box = above - below if self._had_bounds else z[:0]
         if solution.status == Status.PRIMAL_INFEASIBLE and z.any():
             largest = abs(np.concatenate([y, z, z_box])).max()

@@ -13,11 +13,11 @@ from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
 from qpx.engine.options import parse
-from qpx.files.model import on_host
 from qpx.interfaces.cvxpy import declared
 from qpx.interfaces.cvxpy.singletons import Singletons
 from qpx.solution import Solution, Status
 from qpx.solving import solve
+from qpx_backends.registry import to_numpy
 from qpx_backends.tree import tree_map
 
 _SINGLETONS = "qpx_singletons"  # our own key in CVXPY's data
@@ -120,10 +120,10 @@ class QPX(QpSolver):
             if isinstance(guess := options.get("warm_start"), Solution):
                 options["warm_start"] = rows.to_bounds(guess)
             found = solve(P, q, G, h, A, b, *bounds, **options)
-            solution = rows.to_rows(tree_map(on_host, found))
+            solution = rows.to_rows(tree_map(to_numpy, found))
         else:  # a bound cannot be soft
             G, h, lb, ub = rows.given
-            solution = tree_map(on_host, solve(P, q, G, h, A, b, lb, ub, **options))
+            solution = tree_map(to_numpy, solve(P, q, G, h, A, b, lb, ub, **options))
         if _status_of(solution) is None:  # CVXPY's own error would not say why
             raise SolverError(f"Solver 'QPX' failed. {solution}")
         if solution.usable:
