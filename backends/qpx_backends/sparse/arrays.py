@@ -51,9 +51,8 @@ class OnArrays(SparseOperations):
         return self._take_constant(vector, pattern.columns if axis else pattern.rows)
 
     def sums(self, pattern: Pattern, values: Array, axis: int) -> Array:
-        return self._scatter_sum(
-            values, pattern.columns if axis else pattern.rows, pattern.size[axis]
-        )
+        index = pattern.columns if axis else pattern.rows
+        return self._scatter_sum(values, index, pattern.size[axis])
 
     def times(self, pattern: Pattern, values: Array, vector: Array, axis: int) -> Array:
         return self.sums(pattern, values * self.gather(pattern, vector, 1 - axis), axis)
@@ -87,10 +86,7 @@ class OnArrays(SparseOperations):
         backend, xp, levels, take = self.backend, self.xp, self._levels(kkt), self.take
         batch = batch_shape((*blocks, diagonal, margin), diagonal.ndim - 1)
         given = backend.join([*blocks, backend.full(margin, 0.0, (*batch, 1))])
-        U, at = (
-            self._take_constant(given, levels.sources),
-            self.backend.constant(levels.pivots, given),
-        )
+        U, at = self._take_constant(given, levels.sources), backend.constant(levels.pivots, given)
         signs = 1.0 if same_sign else xp.astype(self.backend.constant(levels.signs, U), U.dtype)
         U = self.add_at(U, at, diagonal + signs * margin * abs(take(U, at) + diagonal))
 
@@ -98,9 +94,8 @@ class OnArrays(SparseOperations):
             term, sign = take(U, a) / take(U, pivot) * take(U, b), xp.astype(sign, U.dtype)
             return margin * abs(sign * term) - term if same_sign else term * (-1 - margin * sign)
 
-        U = self._eliminate(
-            self.sweep(product, U, levels.products), levels.fronts, margin, same_sign
-        )
+        U = self.sweep(product, U, levels.products)
+        U = self._eliminate(U, levels.fronts, margin, same_sign)
         pivots = take(U, at)
         positives = xp.sum(xp.astype(pivots > 0, xp.int32), axis=-1)
         exists = xp.all(xp.isfinite(pivots + 1 / pivots), axis=-1) & (positives == kkt.positives)
@@ -129,9 +124,8 @@ class OnArrays(SparseOperations):
                 if j:
                     earlier, above = scaled[..., :j, j], top[..., :j, j:]
                     top[..., j, j:] -= backend.vecmat(earlier, above)
-                    top[..., j, j] += margins[..., j] * xp.sum(
-                        abs(earlier * above[..., 0]), axis=-1
-                    )
+                    terms = xp.sum(abs(earlier * above[..., 0]), axis=-1)
+                    top[..., j, j] += margins[..., j] * terms
                 scaled[..., j, j:] = top[..., j, j:] / top[..., j, j : j + 1]
             U[..., places] = top[..., stored]
             if front.parent >= 0:

@@ -185,9 +185,8 @@ def _ragged(operands: list[Indices], bounds: Integers) -> Steps:
 def _rolled(operands: list[Indices], bounds: Integers) -> Steps:
     """Short steps are filled up with an index that is out of range."""
     widths = [2**power for power in range(_LONGEST_STEP.bit_length())]
-    width = min(
-        widths, key=lambda width: (-(-np.diff(bounds) // width)).sum() * (_STEP_COST + width)
-    )
+    lengths = np.diff(bounds)
+    width = min(widths, key=lambda width: (-(-lengths // width)).sum() * (_STEP_COST + width))
     bounds = _cut(bounds, width)
     used = np.arange(width) < np.diff(bounds)[:, None]
     tables = tuple(np.full(used.shape, 2**31 - 1, np.int32) for _ in operands)

@@ -5,15 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpx_backends.sparse import symbolic
 from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
 from qpx_backends.sparse.pattern import Indices, Integers, Pattern, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import (
-    MOST_ENTRIES,
-    EliminationTree,
-    graph_of,
-    library,
-    positions_of,
-)
+from qpx_backends.sparse.symbolic import MOST_ENTRIES, EliminationTree, library
 
 _WIDEST = 48  # columns of a supernode, as in ldl.h
 _SHORT = 24  # rows below the first of a short supernode, as in ldl.h
@@ -40,7 +35,7 @@ class SupernodeTable(NamedTuple):
 
 def table_of(blocks: Sequence[Pattern]) -> SupernodeTable:
     """For the blocks of a `KKTPattern`. ValueError if the factor would be too large."""
-    tree = _cheapest_tree(graph_of(blocks))
+    tree = _cheapest_tree(symbolic.graph_of(blocks))
     n, first = tree.n, tree.supernodes(_WIDEST)
     widths, heights = np.diff(first), tree.counts[first[:-1]]
     rows, supernode_of = tree.rows(first[:-1]), np.repeat(np.arange(len(widths)), widths)
@@ -49,7 +44,7 @@ def table_of(blocks: Sequence[Pattern]) -> SupernodeTable:
     start = np.cumsum(np.append(1, tree.counts))
 
     # S's upper triangle goes where its mirror image does, and holds the same values.
-    i, j = (tree.rank[index] for index in positions_of(blocks))
+    i, j = (tree.rank[index] for index in symbolic.positions_of(blocks))
     i, j, owner = np.maximum(i, j), np.minimum(i, j), np.repeat(np.arange(len(widths)), heights)
     places = np.searchsorted(owner * n + rows, supernode_of[j] * n + i) + (start[:-1] - lists)[j]
     entries = [0, *(block.entries for block in blocks), 0, 0][:4]

@@ -3,17 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from qpx_backends.fused.loops import (
-    Apply,
-    Axis,
-    Buffer,
-    Call,
-    Expression,
-    Index,
-    Map,
-    Product,
-    Reduce,
-)
+from qpx_backends.fused import loops
+from qpx_backends.fused.loops import Apply, Axis, Buffer, Expression, Index, Map, Product, Reduce
 from qpx_backends.fused.lower.base import Lowering, axes_of, entry, index_of
 from qpx_backends.fused.record.graph import Node
 from qpx_backends.fused.sizes import Length, Size, same
@@ -38,7 +29,8 @@ class AcrossMembers(Lowering):
         # A matrix that members share is read as plain numbers, which take a fraction of the cache.
         if node not in self.packed:
             self.packed[node] = self.allocate(node.shape)
-            self.prologue.append(Call(self.packed[node], "pack_shared", (buffer.slots,), (buffer,)))
+            packing = loops.Call(self.packed[node], "pack_shared", (buffer.slots,), (buffer,))
+            self.prologue.append(packing)
         return Apply("broadcast", "real", (entry(self.packed[node], index)._replace(packed=True),))
 
     def map(self, buffer: Buffer, node: Node, start: Shape = ()) -> Map:

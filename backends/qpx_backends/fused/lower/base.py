@@ -110,9 +110,8 @@ class Lowering(ABC):
         if node.op == "setting":
             return Apply("setting", "real", (node.detail,))
         if node.op == "iota":
-            return Apply(
-                "iota" if index[0].variable == loops.SIMD else "broadcast", "int", (*index,)
-            )
+            operation = "iota" if index[0].variable == loops.SIMD else "broadcast"
+            return Apply(operation, "int", (index[0],))
         if node.op == "view":
             pairs = ((FIRST if axis is None else index[axis], start) for axis, start in node.detail)
             return self.read(node.args[0], [Index(at.variable, at.offset + by) for at, by in pairs])

@@ -7,16 +7,10 @@ from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
+from qpx_backends.fused import signature
 from qpx_backends.fused.record.graph import Block, Node
 from qpx_backends.fused.record.tracer import Tracer
-from qpx_backends.fused.signature import (
-    ANY,
-    NotSymbolic,
-    Recipe,
-    TableSymbol,
-    first_setting,
-    lengths,
-)
+from qpx_backends.fused.signature import ANY, NotSymbolic, Recipe, TableSymbol
 from qpx_backends.fused.sizes import Length, Symbols, same
 from qpx_backends.program import Output, Setting
 from qpx_backends.tree import leaves, map_static, rebuild, static_items, tree_map
@@ -45,7 +39,7 @@ def record(recipe: Recipe, stage: int) -> Recording:
 
 def _lengths(recipe: Recipe) -> list[int]:
     tables = static_items(recipe.inputs, TableSymbol)
-    return lengths((leaf.shape for leaf in leaves(recipe.inputs)), tables)
+    return signature.lengths((leaf.shape for leaf in leaves(recipe.inputs)), tables)
 
 
 def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
@@ -55,7 +49,7 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
     axes: Iterator[Length] = (
         symbols.symbol(f"n{k}") if length == ANY else length for k, length in enumerate(given)
     )
-    starts, settings = count(len(given)), count(first_setting(len(given), len(tables)))
+    starts, settings = count(len(given)), count(signature.first_setting(len(given), len(tables)))
 
     def at_run_time(item: Any) -> Any:
         if isinstance(item, TableSymbol):

@@ -135,9 +135,8 @@ class Tracer(Operations):
         """
         arrays = [arg for arg in args if isinstance(arg, Node)]
         parameters = tuple(arg for arg in args if not isinstance(arg, Node))
-        return self.graph.add(
-            "call", arrays, tuple(shape), dtype, Routine(routine, parameters, scratch)
-        )
+        detail = Routine(routine, parameters, scratch)
+        return self.graph.add("call", arrays, tuple(shape), dtype, detail)
 
     def _common(self, *lengths: Length) -> Length:
         return reduce(self.graph.symbols.unify, lengths)

@@ -60,14 +60,10 @@ def _shapes(kernel: Kernel) -> Iterator[str]:
     axes = (length for result in leaves(recording.earlier) for length in result.shape)
     for k, length in enumerate([kernel.layout.slots, *axes]):
         yield f"if (lengths) lengths[{k}] = {length};"
-    conditions = [
-        *(
-            f"n{k} > 0" if n == ANY else f"sizes[{k}] == {n}"
-            for k, n in enumerate(recording.lengths)
-        ),
-        *(f"{name} == {symbols.symbol(name)}" for name in symbols.equal),
-        *(f"{length} >= 0" for length in symbols.natural.values()),
-    ]
+    given = enumerate(recording.lengths)
+    conditions = [f"n{k} > 0" if n == ANY else f"sizes[{k}] == {n}" for k, n in given]
+    conditions += [f"{name} == {symbols.symbol(name)}" for name in symbols.equal]
+    conditions += [f"{length} >= 0" for length in symbols.natural.values()]
     yield f"return {' && '.join(['1', *conditions])};\n}}"
 
 

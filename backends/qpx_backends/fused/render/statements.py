@@ -152,11 +152,10 @@ def _map(loop: Map) -> str:
         return _nest(outer, f"BY_FOUR {call('FOR', *columns)} {body}")
     ((row, rows),) = outer
     if loop.transposed:
-        corner, stride = (
-            _slot(_substituted(loop.transposed, row, "i")),
-            loop.transposed.stride(SIMD),
+        corner = _slot(_substituted(loop.transposed, row, "i"))
+        block = call(
+            "TRANSPOSED", row, corner, loop.transposed.stride(SIMD), loops.TRANSPOSED, body
         )
-        block = call("TRANSPOSED", row, corner, stride, loops.TRANSPOSED, body)
         return f"{call('VECTORS', 'i', rows)} {_nest([columns], block)}"
     return f"{call('STEPS', 'i', rows, 4)} {_nest([columns], call('FOUR_ROWS', row, body))}"
 
@@ -173,10 +172,8 @@ def _monoid(loop: Reduce | Product) -> tuple[str, str, str]:
 def _accumulator(loop: Reduce | Product, name: str) -> tuple[str, str, str]:
     """What comes before a reduction's loop, inside it, and after it."""
     (dtype, combine, identity), target = _monoid(loop), expression(loop.target)
-    before, step = (
-        f"lanes_{dtype} {name} = {identity};",
-        f"{name} = {call(combine, name, loop.term)};",
-    )
+    before = f"lanes_{dtype} {name} = {identity};"
+    step = f"{name} = {call(combine, name, loop.term)};"
     if loop.operation.startswith("arg"):
         beats, at = ">" if loop.operation == "argmax" else "<", f"{name}_at"
         step = call("BEST", dtype, beats, name, at, loop.term, f"INT({loop.over.variable})")
@@ -219,9 +216,8 @@ def _product(loop: Product) -> str:
         return _nest(loop.axes, call("DOWN_COLUMNS", *_monoid(loop), *operands))
 
     # The last block steps back if the length is known, and otherwise repeats the last result.
-    head, row = (
-        ("BLOCKS", "({}+{})") if isinstance(results, int) else ("STEPS", "CLAMPED({}+{}, {})")
-    )
+    is_fixed = isinstance(results, int)
+    head, row = ("BLOCKS", "({}+{})") if is_fixed else ("STEPS", "CLAMPED({}+{}, {})")
     block = [_substituted(loop, j, row.format(j, at, expression(results))) for at in range(width)]
     before, inside, after = _side_by_side(block)
     listing, each = "", call("LOOP", k, terms)
