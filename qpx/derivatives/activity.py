@@ -41,10 +41,11 @@ def implied_curvature(qp: QP, point: Point, least_gap: float = 0.0) -> Array:
     from_slacks = largest(xp, slack * reciprocal(xp, magnitudes.times(reciprocal(xp, g))))
     from_P = largest(xp, g * reciprocal(xp, abs(qp.hessian.diagonal())) * g)
     gap = xp.maximum(largest(xp, _inside_range(qp, w) * slack), least_gap)
-    # If every slack is within the method's error, only P can give E. It is kept within a range
-    # above the gap, or a far limit or a tiny P would make that error look like a multiplier.
+    # If every slack is within the method's error, only P can give E.
     E = xp.where(from_slacks > _ABOVE_GAP * gap, from_slacks, qp.tol.loose * from_P)
-    E = xp.where(gap > 0, xp.minimum(xp.maximum(E, _ABOVE_GAP * gap), gap / qp.tol.tight), E)
+    # A far limit or a tiny P would make E so large that this error looks like a multiplier.
+    most = xp.maximum(gap, qp.eps * xp.vecdot(g, abs(x))) / qp.tol.tight
+    E = xp.where(gap > 0, xp.minimum(xp.maximum(E, _ABOVE_GAP * gap), most), E)
     return g / xp.where(E > 0, E, 1.0)[..., None] * g
 
 

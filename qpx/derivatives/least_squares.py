@@ -87,14 +87,13 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
     end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
 
     # If more directions are hidden than GCR keeps, the block with the larger residual gets less
-    # regularisation. The product of the two has to stay, to cover the factor's rounding.
+    # regularisation. Rounding may then leave no factor, and both get more.
     dual, primal = (largest(xp, part) for part in _split(model, model.weights * end.residual))
-    ratio = qp.tol.fine / qp.tol.medium
-    new_delta = xp.where(dual > primal, delta / ratio, delta * ratio)
-    new_delta = xp.clip(new_delta, qp.tol.fine, qp.tol.medium / ratio**2)
-    rho = rho * xp.where(factored.exists, delta / new_delta, _GROWTH)
+    less = qp.tol.fine / qp.tol.medium
+    rho = xp.where(factored.exists, xp.where(dual > primal, less * rho, rho), _GROWTH * rho)
+    delta = xp.where(factored.exists, xp.where(dual > primal, delta, less * delta), _GROWTH * delta)
     count = xp.where(end.exhausted | ~factored.exists, count + 1, _MOST_FACTORS)
-    return _Attempt(end.rhs, end.solution, rho, xp.where(factored.exists, new_delta, delta), count)
+    return _Attempt(end.rhs, end.solution, rho, delta, count)
 
 
 def _restart(model: _Model, last: _Restart) -> _Restart:

@@ -210,7 +210,7 @@ def test_a_soft_row_out_of_all_reach_does_not_draw_x():
 @slow
 def test_no_point_far_along_a_ray_passes_for_a_solution():
     problem, x = statuses.generate(np.random.default_rng(1), "unbounded", 300, 8, 10, 2)
-    origin = 1e8 * np.random.default_rng(2).uniform(0.5, 1, x.shape)
+    origin = 1e9 * np.random.default_rng(2).uniform(0.5, 1, x.shape)
     case = families.moved(families.Case(problem, x, np.ones_like(x), np.ones(len(x))), origin)
     solution = qpx.solve(case.problem, method="interior-point", fuse=False)
     assert not solution.solved.any()
