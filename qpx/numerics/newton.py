@@ -84,14 +84,22 @@ class Newton(NamedTuple):
         xp, changes = self.sides.qp.xp, (direction.s * self.over_s, direction.z * self.over_z)
         return [-share / xp.minimum(xp.min(v, axis=-1)[..., None], -share) for v in changes]
 
-    def goal(self, residuals: KKTResiduals) -> Point:
-        """The error that a solve may leave: rounding, or little beside the residual, s and z."""
+    def goal(self, residuals: KKTResiduals, stalls: Array | None = None) -> Point:
+        """The error that a solve may leave: rounding, or little beside the residual, s and z.
+
+        If a residual has not fallen for several steps, that error may be the cause. So it shrinks
+        with their number, which `stalls` (..., 3) gives.
+        """
         qp, xp, (_, _, norms, scales) = self.sides.qp, self.sides.qp.xp, residuals
 
         def allowed(place: int, inverses: Array, scale: Array) -> Array:
             least = 1 / xp.max(inverses, axis=-1)
             least = xp.where(least < math.inf, least, 0.0)
-            return (_INEXACT * (norms[..., place] + least) + 4 * qp.eps * scale)[..., None]
+            share = _INEXACT
+            if stalls is not None:
+                steps = xp.astype(xp.maximum(stalls[..., place], 1), least.dtype)
+                share = xp.exp(math.log(_INEXACT) * steps)
+            return (share * (norms[..., place] + least) + 4 * qp.eps * scale)[..., None]
 
         # At an exact fit the gradient vanishes, and only the rounding of x gives it a scale.
         x_scale = scales[..., PRIMAL]

@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import qpx
+from benchmarks.corpus.case import Case
+from benchmarks.corpus.solvers import run
+from benchmarks.corpus.verdict import judge
 from qpx import Status
 from qpx.algebra.qp import Point
 from qpx.methods.interior_point.divergence import divergence_after, no_divergence
@@ -165,3 +168,11 @@ def test_a_conflict_gets_its_certificate_at_any_origin(origin):
     options = {"method": "interior-point", "fuse": False}
     solution = qpx.solve(None, rng.standard_normal(n), G, h, lb=x - 5, ub=x + 5, **options)
     assert (solution.status == Status.PRIMAL_INFEASIBLE).all()
+
+
+@pytest.mark.slow
+def test_a_residual_that_stalls_gets_more_exact_steps():
+    """A thousand steps of a triple integrator, whose multipliers grow to 100 times the start's."""
+    case = Case("least_jerk_with_states", 1000)
+    result = run(case, gradients=False, fuse=False)
+    assert judge(case, result).passed and result.iterations < 60

@@ -21,9 +21,13 @@ class Step(NamedTuple):
 
 
 def step_from(
-    sides: Sides, iterate: Iterate, residuals: KKTResiduals, regularisation: krylov.Regularisation
+    sides: Sides,
+    iterate: Iterate,
+    residuals: KKTResiduals,
+    regularisation: krylov.Regularisation,
+    stalls: Array,
 ) -> Step:
-    """Factor once, and solve for the predictor and the corrector."""
+    """Factor once, and solve for the predictor and the corrector. `stalls` are `Progress`'s."""
     xp, (x, s, z), (primal, dual, norms, _) = sides.qp.xp, iterate, residuals
     newton, gap = newton_at(sides, iterate), norms[..., GAP:]
     system = newton.factored(regularisation)
@@ -44,7 +48,7 @@ def step_from(
     mu = sigma * xp.maximum(gap, from_residuals[..., None]) / sides.pair_count
     removed, aim = 1 - sigma * length, (mu - s * z - damping * ds * dz) * newton.over_z
     rhs = newton.right_side(removed * primal, removed * dual, aim)
-    move, errors = krylov.solve(system, rhs.reduced, newton.goal(residuals))
+    move, errors = krylov.solve(system, rhs.reduced, newton.goal(residuals, stalls))
     dx, ds, dz = corrector = newton.direction(rhs, move)
     short, long = _TO_BOUNDARY
     a, b = newton.step_lengths(corrector, short + damping * (long - short))

@@ -99,7 +99,9 @@ class InteriorPoint(Method[Model, State]):
     def step(self, model: Model, state: State) -> State:
         sides, qp, xp = model.sides, model.sides.qp, model.sides.qp.xp
         residuals = residuals_at(sides, state.iterate)
-        step = step_from(sides, state.iterate, residuals, _regularisation(model, state))
+        progress = progress_after(qp, state.progress, residuals)
+        regularisation = _regularisation(model, state)
+        step = step_from(sides, state.iterate, residuals, regularisation, progress.stalls)
         # A step that is not finite is not taken; the next has a wider margin.
         iterate, delta, margin = qp.backend.select(
             step.finite,
@@ -107,7 +109,6 @@ class InteriorPoint(Method[Model, State]):
             (state.iterate, state.delta, 10 * state.margin),
         )
         gap_ratio = xp.vecdot(iterate.s, iterate.z) / _tolerable_gap(model, residuals, iterate)
-        progress = progress_after(qp, state.progress, residuals)
         partition = partition_after(
             sides, state.partition, residuals, iterate, step.indicator, gap_ratio
         )
