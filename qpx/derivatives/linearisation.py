@@ -88,12 +88,16 @@ class Linearisation:
         )
 
     def _at_solution(self) -> tuple[tuple[Side, Side], Array | None]:
-        xp, w, nearer = self.xp, self.w, self._nearer_limits()
+        xp, w, data = self.xp, self.w, self.data
+        # An active row may have no multiplier. Then its limit is the nearer one, if it has any.
+        two_sided = data.sizes[1] and data.h is not None and data.h_lower is not None
+        Gx = as_matrix(data.G, self.backend).finite().times(self.x) if two_sided else None
+        from_middle = 2 * self.stack(None, Gx, self.x) - (self.upper + self.lower)
+        towards = xp.where((w != 0) | self.equal, w, from_middle)
+        tie = 0.5 * xp.astype(towards == 0, w.dtype)
 
         def side(sign: float, outside: Array | None) -> Side:
-            at_limit = xp.where(w == 0, nearer[sign], sign * w > 0)
-            at_limit = at_limit if outside is None else at_limit | outside
-            share = xp.where(self.equal & (w == 0), 0.5, xp.astype(at_limit, w.dtype))
+            share = tie + xp.astype(towards > 0 if sign > 0 else towards < 0, w.dtype)
             return Side(sign, share, 0.0 if outside is None else xp.astype(outside, w.dtype))
 
         if not self.soft:  # the program finds the active rows while it has G at hand
@@ -101,14 +105,6 @@ class Linearisation:
         active, above, below = self.system.activity(self.data, Point(self.x, w))
         slack_ratio = xp.where(active, self.backend.full(w, 0.0), math.inf)
         return (side(1.0, above), side(-1.0, below)), slack_ratio
-
-    def _nearer_limits(self) -> dict[float, Array]:
-        """For each side, the rows that are nearer to it: an active row may have no multiplier."""
-        data, upper, lower = self.data, self.upper, self.lower
-        two_sided = data.sizes[1] and data.h is not None and data.h_lower is not None
-        Gx = as_matrix(data.G, self.backend).finite().times(self.x) if two_sided else None
-        values = self.stack(None, Gx, self.x)
-        return {1.0: upper - values < values - lower, -1.0: upper - values > values - lower}
 
     def _on_path(self, centre: Centre) -> tuple[tuple[Side, Side], Array]:
         """A side's multiplier falls by κ / (slack² + excess²) for each unit of its gap."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from qpx.algebra.qp import Point
+from qpx.algebra.qp import Point, largest
 from qpx.methods.base import Fallback, Method, Rays, Task
 from qpx.methods.interior_point.divergence import Divergence, divergence_after, no_divergence
 from qpx.methods.interior_point.mehrotra import step_from
@@ -138,22 +138,28 @@ class InteriorPoint(Method[Model, State]):
     def review(self, model: Model, state: State) -> State:
         """A round of polish, if one is due."""
         qp, backend, target = model.sides.qp, model.sides.qp.backend, state.divergence.target
+        xp = qp.xp
 
         def guess() -> Candidate:
             solution = candidate_of(model.sides, state.iterate, state.partition)
             ray = partial(polish.from_move, qp, state.iterate.x, state.move, target)
             return backend.cond(target != SOLUTION, ray, solution)
 
-        def improved() -> tuple[Candidate, Array]:
+        def improved() -> tuple[Candidate, Array, Array]:
             has_stepped = state.progress.best[..., GAP] < math.inf
             last = backend.cond((state.checks == 0) & has_stepped, guess, state.candidate)
             new, finite = polish.improve(qp, last, target, _regularisation(model, state))
-            return backend.select(finite, (new, state.margin), (last, 10 * state.margin))
+            new, margin = backend.select(finite, (new, state.margin), (last, 10 * state.margin))
+            # A ray starts at length 1. If it shrinks to rounding, there is none near it.
+            length = xp.maximum(largest(xp, new.point.x), largest(xp, new.point.w))
+            gone = (target != SOLUTION) & (length < qp.tol.tight)
+            return new, margin, xp.where(gone, checks, state.due)
 
-        checks, before = state.checks + 1, (state.candidate, state.margin)
-        candidate, margin = backend.cond(checks <= state.rounds, improved, before)
-        halted = checks > _LAST_ROUNDS
-        return state._replace(candidate=candidate, margin=margin, checks=checks, halted=halted)
+        checks, before = state.checks + 1, (state.candidate, state.margin, state.due)
+        candidate, margin, due = backend.cond(checks <= state.rounds, improved, before)
+        return state._replace(
+            candidate=candidate, margin=margin, due=due, checks=checks, halted=checks > _LAST_ROUNDS
+        )
 
     def point(self, model: Model, state: State) -> Point:
         sides, polished = model.sides, _is_polished(state)
