@@ -89,9 +89,8 @@ def _vertex(system: Sparse, target: Any) -> Any:
         if rank == len(weights):  # the only point, as for an active-set certificate
             return weights
     from scipy.optimize import linprog  # slow to import
-    from scipy.sparse import csc_array
 
-    matrix = csc_array((system.values, (system.rows, system.columns)), system.shape)
+    matrix = matrices.to_scipy(system)
     ones, options = np.ones(system.shape[1]), {"time_limit": _MOST_SECONDS}
     found = linprog(ones, A_eq=matrix, b_eq=target, method="highs-ds", options=options).x
     return 0 * ones if found is None else found

@@ -79,7 +79,8 @@ class Listing:
         is_cost = rows == OBJECTIVE
         q = np.bincount(columns[is_cost], values[is_cost], n).astype(float)
         rest = ~is_cost
-        C = matrices.summed(values[rest], rows[rest], columns[rest], (len(self.row_names), n))
+        C = Sparse(values[rest], rows[rest], columns[rest], (len(self.row_names), n))
+        C = matrices.summed(matrices.to_scipy(C))
         parts = {"P": P, "q": q}
         if self.maximise:
             parts = {"P": P.with_values(-P.values), "q": 0.0 - q}

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from qpx.inputs import Sparse
@@ -23,29 +24,23 @@ def zeros(rows: int, columns: int) -> Sparse:
     return Sparse(np.zeros(0), np.zeros(0, int), np.zeros(0, int), (rows, columns))
 
 
-def summed(values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> Sparse:
-    """One matrix, with repeated positions added up and zeros left out."""
-    places, place_of = np.unique(
-        np.asarray(rows, np.int64) * shape[1] + columns, return_inverse=True
-    )
-    sums = np.bincount(place_of, values, len(places)).astype(float)
-    rows, columns = np.divmod(places[sums != 0], shape[1])
-    return Sparse(sums[sums != 0], rows, columns, shape)
+def to_scipy(matrix: Sparse) -> Any:
+    """One matrix, with its stored zeros."""
+    return scipy.sparse.coo_array((matrix.values, (matrix.rows, matrix.columns)), matrix.shape)
 
 
-def added(first: Sparse, second: Sparse) -> Sparse:
-    """The sum of two single matrices."""
-    return summed(
-        np.append(first.values, second.values),
-        np.append(first.rows, second.rows),
-        np.append(first.columns, second.columns),
-        first.shape[-2:],
-    )
+def summed(matrix: Any) -> Sparse:
+    """From SciPy's, with repeated positions added up and zeros left out."""
+    matrix = scipy.sparse.coo_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return Sparse.from_scipy(matrix)
 
 
 def symmetric_part(P: Sparse) -> Sparse:
     """(P + P')/2, of one matrix."""
-    return added(P.with_values(P.values / 2), Sparse(P.values / 2, P.columns, P.rows, P.shape[-2:]))
+    half = to_scipy(P) / 2
+    return summed(half + half.T)
 
 
 def mirrored(half: Sparse) -> Sparse:
@@ -72,13 +67,7 @@ def chosen_rows(matrix: Sparse, chosen: NDArray[np.bool_]) -> Sparse:
 
 def stacked(blocks: list[Sparse]) -> Sparse:
     """Single matrices, one below the other."""
-    starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
-    return Sparse(
-        np.concatenate([block.values for block in blocks]),
-        np.concatenate([block.rows + start for block, start in zip(blocks, starts, strict=False)]),
-        np.concatenate([block.columns for block in blocks]),
-        (int(starts[-1]), blocks[0].shape[1]),
-    )
+    return Sparse.from_scipy(scipy.sparse.vstack([to_scipy(block) for block in blocks]))
 
 
 def from_columns(name: str, values: Any, rows: Any, starts: Any, height: int) -> Sparse:

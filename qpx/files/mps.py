@@ -333,12 +333,12 @@ class _Reader:
         else:
             self.listing.remark("QUADOBJ has entries on both sides. None is ignored: they add up.")
             half = matrices.mirrored(half)
-        return matrices.added(half, matrices.symmetric_part(whole))
+        return matrices.summed(sum(map(matrices.to_scipy, (half, matrices.symmetric_part(whole)))))
 
 
 def _is_symmetric(P: Sparse) -> bool:
-    excess = matrices.added(P, Sparse(-P.values, P.columns, P.rows, P.shape[-2:]))
-    return not (abs(excess.values) > _ASYMMETRY * abs(P.values).max(initial=0)).any()
+    excess = matrices.to_scipy(P) - matrices.to_scipy(P).T
+    return not (abs(excess.data) > _ASYMMETRY * abs(P.values).max(initial=0)).any()
 
 
 def _fixed_fields(line: str) -> list[str]:

@@ -31,8 +31,7 @@ def write(parts: dict[str, Any], file: IO[bytes]) -> None:
 def _in_float64(name: str, part: Any) -> Any:
     if inputs.CORE_RANK[name] < 2:
         return part.astype(float)
-    matrix = as_sparse(part)
-    return matrices.summed(matrix.values, matrix.rows, matrix.columns, matrix.shape)
+    return matrices.summed(matrices.to_scipy(as_sparse(part)))
 
 
 def _lines(parts: dict[str, Any]) -> Iterator[str]:

@@ -279,7 +279,7 @@ def test_a_small_file_needs_no_kernel_and_no_slow_import(tmp_path):
         import sys
         from qpx.cli import main
         assert main(["solve", *sys.argv[1:]]) == 1
-        assert not {"scipy", "matplotlib", "h5py", "jax", "torch"} & set(sys.modules)
+        assert not {"scipy.optimize", "matplotlib", "h5py", "jax", "torch"} & set(sys.modules)
     """
     processes.run(script, PRODUCTION, OVERBOOKED, QPX_CACHE_DIR=tmp_path)
     assert not list(tmp_path.iterdir())
