@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # loads scipy.sparse on first use, which dense files never make
 from numpy.typing import NDArray
 
 from qpx.inputs import Sparse
