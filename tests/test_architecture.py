@@ -19,7 +19,15 @@ from tests.paths import PATHS
 ROOT = Path(__file__).parents[1]
 ARRAY_LIBRARIES = {"numpy", "scipy", "jax", "cupy", "cupyx", "torch", "array_api_compat"}
 PEERS = {"daqp", "piqp", "qpax", "moreau", "proxsuite", "clarabel", "osqp"}
-MATHEMATICS = ["methods", "optimality", "numerics", "algebra", "engine/driver.py"]
+MATHEMATICS = [
+    "methods",
+    "optimality",
+    "numerics",
+    "algebra",
+    "bounds",
+    "derivatives",
+    "engine/driver.py",
+]
 
 
 def trees(*paths):
