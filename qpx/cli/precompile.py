@@ -13,7 +13,7 @@ from qpx.engine.options import ACTIVE_SET_IN_KERNELS_UP_TO, Options
 from qpx.inputs import Sparse
 from qpx.problem import Problem
 from qpx.solving import locate, prepare
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu import cache
 
 # A kernel serves every size, but only one choice of constraints. These are the usual choices.
 _USUAL = ("G h", "G h A b", "G h lb", "G h lb ub", "G h A b lb ub", "A b lb", "A b lb ub", "lb ub")
@@ -31,7 +31,7 @@ def compile_kernels(paths: Sequence[Path]) -> Iterator[str]:
                 yield f"compiled for {name}"
         finally:
             pool.shutdown(cancel_futures=True)  # or Ctrl-C would wait for them all
-    yield f"The kernels are in {compiler.cache_directory()}"
+    yield f"The kernels are in {cache.directory()}"
 
 
 def _examples(names: list[str]) -> list[Problem]:

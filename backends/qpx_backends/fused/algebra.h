@@ -12,13 +12,6 @@
 
 #define SETTING(job, k) REAL(((const double *)(job)->parameters)[k])
 #define TABLE(job, k) ((job)->parameters + (job)->parameters[k])
-#ifndef ELAPSED
-#define ELAPSED(job) 0
-#endif
-#ifndef HAS_HOST
-#define prefetch(tile)
-#define is_stopped(job, tile) 0
-#endif
 #define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 
 // An index that is out of range, as that of an idle lane may be, stands for 0.

@@ -1,5 +1,12 @@
 // Indexing and dense linear algebra, with one member a lane. Matrices are row-major.
 
+// What one slot holds. The sparse routines are written in these terms, so they serve every form.
+typedef lanes_real slot_real;
+typedef lanes_int slot_int;
+#define SLOT_REAL REAL
+#define SLOT_MASK MASK
+#define SLOT_ABS ABS
+
 ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) {
   FOR(k, count) UNROLLED FOR(l, LANES) LANE(out[k].i, l) = LANE(from[in_range(m, LANE(index[k].i, l))].i, l);
 }

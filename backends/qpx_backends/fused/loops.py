@@ -115,6 +115,7 @@ class Map(NamedTuple):
     axes: tuple[Axis, ...] = ()
     unrolled: Literal["rows", "columns"] | None = None  # which go four at a time
     transposed: Entry | None = None  # loaded in square blocks; `value` reads it as TRANSPOSED
+    source: Buffer | None = None  # what it copies whole, so that the two may share their memory
 
 
 TRANSPOSED = Register("transposed", "real")
@@ -150,21 +151,13 @@ class Product(NamedTuple):
 
 
 class Call(NamedTuple):
-    """A routine of the headers: a gather, a factorisation, a solve, or an input or output."""
+    """A routine of the headers, such as a gather or a factorisation, or an outlined loop."""
 
     target: Buffer | None
     routine: str
-    parameters: tuple[Any, ...]  # lengths and tables
+    parameters: tuple[Any, ...]  # lengths and tables, or all the arguments of an outlined loop
     operands: tuple[Buffer, ...] = ()
     scratch: Buffer | None = None
-
-
-class Copy(NamedTuple):
-    """A loop that copies a whole buffer, and can be dropped if the two share their memory."""
-
-    target: Buffer
-    source: Buffer
-    loop: Map
 
 
 class Fused(NamedTuple):
@@ -172,13 +165,6 @@ class Fused(NamedTuple):
 
     axis: Axis
     body: tuple[Map | Reduce, ...]
-
-
-class Invoke(NamedTuple):
-    """A call of the kernel's own function of that number."""
-
-    function: int
-    arguments: tuple[Any, ...]  # buffers and lengths
 
 
 class Break(NamedTuple):
@@ -194,22 +180,18 @@ class Block(NamedTuple):
     body: tuple["Statement", ...]
 
 
-Computation: TypeAlias = Map | Reduce | Product | Call | Copy
-Statement: TypeAlias = Computation | Fused | Invoke | Break | Block
+Computation: TypeAlias = Map | Reduce | Product | Call
+Statement: TypeAlias = Computation | Fused | Break | Block
 
 
 def find(kind: type[Part], *items: Any) -> list[Part]:
     """All parts of that kind, at any depth, in their order."""
     found = []
-
-    def visit(parts: tuple[Any, ...]) -> None:
-        for part in parts:
-            if type(part) is kind:
-                found.append(part)
-            if isinstance(part, tuple):
-                visit(part)
-
-    visit(items)
+    for part in items:
+        if type(part) is kind:
+            found.append(part)
+        if isinstance(part, tuple):
+            found += find(kind, *part)
     return found
 
 
@@ -235,4 +217,4 @@ def writes(statement: Computation) -> set[Buffer]:
 
 
 def reads(statement: Computation) -> set[Buffer]:
-    return {statement.source} if isinstance(statement, Copy) else set(find(Buffer, *statement[1:]))
+    return set(find(Buffer, *statement[1:]))

@@ -15,7 +15,7 @@ class Kernel(NamedTuple):
     """One stage of a program."""
 
     recording: Recording
-    functions: list[Function]
+    functions: dict[Function, str]  # with their names
     body: tuple[Statement, ...]
     layout: Layout
 

@@ -4,9 +4,9 @@ import math
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate, chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,23 +29,16 @@ class TableSymbol:
     position: int = 0  # of the parameter that says where its words start
 
 
-class _RecipeFields(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that the kernels of a program depend on. Equal recipes are one object."""
+
     program: Program
     inputs: Any  # a signature's, with ANY, the class `Setting` and `TableSymbol`s for its values
     shared: frozenset[int]
     precision: str
     within: bool  # whether SIMD runs within one member, and not across members
-
-
-class Recipe(_RecipeFields):
-    """All that the kernels of a program depend on."""
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @cached_property
-    def _hash(self) -> int:
-        return tuple.__hash__(self)
+    xla_headers: str | None  # their folder, if the kernels are to be XLA's custom calls too
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +115,15 @@ class Signature:
         words.flags.writeable = False
         return words
 
-    def recipe(self, *, any_shape: bool = False, within: bool = False) -> Recipe:
+    def recipe(
+        self, *, any_shape: bool = False, within: bool = False, xla_headers: str | None = None
+    ) -> Recipe:
         """With a table, a kernel is always for any shape, since its sizes change with the table."""
         shapes = self.shapes
         if any_shape or self.tables:
             shapes = tuple([tuple(map(_any_unless_empty, shape)) for shape in shapes])
-        return _recipe(self.program, self.record, shapes, self.shared, self.precision, within)
+        rest = self.shared, self.precision, within, xla_headers
+        return _recipe(self.program, self.record, shapes, *rest)
 
     def require_kernel(self, most_entries: int) -> None:
         """Raise ValueError if `fuse=True` cannot be met."""
@@ -159,6 +155,6 @@ def _any_unless_empty(length: int) -> int:
 _signature = lru_cache(maxsize=128)(Signature)
 
 
-@lru_cache(maxsize=256)
+@cache
 def _recipe(program: Program, record: Any, shapes: tuple[Shape, ...], *rest: Any) -> Recipe:
     return Recipe(program, rebuild(record, map(Output, shapes)), *rest)

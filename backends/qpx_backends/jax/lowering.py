@@ -122,7 +122,8 @@ def _free_bytes() -> int:
 
 def _custom_calls(signature: Signature) -> list[str]:
     """Register each stage's kernel with XLA, under its file's name."""
-    libraries = kernels.libraries(signature, jax.ffi.include_dir())
+    within, headers = kernels.is_within(signature), jax.ffi.include_dir()
+    libraries = kernels.all_stages(signature.recipe(within=within, xla_headers=headers))
     names = [f"qpx_{Path(library._name).stem}" for library in libraries]
     for name, library in zip(names, libraries, strict=True):
         if name not in _registered:

@@ -31,7 +31,7 @@ INLINE Elimination elimination_of(const int32_t *t) {
 }
 
 // SIMD runs across members. With a single member on a CPU, it runs across a pack of rows instead.
-#if LANES == 1 && !defined(WARP)
+#if !defined(WARP) && MEMBERS == 1
 #define PACK (32 / (long)sizeof(real))
 #define PACKS 2
 #define ACROSS 4
@@ -47,10 +47,10 @@ typedef real pack __attribute__((vector_size(32), aligned(sizeof(real))));
 #define PACKS TILE
 #endif
 #define ACROSS PACKS
-typedef lanes_real pack;
+typedef slot_real pack;
 #define PACK_AT(place) (place)->r
 #define OF_PACK(rows, p) (rows)
-#define NO_PACK REAL(0)
+#define NO_PACK SLOT_REAL(0)
 #endif
 #define DOWN (PACKS * PACK)
 
@@ -64,13 +64,13 @@ typedef struct {
 #define PLACE(node, row) (*(int32_t *)((node)->places + (row)))
 
 // Subtracts u u' / d from the supernode, for a column u that has `count` rows left.
-INLINE void subtract_column(Supernode *node, const slot *u, lanes_real inverse, const int32_t *rows, long count, long inside) {
+INLINE void subtract_column(Supernode *node, const slot *u, slot_real inverse, const int32_t *rows, long count, long inside) {
   FOR(j, inside) {
     long at = PLACE(node, rows[j]);
     slot *target = node->column[at];
-    lanes_real scaled = u[j].r * inverse, square = scaled * u[j].r;
+    slot_real scaled = u[j].r * inverse, square = scaled * u[j].r;
     target[at].r -= square;
-    node->terms[rows[j]].r += ABS(square);
+    node->terms[rows[j]].r += SLOT_ABS(square);
     for (long i = j + 1; i < count; i++) target[PLACE(node, rows[i])].r -= scaled * u[i].r;
   }
 }
@@ -86,7 +86,7 @@ INLINE void subtract_tile(slot *const *target, const slot *const *u, const slot 
     pack entries[PACKS];
     UNROLLED FOR(i, PACKS) entries[i] = PACK_AT(u[k] + i0 + i * PACK);
     UNROLLED FOR(j, across) {
-      lanes_real factor = scaled[k * ACROSS + j].r;
+      slot_real factor = scaled[k * ACROSS + j].r;
       UNROLLED FOR(i, PACKS) sum[j][i] += entries[i] * factor;
     }
   }
@@ -107,12 +107,12 @@ ROUTINE void subtract_product(Supernode *node, const slot *const *u, const slot 
   slot *target[WIDEST];
   for (long j0 = 0; j0 < inside; j0 += ACROSS) {
     slot *scaled = node->scaled + j0 * depth;
-    lanes_real terms[ACROSS];
-    UNROLLED FOR(j, ACROSS) terms[j] = REAL(0);
+    slot_real terms[ACROSS];
+    UNROLLED FOR(j, ACROSS) terms[j] = SLOT_REAL(0);
     FOR(k, depth) {
       const slot *entries = u[k] + j0;
-      lanes_real reciprocal = inverse[k]->r;
-      UNROLLED FOR(j, ACROSS) terms[j] += ABS((scaled[k * ACROSS + j].r = entries[j].r * reciprocal) * entries[j].r);
+      slot_real reciprocal = inverse[k]->r;
+      UNROLLED FOR(j, ACROSS) terms[j] += SLOT_ABS((scaled[k * ACROSS + j].r = entries[j].r * reciprocal) * entries[j].r);
     }
     UNROLLED FOR(j, ACROSS) if (j0 + j < inside) {
       node->terms[rows[j0 + j]].r += terms[j];
@@ -132,15 +132,15 @@ ROUTINE void subtract_product(Supernode *node, const slot *const *u, const slot 
 
 // Subtracts u u' / d, for the `count` entries below a pivot, which stay in registers. The targets
 // are listed from the last row up, so that one list serves all columns of a supernode.
-ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, lanes_real inverse, const int32_t *last_row,
+ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, slot_real inverse, const int32_t *last_row,
                             long count, const int32_t *target) {
-  lanes_real u[2 * HALF_SHORT];
+  slot_real u[2 * HALF_SHORT];
 #define EACH_SHORT(i) UNROLLED FOR(half, 2) UNROLLED for (long i = half * HALF_SHORT; i < (half + 1) * HALF_SHORT; i++)
   EACH_SHORT(j) {
     if (j == count) return;
-    lanes_real scaled = (u[j] = last[-j].r) * inverse;
+    slot_real scaled = (u[j] = last[-j].r) * inverse;
     EACH_SHORT(i) if (i <= j) U[target[j * (j + 1) / 2 + i]].r -= scaled * u[i];
-    terms[last_row[-j]].r += ABS(scaled * u[j]);
+    terms[last_row[-j]].r += SLOT_ABS(scaled * u[j]);
   }
 }
 
@@ -173,14 +173,14 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
   const slot *blocks[3] = {block0, block1, block2}, *u[WIDEST], *inverse[WIDEST];
   Supernode node;
   node.places = scratch, node.terms = scratch + e.n, node.scaled = scratch + 2 * e.n;
-  FOR(i, e.n) node.terms[i].r = REAL(0);
-  for (long at = 0, end = e.start[e.n]; at < end; at++) U[at].r = REAL(0);
+  FOR(i, e.n) node.terms[i].r = SLOT_REAL(0);
+  for (long at = 0, end = e.start[e.n]; at < end; at++) U[at].r = SLOT_REAL(0);
   FOR(b, 3) {
     const int32_t *place = e.places + e.block_start[b];
     for (long at = 0, end = e.block_start[b + 1] - e.block_start[b]; at < end; at++) U[place[at]].r = blocks[b][at].r;
   }
 
-  lanes_int finite = INT(-1), positives = INT(0);
+  slot_int positives = {0}, finite = ~positives;
   FOR(p, e.supernodes) {
     long first = e.first[p], width = e.first[p + 1] - first, height = e.start[first + 1] - e.start[first];
     const int32_t *rows = e.rows + e.list[first], listed = e.target_start[p];
@@ -193,23 +193,24 @@ ROUTINE void sparse_factor(const int32_t *table, slot *U, const slot *diagonal, 
       }
       slot *column = U + e.start[first + j];
       long row = rows[j], below = height - j - 1;
-      lanes_real pivot = column->r + diagonal[row].r;
-      pivot += (row < e.positives ? margin[0].r : margin[1].r) * (node.terms[row].r + ABS(pivot));
-      lanes_real reciprocal = column->r = REAL(1) / pivot;
-      finite &= MASK(ABS(pivot + reciprocal) < REAL(INF));
-      positives -= MASK(pivot > REAL(0));
+      slot_real pivot = column->r + diagonal[row].r;
+      pivot += (row < e.positives ? margin[0].r : margin[1].r) * (node.terms[row].r + SLOT_ABS(pivot));
+      slot_real reciprocal = column->r = SLOT_REAL(1) / pivot;
+      finite &= SLOT_MASK(SLOT_ABS(pivot + reciprocal) < SLOT_REAL(INF));
+      positives -= SLOT_MASK(pivot > SLOT_REAL(0));
       if (listed >= 0) eliminate_short(U, node.terms, column + below, reciprocal, rows + height - 1, below, e.targets + listed);
       else for (long next = 1; j + next < end; next++) {
         slot *target = node.column[j + next] + j;
-        lanes_real scaled = column[next].r * reciprocal;
-        node.terms[rows[j + next]].r += ABS(scaled * column[next].r);
+        slot_real scaled = column[next].r * reciprocal;
+        node.terms[rows[j + next]].r += SLOT_ABS(scaled * column[next].r);
         long i = next;
         for (; i + PACK <= below + 1; i += PACK) PACK_AT(target + i) -= PACK_AT(column + i) * scaled;
         for (; i <= below; i++) target[i].r -= column[i].r * scaled;
       }
     }
   }
-  U->r = IF_real(finite & MASK(positives == INT(e.positives)), REAL(1), REAL(0));
+  U->r = SLOT_REAL(1);
+  U->i &= finite & SLOT_MASK(positives == (integer)e.positives);
 }
 
 // Four columns of a supernode share their rows, and so their loads and stores of x.
@@ -222,20 +223,20 @@ ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const sl
     const slot *u = U + e.start[k];
     for (; k + 4 <= end; k += 4, u += 4 * count - 6, rows += 4, count -= 4) {
       const slot *column[4] = {u, u + count - 1, u + 2 * count - 3, u + 3 * count - 6};
-      lanes_real known[4];
+      slot_real known[4];
       UNROLLED FOR(j, 4) {
-        lanes_real rest = x[rows[j]].r;
+        slot_real rest = x[rows[j]].r;
         UNROLLED FOR(l, j) rest -= column[l][j].r * known[l];
         known[j] = (x[rows[j]].r = rest) * column[j][j].r;
       }
       for (long i = 4; i < count; i++) {
-        lanes_real rest = x[rows[i]].r;
+        slot_real rest = x[rows[i]].r;
         UNROLLED FOR(j, 4) rest -= column[j][i].r * known[j];
         x[rows[i]].r = rest;
       }
     }
     for (; k < end; k++, u += count--, rows++) {
-      lanes_real known = x[rows[0]].r * u->r;
+      slot_real known = x[rows[0]].r * u->r;
       for (long i = 1; i < count; i++) x[rows[i]].r -= u[i].r * known;
     }
   }
@@ -246,19 +247,19 @@ ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const sl
     const slot *u = U + e.start[k];
     for (; k - 3 >= first; k -= 4, rows -= 4, u -= 4 * count + 10, count += 4) {
       const slot *column[4] = {u, u - count, u - 2 * count - 1, u - 3 * count - 3};
-      lanes_real rest[4];
+      slot_real rest[4];
       UNROLLED FOR(j, 4) rest[j] = x[rows[-j]].r;
       for (long i = count - 1; i > 0; i--) {
-        lanes_real known = x[rows[i]].r;
+        slot_real known = x[rows[i]].r;
         UNROLLED FOR(j, 4) rest[j] -= column[j][i].r * known;
       }
       UNROLLED FOR(j, 4) {
-        lanes_real known = x[rows[-j]].r = rest[j] * column[j][-j].r;
+        slot_real known = x[rows[-j]].r = rest[j] * column[j][-j].r;
         UNROLLED FOR(l, 4) if (l > j) rest[l] -= column[l][-j].r * known;
       }
     }
     for (; k >= first; k--, rows--, u -= ++count) {
-      lanes_real even = x[rows[0]].r, odd = REAL(0);
+      slot_real even = x[rows[0]].r, odd = SLOT_REAL(0);
       long i = count - 1;
       for (; i > 1; i -= 2) odd -= u[i].r * x[rows[i]].r, even -= u[i - 1].r * x[rows[i - 1]].r;
       if (i) odd -= u[1].r * x[rows[1]].r;

@@ -7,14 +7,16 @@ from qpx_backends.sparse.interface import SparseOperations
 from qpx_backends.sparse.kkt import KKTPattern
 from qpx_backends.sparse.pattern import Pattern
 
+_MIRRORS = 2  # the list of a pattern's table that follows those of the two axes
+
 
 class Recorded(SparseOperations):
     """Calls of the routines in products.h and ldl.h."""
 
     def gather(self, pattern: Pattern, vector: Array, axis: int) -> Array:
-        routine = "sparse_of_columns" if axis else "sparse_of_rows"
         vector = self.xp.broadcast_to(vector, (pattern.sizes[axis],))
-        return self.backend.call(routine, pattern, vector, shape=(pattern.sizes.entries,))
+        shape = (pattern.sizes.entries,)
+        return self.backend.call("sparse_gather", pattern, axis, vector, shape=shape)
 
     def sums(self, pattern: Pattern, values: Array, axis: int) -> Array:
         routine = "sparse_column_sums" if axis else "sparse_row_sums"
@@ -26,7 +28,7 @@ class Recorded(SparseOperations):
         return self.backend.call(routine, pattern, values, vector, shape=(pattern.sizes[axis],))
 
     def mirrored(self, pattern: Pattern, values: Array) -> Array:
-        return self.backend.call("sparse_mirrored", pattern, values, shape=values.shape)
+        return self.backend.call("sparse_gather", pattern, _MIRRORS, values, shape=values.shape)
 
     def diagonal(self, pattern: Pattern, values: Array) -> Array:
         return self.backend.call("sparse_diagonal", pattern, values, shape=(pattern.sizes.rows,))

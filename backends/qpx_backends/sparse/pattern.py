@@ -108,7 +108,7 @@ def _by_column(pattern: Pattern) -> Indices:
 def _words(pattern: Pattern) -> Indices:
     """The table that products.h reads."""
     m, n = pattern.size
-    parts: list[Any] = [pattern.sizes, starts_of(pattern.rows, m), pattern.columns, pattern.rows]
+    parts: list[Any] = [pattern.sizes, starts_of(pattern.rows, m), pattern.rows, pattern.columns]
     return np.concatenate([*parts, pattern.by_column] if m == n else parts, dtype=np.int32)
 
 

@@ -1,19 +1,19 @@
 // Routines on a matrix's entries, in the order of its pattern. All lanes share the pattern.
-// Its table has the three sizes, where each row starts, and then three lists over the entries.
+// Its table has the three sizes, where each row starts, and then three lists over the entries:
+// their rows, their columns and, if the pattern is square, the entries in their transposed places.
 
 #define ROWS_OF(table) (table)[0]
 #define COLUMNS_OF(table) (table)[1]
 #define ENTRIES_OF(table) (table)[2]
 #define ROW_STARTS(table) ((table) + 3)
-#define ENTRY_COLUMNS(table) (ROW_STARTS(table) + ROWS_OF(table) + 1)
-#define ENTRY_ROWS(table) (ENTRY_COLUMNS(table) + ENTRIES_OF(table))
-#define ENTRY_MIRRORS(table) (ENTRY_ROWS(table) + ENTRIES_OF(table))  // of a square pattern only
+#define ENTRY_ROWS(table) (ROW_STARTS(table) + ROWS_OF(table) + 1)
+#define ENTRY_COLUMNS(table) (ENTRY_ROWS(table) + ENTRIES_OF(table))
 
 ROUTINE void sparse_times(const int32_t *table, slot *out, const slot *values, const slot *x) {
   const int32_t *start = ROW_STARTS(table), *column = ENTRY_COLUMNS(table);
   long e = 0, rows = ROWS_OF(table);
   FOR(i, rows) {
-    lanes_real even = REAL(0), odd = REAL(0);  // two sums hide each other's latency
+    slot_real even = SLOT_REAL(0), odd = SLOT_REAL(0);  // two sums hide each other's latency
     long end = start[i + 1];
     for (; e + 1 < end; e += 2) {
       even += values[e].r * x[column[e]].r;
@@ -27,9 +27,9 @@ ROUTINE void sparse_times(const int32_t *table, slot *out, const slot *values, c
 ROUTINE void sparse_transposed_times(const int32_t *table, slot *out, const slot *values, const slot *w) {
   const int32_t *start = ROW_STARTS(table), *column = ENTRY_COLUMNS(table);
   long e = 0, rows = ROWS_OF(table), columns = COLUMNS_OF(table);
-  FOR(j, columns) out[j].r = REAL(0);
+  FOR(j, columns) out[j].r = SLOT_REAL(0);
   FOR(i, rows) {
-    lanes_real weight = w[i].r;
+    slot_real weight = w[i].r;
     for (long end = start[i + 1]; e < end; e++) out[column[e]].r += values[e].r * weight;
   }
 }
@@ -37,7 +37,7 @@ ROUTINE void sparse_transposed_times(const int32_t *table, slot *out, const slot
 ROUTINE void sparse_row_sums(const int32_t *table, slot *out, const slot *values) {
   const int32_t *start = ROW_STARTS(table);
   FOR(i, ROWS_OF(table)) {
-    lanes_real sum = REAL(0);
+    slot_real sum = SLOT_REAL(0);
     for (long e = start[i]; e < start[i + 1]; e++) sum += values[e].r;
     out[i].r = sum;
   }
@@ -46,25 +46,19 @@ ROUTINE void sparse_row_sums(const int32_t *table, slot *out, const slot *values
 ROUTINE void sparse_column_sums(const int32_t *table, slot *out, const slot *values) {
   const int32_t *column = ENTRY_COLUMNS(table);
   long entries = ENTRIES_OF(table), columns = COLUMNS_OF(table);
-  FOR(j, columns) out[j].r = REAL(0);
+  FOR(j, columns) out[j].r = SLOT_REAL(0);
   FOR(e, entries) out[column[e]].r += values[e].r;
 }
 
-INLINE void look_up(long count, const int32_t *index, slot *out, const slot *from) {
-  FOR(e, count) out[e].r = from[index[e]].r;
-}
-ROUTINE void sparse_of_rows(const int32_t *table, slot *out, const slot *vector) {
-  look_up(ENTRIES_OF(table), ENTRY_ROWS(table), out, vector);
-}
-ROUTINE void sparse_of_columns(const int32_t *table, slot *out, const slot *vector) {
-  look_up(ENTRIES_OF(table), ENTRY_COLUMNS(table), out, vector);
-}
-ROUTINE void sparse_mirrored(const int32_t *table, slot *out, const slot *values) {
-  look_up(ENTRIES_OF(table), ENTRY_MIRRORS(table), out, values);
+// `list` is the number of one of the three lists.
+ROUTINE void sparse_gather(const int32_t *table, long list, slot *out, const slot *from) {
+  long entries = ENTRIES_OF(table);
+  const int32_t *index = ENTRY_ROWS(table) + list * entries;
+  FOR(e, entries) out[e].r = from[index[e]].r;
 }
 
 ROUTINE void sparse_diagonal(const int32_t *table, slot *out, const slot *values) {
   const int32_t *row = ENTRY_ROWS(table), *column = ENTRY_COLUMNS(table);
-  FOR(i, ROWS_OF(table)) out[i].r = REAL(0);
+  FOR(i, ROWS_OF(table)) out[i].r = SLOT_REAL(0);
   FOR(e, ENTRIES_OF(table)) if (row[e] == column[e]) out[row[e]].r = values[e].r;
 }

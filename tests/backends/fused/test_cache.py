@@ -61,9 +61,9 @@ def test_on_windows_the_cache_is_in_the_profile_and_is_trusted_only_there(tmp_pa
     monkeypatch.delattr(os, "geteuid", raising=False)
     monkeypatch.delenv("USERPROFILE", raising=False)
     monkeypatch.setenv("LOCALAPPDATA", str(tmp_path / "local"))
-    assert compiler.cached("key", lambda: b"outside") == b"outside"
+    assert cache.cached("key", lambda: b"outside") == b"outside"
     monkeypatch.delenv("QPX_CACHE_DIR")
-    assert [compiler.cached("key", text.encode) for text in "ab"] == [b"a", b"a"]
+    assert [cache.cached("key", text.encode) for text in "ab"] == [b"a", b"a"]
     assert [file.parent for file in tmp_path.rglob("*.bin")] == [tmp_path / "local" / "qpx"]
 
 

@@ -15,7 +15,7 @@ import pytest
 
 import qpx
 from qpx_backends import Mode, Output, registry
-from qpx_backends.fused.cpu import compiler, kernels
+from qpx_backends.fused.cpu import compiler
 from qpx_backends.fused.render.cpu import cpu_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.tree import tree_map
@@ -89,7 +89,7 @@ def test_every_vector_width(vector_bytes, monkeypatch):
     # A compiler splits vectors that are wider than the host's.
     if vector_bytes == 32 and compiler.vector_bytes() < 32:
         pytest.skip("this CPU has no AVX2")
-    monkeypatch.setattr(kernels, "vector_bytes", lambda _: vector_bytes)
+    monkeypatch.setattr(compiler, "vector_bytes", lambda **_: vector_bytes)
     for count in (1, 19):
         check_algebra(vector_bytes // 8 + 1, np.float64, count)
 

@@ -5,7 +5,7 @@ import pytest
 
 from qpx_backends import Setting
 from qpx_backends.fused import loops
-from qpx_backends.fused.loops import Apply, Axis, Block, Break, Call, Copy, Fused, Index, Map, find
+from qpx_backends.fused.loops import Apply, Axis, Block, Break, Call, Fused, Index, Map, find
 from qpx_backends.fused.lower.across import AcrossMembers
 from qpx_backends.fused.lower.base import axes_of, entry, index_of
 from qpx_backends.fused.lower.within import WithinMember
@@ -47,7 +47,6 @@ def test_a_statement_says_what_it_reads_and_writes():
         (assign(z, x, y), {z}, {x, y}),
         (assign(x, x, y), {x}, {x, y}),
         (Call(z, "solve_lower", (5,), (x, y)), {z}, {x, y}),
-        (Copy(y, x, assign(y, x)), {y}, {x}),
         (output(x), set(), {x}),
     ]:
         assert (loops.writes(statement), loops.reads(statement)) == (written, read)
@@ -120,7 +119,7 @@ def test_integers_never_take_the_place_of_reals():
 @pytest.mark.parametrize("read_later", [False, True])
 def test_a_copy_is_dropped_only_if_its_source_dies_in_it(read_later):
     x, y = buffers(2)
-    body = [assign(x), Copy(y, x, assign(y, x)), output(y, *[x] * read_later)]
+    body = [assign(x), assign(y, x)._replace(source=x), output(y, *[x] * read_later)]
     lay_out(body)
     assert (x.offset != y.offset) == read_later
     assert len(outline(body)[1]) == 2 + read_later
@@ -143,8 +142,8 @@ def test_loops_that_differ_only_in_buffers_and_sizes_are_one_function():
     functions, body = outline([assign(B, A), Block("loop", (assign(D, C), assign(t, s)))])
     first, (_, (second, scalar)) = body
     assert len(functions) == 1 and scalar == assign(t, s)
-    assert (first.arguments[:2], second.arguments[:2]) == ((B, A), (D, C))
-    assert sorted(map(str, first.arguments[2:])) == ["n0", "n1", "n1"]  # one stride, two lengths
+    assert (first.parameters[:2], second.parameters[:2]) == ((B, A), (D, C))
+    assert sorted(map(str, first.parameters[2:])) == ["n0", "n1", "n1"]  # one stride, two lengths
 
 
 def test_loops_that_compute_differently_are_not():
@@ -163,11 +162,11 @@ def test_loops_that_compute_differently_are_not():
 # Lowering
 
 
-def lowered(form, compute, *shapes, results=1):
+def lowered(form, compute, *shapes, results=1, shared=()):
     inputs = (*(np.ones((2, *shape)) for shape in shapes), Setting(1))
-    recipe = Signature.of(Function(compute, results), inputs, 1, "float64").recipe()
+    recipe = Signature.of(Function(compute, results), inputs, 1, "float64").recipe(within=True)
     recording = record(recipe, 0)
-    return form.lower(recording.top, recording.outputs, set())
+    return form.lower(recording.top, recording.outputs, set(shared))
 
 
 def test_within_a_member_vectors_run_along_the_rows_of_a_matrix():
@@ -190,3 +189,17 @@ def test_carries_need_a_temporary_only_if_they_form_a_cycle(swaps):
 
     _, loop = find(Block, *lowered(WithinMember(4), iterate, (8,), results=2))
     assert len([each for each in find(Map, loop) if each.axes]) == 2 + swaps
+
+
+@pytest.mark.parametrize("reads", ["shared", "own", "clock"])
+def test_a_branch_comes_before_the_tiles_only_if_all_that_it_reads_is_shared(reads):
+    def branch(backend, own, shared, limit):
+        update = {
+            "shared": lambda: -shared,
+            "own": lambda: own,
+            "clock": lambda: shared * backend.overdue(limit),
+        }
+        return (own + backend.cond(limit > 0, update[reads], shared),)
+
+    *before, tiles = lowered(WithinMember(4), branch, (8,), (8,), shared=[1])
+    assert len(find(Block, *before if reads == "shared" else tiles.body)) == 1

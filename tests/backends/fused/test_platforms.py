@@ -101,11 +101,11 @@ def test_what_the_driver_does_not_load_links_for_windows(tmp_path):
     windows = TARGETS["windows"]
     windows = replace(windows, compiler=(*windows.compiler, "-O1", "-I", jax.ffi.include_dir()))
     program, inputs, _ = prepared("fixed-batch-32", 3)
-    recipe = Signature.of(program, inputs, 1, "float32").recipe()
+    recipe = Signature.of(program, inputs, 1, "float32").recipe(xla_headers=jax.ffi.include_dir())
     sources = {
         "qpx_method": header("cpu/call.h") + header("cpu/python.c"),
         "count_columns": header("../sparse/tree.c"),
-        "qpx_xla": cpu_source(recipe, 0, windows.vector_bytes, xla=True),
+        "qpx_xla": cpu_source(recipe, 0, windows.vector_bytes),
     }
     for k, (export, source) in enumerate(sources.items()):
         assert export.encode() in windows.build(source, tmp_path, f"library{k}").read_bytes()

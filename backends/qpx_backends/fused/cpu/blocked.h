@@ -1,6 +1,12 @@
 // Indexing and dense linear algebra for one member: the routines of dense.h, with SIMD along
 // the rows. A matrix has PADDED(m) rows of PADDED(n) slots.
 
+typedef real slot_real;
+typedef integer slot_int;
+#define SLOT_REAL(x) ((real)(x))
+#define SLOT_MASK(comparison) (-(integer)(comparison))
+#define SLOT_ABS(x) MATH(fabs)(x)
+
 ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *index) {
   FOR(k, count) out[k] = from[in_range(m, index[k].i)];
 }

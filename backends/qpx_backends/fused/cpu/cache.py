@@ -8,6 +8,7 @@ import hashlib
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,6 +43,14 @@ def save(content: bytes, entry: Path) -> None:
             with suppress(FileNotFoundError):
                 _clear_if_damaged(entry)
             _add(content + hashlib.sha256(content).digest(), entry)
+
+
+def cached(identity: object, make: Callable[[], bytes]) -> bytes:
+    """What `make` returns, which must depend on `identity` alone."""
+    entry = entry_for(identity, ".bin")
+    if (made := read(entry)) is None:
+        save(made := make(), entry)
+    return made
 
 
 def is_private(path: Path) -> bool:

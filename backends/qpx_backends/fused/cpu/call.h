@@ -32,5 +32,4 @@ static inline double now(void) {
 }
 #endif
 
-#define HAS_HOST  // so tiles.h defines prefetch and is_stopped
 #define ELAPSED(job) (now() - (job)->began)

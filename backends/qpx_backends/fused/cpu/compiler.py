@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, partial
 from importlib.util import find_spec
@@ -30,8 +30,6 @@ _FLAGS = shlex.split(
 )
 _WINDOWS_LIBRARIES = shlex.split("-s -nostdlib -lucrtbase -lkernel32")  # see windows.c
 _PROBE = "#include <stdlib.h>\nint works;"
-
-cache_directory = disk.directory
 
 
 class CompilerError(RuntimeError):
@@ -94,11 +92,12 @@ def cpu_features() -> tuple[str, ...]:
     return (platform.machine(), *features)
 
 
-def vector_bytes() -> int:
+def vector_bytes(*, within: bool = False) -> int:
     """The width of the vectors to use. NEON's and SSE's are 16 bytes."""
     features = cpu_features()
-    # AMD's Zen 4 runs 64 bytes as two halves, so they would only double the pressure on the cache.
-    if "AVX512_SKX" in features and "sse4a" not in features:
+    # AMD's Zen 4 runs 64 bytes as two halves, so across members they would only double the
+    # pressure on the cache. Within one member they add nothing to its memory.
+    if "AVX512_SKX" in features and (within or "sse4a" not in features):
         return 64
     return 32 if "AVX2" in features else 16
 
@@ -106,14 +105,6 @@ def vector_bytes() -> int:
 def load(source: str, extra_flags: Sequence[str] = (), parts: int = 1) -> ctypes.CDLL:
     """The library that `source` compiles to. See `build` for `parts`."""
     return _load(_with_flags(find_compiler(), extra_flags), source, parts)
-
-
-def cached(identity: object, make: Callable[[], bytes]) -> bytes:
-    """What another compiler makes, kept in the same cache."""
-    entry = disk.entry_for(identity, ".bin")
-    if (made := disk.read(entry)) is None:
-        disk.save(made := make(), entry)
-    return made
 
 
 def build(command: Sequence[str], source: str, library: Path, parts: int = 1) -> None:

@@ -6,12 +6,13 @@ import sys
 import threading
 import warnings
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from qpx_backends.fused.cpu import cache as disk
 from qpx_backends.fused.cpu import compiler
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cpu.once import once
@@ -93,7 +94,7 @@ def _notice_if_slow() -> Iterator[None]:
         global _announced
         if not _announced:
             _announced = True
-            folder = compiler.cache_directory()
+            folder = disk.directory()
             print(f"qpx: compiling a kernel, to be kept in {folder}", file=sys.stderr, flush=True)
 
     timer = threading.Timer(_QUIET_SECONDS, announce)
@@ -105,49 +106,32 @@ def _notice_if_slow() -> Iterator[None]:
         timer.cancel()
 
 
-def vector_bytes(recipe: Recipe) -> int:
-    """Within one member the widest vectors are best, since they add nothing to its memory."""
-    widest = recipe.within and "AVX512_SKX" in compiler.cpu_features()
-    return 64 if widest else compiler.vector_bytes()
-
-
-def _source(*arguments: Any, xla: bool) -> str:
-    from qpx_backends.fused.render.cpu import cpu_source  # a warm cache needs no generator
-
-    return cpu_source(*arguments, xla=xla)
-
-
 @once
-def _library(recipe: Recipe, stage: int, xla_headers: str | None) -> ctypes.CDLL:
+def library(recipe: Recipe, stage: int) -> ctypes.CDLL:
+    """One stage's kernel."""
+    arguments = recipe, stage, compiler.vector_bytes(within=recipe.within)
+
+    def generate() -> str:
+        from qpx_backends.fused.render.cpu import cpu_source  # a warm cache needs no generator
+
+        return cpu_source(*arguments)
+
     with _notice_if_slow():
-        pool, xla = runtime().pool, xla_headers is not None
-        arguments = recipe, stage, vector_bytes(recipe)
-        source = cached_source((*arguments, xla), partial(_source, *arguments, xla=xla))
-        loaded = compiler.load(source, ["-I", xla_headers] if xla_headers else [], _PARTS)
+        pool, flags = runtime().pool, ["-I", recipe.xla_headers] if recipe.xla_headers else []
+        loaded = compiler.load(cached_source(arguments, generate), flags, _PARTS)
     for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
     return loaded
 
 
-def library(recipe: Recipe, stage: int, xla_headers: str | None = None) -> ctypes.CDLL:
-    """One stage's kernel. With the folder of XLA's headers, it is a custom call too."""
-    return _library(recipe, stage, xla_headers)
-
-
 @cache
-def all_stages(recipe: Recipe, xla_headers: str | None = None) -> list[ctypes.CDLL]:
+def all_stages(recipe: Recipe) -> list[ctypes.CDLL]:
     """The kernels of all stages, compiled side by side."""
     from concurrent.futures import ThreadPoolExecutor  # slow to import
 
     runtime()
-    build: Callable[[int], ctypes.CDLL] = partial(library, recipe, xla_headers=xla_headers)
     with ThreadPoolExecutor() as executor:
-        return list(executor.map(build, range(len(recipe.program.stages))))
-
-
-def libraries(signature: Signature, xla_headers: str) -> list[ctypes.CDLL]:
-    """The custom calls for shapes that will come again."""
-    return all_stages(signature.recipe(within=is_within(signature)), xla_headers)
+        return list(executor.map(partial(library, recipe), range(len(recipe.program.stages))))
 
 
 def is_within(signature: Signature) -> bool:

@@ -14,7 +14,7 @@ from enum import Enum
 from functools import cache
 from typing import Any
 
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu.cache import cached
 
 _OWN_PACKAGES = ("qpx", "qpx_backends")
 _IMPORTED = time.time()
@@ -61,7 +61,7 @@ def _fingerprint() -> str:
 def cached_source(key: Any, make: Callable[[], str]) -> str:
     """The text that `make` returns, which must depend on `key` and on our source alone."""
     try:
-        identity = repr((_describe(key), _fingerprint()))
+        identity = _describe(key), _fingerprint()
     except (_Uncacheable, OSError):
         return make()
-    return compiler.cached(identity, lambda: make().encode()).decode()
+    return cached(identity, lambda: make().encode()).decode()

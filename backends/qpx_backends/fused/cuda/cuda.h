@@ -38,6 +38,8 @@ typedef struct {
   long long batch[AXES], strides[INPUTS][AXES];  // in members; 0 along an axis that is shared
 } Job;
 typedef struct { long long member; } Tile;
+#define prefetch(tile)
+#define is_stopped(job, tile) 0
 
 INLINE unsigned long long nanoseconds() {
   unsigned long long now;

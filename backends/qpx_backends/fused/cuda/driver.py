@@ -5,13 +5,12 @@ there.
 """
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
 
-from qpx_backends.fused.cpu.compiler import CompilerError, cached
+from qpx_backends.fused.cpu.cache import cached
+from qpx_backends.fused.cpu.compiler import CompilerError
 
 _REMEDY = (
     "Install them with pip install 'qpx-solver[kernels-cuda13]', or kernels-cuda12 for CUDA 12, "
@@ -93,15 +92,6 @@ def _context(device: int) -> Any:
     return _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", device))
 
 
-@contextmanager
-def _on(device: int) -> Iterator[None]:
-    _call("cuCtxPushCurrent", _context(device))
-    try:
-        yield
-    finally:
-        _call("cuCtxPopCurrent")
-
-
 @cache
 def _module(source: str, device: int) -> Any:
     return _call("cuModuleLoadData", binary(source, capability(device)))
@@ -117,6 +107,9 @@ def launch(
 ) -> None:
     """Put a kernel of one argument on a stream. The first call on a device loads it."""
     arguments = (ctypes.c_char_p * 1)(argument)  # the driver has copied them when it returns
-    with _on(device):
+    _call("cuCtxPushCurrent", _context(device))
+    try:
         function, shape = _function(source, name, device), (blocks, 1, 1, threads, 1, 1)
         _call("cuLaunchKernel", function, *shape, 0, stream, ctypes.addressof(arguments), 0)
+    finally:
+        _call("cuCtxPopCurrent")

@@ -6,6 +6,7 @@ The library allocates all memory and names the stream. This code sees only addre
 import math
 import struct
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class Plan(NamedTuple):
         batches = [(1,) * (axes - len(own)) + tuple(own) for own in batches]
         batch = np.broadcast_shapes(*batches)
         strides = [math.prod(own[k + 1 :]) * (own[k] > 1) for own in batches for k in range(axes)]
-        recipe = signature.recipe()._replace(shared=frozenset())  # strides take care of those
+        recipe = replace(signature, shared=frozenset()).recipe()  # strides take care of those
         sources = [cuda_source(recipe, stage, axes) for stage in range(len(recipe.program.stages))]
         count, slots = math.prod(batch), max(each.workspace(signature) for each in sources)
         block_bytes = THREADS_PER_BLOCK * max(1, slots) * np.dtype(signature.precision).itemsize

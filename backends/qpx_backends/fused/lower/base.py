@@ -173,7 +173,7 @@ class Lowering(ABC):
                 buffer, source = self.allocate(carry.shape, carry.dtype), self.buffers.get(first)
                 loop = self.map(buffer, first)
                 is_copy = source in loops.reads(loop)  # and not of a packed form of it
-                before.append(loops.Copy(buffer, source, loop) if source and is_copy else loop)
+                before.append(loop._replace(source=source) if is_copy else loop)
                 self.buffers[carry], updates[buffer] = buffer, update
         self.current = block
         body = self.nodes(block.nodes[: block.guard])

@@ -84,37 +84,28 @@ def _is_inlined(node: Node, reads: int) -> bool:
 
 def _is_index_formula(node: Node, depth: int = 3) -> bool:
     """Whether a node is a short expression of its index alone, such as a mask of the diagonal."""
-    return node.is_constant or (
-        depth > 0
-        and node.op in (*_ALWAYS_INLINED, "map")
-        and all(_is_index_formula(arg, depth - (node.op == "map")) for arg in node.args)
-    )
+    if depth == 0 or node.op not in (*_ALWAYS_INLINED, "map"):
+        return node.op == "constant"
+    return all(_is_index_formula(arg, depth - (node.op == "map")) for arg in node.args)
 
 
 def uniform_nodes(top: Block, needed: set[Node], shared: set[int]) -> set[Node]:
     """The outermost nodes that depend on shared inputs alone. They come before the tiles."""
-    uniform: set[Node] = set()
+    varying: set[Node] = set()
 
-    def outside(block: Block) -> Iterable[Node]:
-        """What a block reads, at any depth."""
-        yield block.live  # type: ignore[misc]
-        for node in block.nodes:
-            if node in needed:
-                yield from node.args
-                yield from outside(node.detail) if node.op == "block" else ()
+    def visit(block: Block) -> None:
+        for node in filter(needed.__contains__, block.nodes):
+            if node.op == "block":  # it moves as a whole or not at all
+                inner = node.detail
+                visit(inner)
+                parts = *node.args, inner.live, *inner.nodes, *inner.updates
+                varies = not varying.isdisjoint(parts)
+            elif node.op == "input":
+                varies = node.detail not in shared
+            else:
+                varies = node.op == "clock" or not varying.isdisjoint(node.args)
+            if varies:
+                varying.add(node)
 
-    for node in top.nodes:
-        if node not in needed:
-            continue
-        inputs = [*node.args]
-        if node.op == "block":
-            inputs += [
-                read
-                for read in outside(node.detail)
-                if read.block is top and not (read.op == "carry" and read.args[0] is node)
-            ]
-        if node.op == "clock":
-            continue
-        if node.detail in shared if node.op == "input" else uniform.issuperset(inputs):
-            uniform.add(node)
-    return uniform
+    visit(top)
+    return needed.intersection(top.nodes) - varying

@@ -33,7 +33,7 @@ def fuse(body: Sequence[Statement]) -> tuple[Statement, ...]:
 
 def _vector_axis(statement: Computation) -> Axis | None:
     """The loop of a statement that can be fused: it writes a whole vector, or reduces one."""
-    if isinstance(statement, Map) and len(statement.axes) == 1:
+    if isinstance(statement, Map) and len(statement.axes) == 1 and not statement.source:
         (axis,) = statement.axes
         return axis if same(statement.target.buffer.shape, (axis.length,)) else None
     if isinstance(statement, Reduce) and not statement.target.buffer.shape:
@@ -44,8 +44,7 @@ def _vector_axis(statement: Computation) -> Axis | None:
 def _is_scalar(statement: Computation) -> bool:
     if isinstance(statement, loops.Call):
         return statement.target is not None and not statement.target.shape
-    loop = statement.loop if isinstance(statement, loops.Copy) else statement
-    return isinstance(loop, Map) and not loop.axes
+    return isinstance(statement, Map) and not statement.axes
 
 
 def _groups(run: list[Computation]) -> Iterator[list[Computation]]:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qpx_backends.fused.loops import Block, Buffer, Copy, Statement, find
+from qpx_backends.fused.loops import Block, Buffer, Map, Statement, find
 from qpx_backends.fused.sizes import Length, Size, estimate
 
 _ALIGNMENT = 16  # slots, so that vectors of single numbers start on a cache line
@@ -54,7 +54,7 @@ def liveness(body: Sequence[Statement]) -> tuple[dict[Buffer, int], dict[Buffer,
 def lay_out(body: Sequence[Statement]) -> Layout:
     """Set each buffer's offset, by a linear scan. A copy takes over a source that dies in it."""
     first, last = liveness(body)
-    copies = {copy.target: copy.source for copy in find(Copy, *body)}
+    copies = {loop.target.buffer: loop.source for loop in find(Map, *body) if loop.source}
     cell: dict[Buffer, int] = {}
     busy_until: dict[tuple[Length, bool], list[int]] = defaultdict(list)  # each cell, by pool
     for buffer, born in first.items():

@@ -20,26 +20,25 @@ class Function(NamedTuple):
     loop: Statement
 
 
-def outline(body: Sequence[Statement]) -> tuple[list[Function], tuple[Statement, ...]]:
-    """The functions, and the body with calls of them. It comes after the layout."""
-    numbers: dict[Function, int] = {}
+def outline(body: Sequence[Statement]) -> tuple[dict[Function, str], tuple[Statement, ...]]:
+    """Each function's name, and the body with calls of them. It comes after the layout."""
+    names: dict[Function, str] = {}
 
     def outlined(body: Sequence[Statement]) -> Iterator[Statement]:
         for statement in body:
-            if isinstance(statement, loops.Copy):
-                if statement.source.offset == statement.target.offset:
+            if isinstance(statement, loops.Map) and statement.source:
+                if statement.source.offset == statement.target.buffer.offset:
                     continue
-                statement = statement.loop
+                statement = statement._replace(source=None)
             if isinstance(statement, Block):
                 yield Block(statement.kind, tuple(outlined(statement.body)))
             elif _is_loop(statement):
                 function, arguments = _abstracted(statement)
-                yield loops.Invoke(numbers.setdefault(function, len(numbers)), arguments)
+                yield loops.Call(None, names.setdefault(function, f"loop{len(names)}"), arguments)
             else:
                 yield statement
 
-    body = tuple(outlined(body))
-    return list(numbers), body
+    return names, tuple(outlined(body))
 
 
 def _is_loop(statement: Statement) -> bool:

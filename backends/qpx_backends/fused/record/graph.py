@@ -24,8 +24,6 @@ from typing import Any, NamedTuple
 from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
 
-_NOT_FOLDED = {"sqrt", "exp", "log", "log1p", "pow", "maximum", "minimum"}
-
 
 class Routine(NamedTuple):
     """A function of the headers: a gather, a factorisation, a solve or a sparse product."""
@@ -183,14 +181,6 @@ class Node:
     @property
     def ndim(self) -> int:
         return len(self.shape)
-
-    @cached_property
-    def is_constant(self) -> bool:
-        """Whether a compiler can fold it into a constant."""
-        if self.op == "constant":
-            return not isinstance(self.detail, Size)
-        is_plain = self.op == "view" or (self.op == "map" and self.detail not in _NOT_FOLDED)
-        return is_plain and all(arg.is_constant for arg in self.args)
 
     @property
     def mT(self) -> "Node":

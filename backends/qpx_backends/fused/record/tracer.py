@@ -146,8 +146,6 @@ class Tracer(Operations):
         return self.call("take", *sizes, vector, indices, shape=shape, dtype=vector.dtype)
 
     def pick(self, vector: Node, index: Node) -> Node:
-        if vector.op == "view" and vector.args[0].op == "constant":
-            return vector.args[0]
         return self.call("pick", *vector.shape, vector, index, shape=(), dtype=vector.dtype)
 
     def pick_row(self, matrix: Node, index: Node) -> Node:

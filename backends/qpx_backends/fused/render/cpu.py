@@ -13,8 +13,8 @@ from qpx_backends.fused.signature import ANY, Recipe
 from qpx_backends.tree import leaves
 
 
-def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = False) -> str:
-    """A C file that exports `qpx_run` and `qpx_shapes`, and `qpx_xla` if asked."""
+def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
+    """A C file that exports `qpx_run` and `qpx_shapes`, and `qpx_xla` if the recipe asks."""
     real, integer = ("double", "int64_t") if recipe.precision == "float64" else ("float", "int32_t")
     lanes = vector_bytes // (8 if real == "double" else 4)
     kernel = kernel_of(recipe, stage, WithinMember(lanes) if recipe.within else AcrossMembers())
@@ -31,19 +31,16 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int, *, xla: bool = Fal
         "AVX_SUFFIX": suffix + "256" * (vector_bytes == 32),
     }
     dense = ["cpu/within.h", "cpu/blocked.h"] if recipe.within else ["cpu/across.h", "dense.h"]
-    tables = parts.table_routines(kernel.recording)
-    if tables and recipe.within:
-        tables = [header("cpu/scalars.h"), *tables, header("cpu/scalars.h")]
     return "\n".join(
         [
             header("cpu/call.h"),
             f"typedef {real} real;\ntypedef {integer} integer;",
             parts.defines(kernel.recording, macros),
             *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h", *dense]),
-            *tables,
+            *parts.table_routines(kernel.recording),
             *_functions(kernel.functions, quick_compile=recipe.within),
             "#if !PART",
-            *[header("cpu/xla.h")] * xla,
+            *[header("cpu/xla.h")] * bool(recipe.xla_headers),
             *_shapes(kernel),
             "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
             *parts.body(kernel),
@@ -67,15 +64,14 @@ def _shapes(kernel: Kernel) -> Iterator[str]:
     yield f"return {' && '.join(['1', *conditions])};\n}}"
 
 
-def _functions(functions: list[Function], *, quick_compile: bool) -> Iterator[str]:
+def _functions(functions: dict[Function, str], *, quick_compile: bool) -> Iterator[str]:
     """Shared between the parts 1 and 2 of a file whose parts may compile side by side.
 
     Loops over blocks of a matrix come first. If `quick_compile`, the rest is optimised less.
     """
-    numbered = list(enumerate(functions))
-    yield from (f"SHARED {parts.prototype(*each)};" for each in numbered)
+    yield from (f"SHARED {parts.prototype(*each)};" for each in functions.items())
     for blocked in (True, False):
-        chosen = [each for each in numbered if _is_blocked(each[1]) == blocked]
+        chosen = [each for each in functions.items() if _is_blocked(each[0]) == blocked]
         for part in (1, 2):
             yield f"#if !defined(PART) || PART == {part}"
             yield from (f"SHARED {parts.definition(*each)}" for each in chosen[part - 1 :: 2])

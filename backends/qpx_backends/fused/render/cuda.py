@@ -34,7 +34,7 @@ def cuda_source(recipe: Recipe, stage: int, axes: int) -> Source:
         defines(kernel.recording, {"AXES": axes, "TILE": 2, "BAND": 4}),
         *map(header, ["cuda/cuda.h", "algebra.h", "dense.h"]),
         *table_routines(kernel.recording),
-        *(f"ROUTINE {definition(*each)}" for each in enumerate(kernel.functions)),
+        *(f"ROUTINE {definition(*each)}" for each in kernel.functions.items()),
         f'extern "C" __global__ void {KERNEL}(Job given) {{',
         "Job *job = &given;\nTile tile = before_first_tile();\nslot *a = own_slots(job);",
         *body(kernel),

@@ -34,13 +34,13 @@ def table_routines(recording: Recording) -> list[str]:
     return list(map(header, dict.fromkeys(table.kind.header for table in recording.tables)))
 
 
-def prototype(number: int, function: Function) -> str:
-    buffers = (f"slot *__restrict__ {name}" for name in function.buffers)
-    return call(f"void loop{number}", *buffers, *(f"long {name}" for name in function.sizes))
+def prototype(function: Function, name: str) -> str:
+    buffers = (f"slot *__restrict__ {each}" for each in function.buffers)
+    return call(f"void {name}", *buffers, *(f"long {each}" for each in function.sizes))
 
 
-def definition(number: int, function: Function) -> str:
-    return " ".join([prototype(number, function), "{", *lines([function.loop]), "}"])
+def definition(function: Function, name: str) -> str:
+    return " ".join([prototype(function, name), "{", *lines([function.loop]), "}"])
 
 
 def symbols(recording: Recording) -> list[str]:

@@ -124,8 +124,6 @@ def lines(body: Sequence[Statement]) -> Iterator[str]:
             case loops.Call(target, routine, parameters, operands, scratch):
                 buffers = filter(None, (target, *operands, scratch))
                 yield call(routine, *_CONTEXT.get(routine, ()), *parameters, *buffers) + ";"
-            case loops.Invoke(number, arguments):
-                yield call(f"loop{number}", *arguments) + ";"
             case loops.Fused(axis, inner):
                 yield _shared_loop(axis, inner)
             case Map():
@@ -134,8 +132,6 @@ def lines(body: Sequence[Statement]) -> Iterator[str]:
                 yield _nest(statement.axes, _reduce(statement))
             case Product():
                 yield _product(statement)
-            case loops.Copy(loop=loop):
-                yield _map(loop)
 
 
 def _assignment(loop: Map) -> str:
