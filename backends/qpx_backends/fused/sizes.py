@@ -20,7 +20,7 @@ _TYPICAL = 16  # the value of a symbol where only a cost is estimated
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], *, reflected: bool = False) -> Any:
-    """An operator whose result is no polynomial, but a recorded scalar."""
+    """An operator whose result is no polynomial. It is recorded as an operation on a scalar."""
 
     def apply(size: "Size", other: Any) -> Any:
         own = size.symbols.as_array(size)
@@ -75,7 +75,7 @@ class Size:
         raise NotSymbolic("A kernel for any shape does not know its sizes as Python numbers.")
 
     def __bool__(self) -> bool:
-        self.symbols.require(self - 1)  # blocks that are absent have the length 0, not a symbol
+        self.symbols.require(self - 1)  # an empty input is recorded with the length 0, not a symbol
         return True
 
     def __add__(self, other: Any) -> Any:
@@ -146,7 +146,7 @@ class Symbols:
         return evaluate(length, self.symbol) if isinstance(length, Size) else length
 
     def unify(self, one: Length, other: Length) -> Length:
-        """Assume that two lengths are equal."""
+        """Assume that two lengths are equal, by solving their equation for one of its symbols."""
         if same(one, other) or same(difference := self.resolve(one - other), 0):
             return one
         terms = _terms(difference)
@@ -184,7 +184,10 @@ def same(one: Any, other: Any) -> bool:
 
 
 def is_natural(length: Length) -> bool:
-    """Whether `length` is sure not to be negative: it has no such term in the symbols less 1."""
+    """Whether `length` is sure not to be negative, given that each symbol n is at least 1.
+
+    That holds if no coefficient is negative after substituting n = 1 + k.
+    """
     if not isinstance(length, Size):
         return length >= 0
     shifted: Counter[tuple[str, ...]] = Counter()

@@ -41,7 +41,7 @@ class Front(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Vectors keep the order of K."""
+    """The indices of a factorisation and its solves. Vectors are never permuted."""
 
     sources: Indices  # for each entry, where its value is in the blocks and a 0, end to end
     pivots: Indices  # for each row of K, the place of its pivot
@@ -150,7 +150,7 @@ def _frontal(tree: EliminationTree, most_listed: int | None) -> np.ndarray:
 def _fronts(
     tree: EliminationTree, frontal: np.ndarray, start: Integers, rows: Integers, signs: Integers
 ) -> tuple[Front, ...]:
-    """All in the tree's numbering of columns."""
+    """One front for each supernode of `frontal` columns. Columns have the tree's numbers."""
     begins = np.zeros(tree.n + 1, bool)
     begins[tree.supernodes(_WIDEST)] = True
     begins[1:-1] |= frontal[1:] != frontal[:-1]
@@ -173,7 +173,7 @@ def _fronts(
 
 
 def _cut(bounds: Integers, longest: int) -> Integers:
-    """With no step empty, and none longer than that."""
+    """The bounds with empty steps dropped, and steps of more than `longest` split."""
     owner, step = ranges(-(-np.diff(bounds) // longest))
     return np.append(bounds[owner] + step * longest, bounds[-1])
 
@@ -183,7 +183,7 @@ def _ragged(operands: list[Indices], bounds: Integers) -> Steps:
 
 
 def _rolled(operands: list[Indices], bounds: Integers) -> Steps:
-    """Short steps are filled up with an index that is out of range."""
+    """Steps of one width, for a compiled loop. Their padding is an index that is out of range."""
     widths = [2**power for power in range(_LONGEST_STEP.bit_length())]
     lengths = np.diff(bounds)
     width = min(widths, key=lambda width: (-(-lengths // width)).sum() * (_STEP_COST + width))

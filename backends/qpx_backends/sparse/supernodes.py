@@ -74,7 +74,7 @@ def _cheapest_tree(graph: Graph) -> EliminationTree:
 def _targets(
     first: Integers, start: Integers, lists: Integers, rows: Integers
 ) -> tuple[Integers, Indices]:
-    """The lists of the short supernodes. With no compiler for the host, all count as tall."""
+    """`target_start` and `targets` of ldl.h. With no compiler, all supernodes count as tall."""
     below = np.diff(start)[first[:-1]] - 1
     short = (below <= _SHORT) & (library() is not None)
     lengths = below * (below + 1) // 2 * short

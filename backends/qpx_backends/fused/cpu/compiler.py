@@ -63,7 +63,10 @@ def _words(command: str) -> list[str]:
 
 @cache
 def _first_that_works(installed: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
-    """A Mac without Apple's tools still has a `cc`, which only offers to install them."""
+    """A Mac without Apple's tools still has a `cc`, which only offers to install them.
+
+    One that has built the probe before comes first, so that the others are not run again.
+    """
     if len({os.path.realpath(command[0]) for command in installed}) > 1:
         for command in installed:
             with suppress(CompilerError):

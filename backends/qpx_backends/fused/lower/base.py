@@ -128,7 +128,7 @@ class Lowering(ABC):
         factors = [self.read(arg, index) for arg in term.args]
         steps = loops.find(loops.Step, *factors)
         if not any(variable == "k" and not same(stride, 1) for variable, stride in steps):
-            return None
+            return None  # the terms are neighbours in memory, so this is Mv and not M'v
         return next((factor for factor in factors if "j" not in loops.find(str, factor)), None)
 
     # Statements

@@ -44,6 +44,7 @@ def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node
     reads: Counter[Node] = Counter()  # entries that will be asked of each node
 
     def ask(node: Node, entries: int, reader: Block, *, every_tile: bool) -> None:
+        """A reader that runs more often than the node counts as too many reads to inline it."""
         repeated = reader.loops > node.block.loops or (every_tile and node in uniform)
         reads[node] += entries + (size(node) + 1 if repeated else 0)
 

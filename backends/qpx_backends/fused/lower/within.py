@@ -27,7 +27,7 @@ class WithinMember(Lowering):
     """A slot is one number. Rows are padded to whole vectors, and the padding holds anything."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.strides = lanes, {1}
+        self.lanes, self.strides = lanes, {1}  # those of all buffers, for `overhang`
 
     def rounded(self, length: Length) -> Length:
         if isinstance(length, Size):

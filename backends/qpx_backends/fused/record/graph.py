@@ -52,12 +52,12 @@ class Block:
 
     @cached_property
     def loops(self) -> int:
-        """How many of those repeat."""
+        """The depth of loops: how many blocks of the lineage repeat."""
         return sum(block.repeats for block in self.lineage)
 
 
 class Graph:
-    """Nodes in the order of their making. One that would repeat a visible node is that node."""
+    """Nodes in the order of their making. Common subexpressions within a scope are one node."""
 
     def __init__(self, symbols: Symbols) -> None:
         self.symbols, symbols.as_array = symbols, lambda size: self.lift(size, "int")
@@ -244,7 +244,7 @@ class Node:
         return self.view(shape, sources)
 
     def _within(self, end: Length, length: Length) -> Length:
-        """One end of a slice. If only the run can tell whether it overshoots, it must not."""
+        """One end of a slice, clipped to the axis. If that depends on a size, assume it fits."""
         end = end if isinstance(end, Size) else operator.index(end)
         end = end + length if is_natural(-1 - end) else end
         if is_natural(end - length) or is_natural(-end):

@@ -77,7 +77,7 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
 
 @lru_cache(maxsize=2)
 def _record_for_any_shape(recipe: Recipe) -> list[Recording]:
-    """All stages, again and again until no more lengths turn out to be equal."""
+    """Record all stages, and start again whenever two more lengths turn out to be equal."""
     symbols = Symbols()
     while True:
         known = len(symbols.equal)

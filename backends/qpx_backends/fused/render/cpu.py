@@ -65,7 +65,7 @@ def _shapes(kernel: Kernel) -> Iterator[str]:
 
 
 def _functions(functions: dict[Function, str], *, quick_compile: bool) -> Iterator[str]:
-    """Shared between the parts 1 and 2 of a file whose parts may compile side by side.
+    """The outlined loops, dealt out between parts 1 and 2 of the file, which compile in parallel.
 
     Loops over blocks of a matrix come first. If `quick_compile`, the rest is optimised less.
     """
