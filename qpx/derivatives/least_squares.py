@@ -87,11 +87,15 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
     end = backend.while_loop(lambda _, at: at.restarts < _MOST_RESTARTS, _restart, model, start)
 
     # If more directions are hidden than GCR keeps, the block with the larger residual gets less
-    # regularisation. Rounding may then leave no factor, and both get more.
+    # regularisation. The other gets more, up to a limit, since that keeps the factor accurate.
     dual, primal = (largest(xp, part) for part in _split(model, model.weights * end.residual))
     less = qp.tol.fine / qp.tol.medium
-    rho = xp.where(factored.exists, xp.where(dual > primal, less * rho, rho), _GROWTH * rho)
-    delta = xp.where(factored.exists, xp.where(dual > primal, delta, less * delta), _GROWTH * delta)
+
+    def changed(value: Array, hides: Array) -> Array:
+        traded = xp.where(hides, less * value, xp.minimum(value / less, xp.maximum(value, less)))
+        return xp.where(factored.exists, traded, _GROWTH * value)
+
+    rho, delta = changed(rho, dual > primal), changed(delta, dual <= primal)
     count = xp.where(end.exhausted | ~factored.exists, count + 1, _MOST_FACTORS)
     return _Attempt(end.rhs, end.solution, rho, delta, count)
 

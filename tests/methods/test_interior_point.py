@@ -172,7 +172,7 @@ def test_a_conflict_gets_its_certificate_at_any_origin(origin):
 
 @pytest.mark.slow
 def test_a_residual_that_stalls_gets_more_exact_steps():
-    """A thousand steps of a triple integrator, whose multipliers grow to 100 times the start's."""
+    """A thousand steps of a triple integrator. Its derivative needs a tiny regularisation too."""
     case = Case("least_jerk_with_states", 1000)
-    result = run(case, gradients=False, fuse=False)
+    result = run(case, fuse=False)
     assert judge(case, result).passed and result.iterations < 60
