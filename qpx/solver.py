@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qpx.algebra.inverse_root import InverseRoot, inverse_root
 from qpx.algebra.matrix import as_matrix
 from qpx.engine.execution import Execution
 from qpx.engine.options import Options, parse, sparse_choice
@@ -15,7 +16,6 @@ from qpx.engine.stages import Inputs
 from qpx.inputs import Sparse, storage
 from qpx.inputs.data import Guess
 from qpx.inputs.labels import checked_labels
-from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
 from qpx.solving import locate, prepare, solve

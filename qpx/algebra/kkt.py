@@ -25,8 +25,8 @@ class Factor(NamedTuple):
 def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = None) -> Factor:
     """Factor the system; `shift` is (..., n), or with a margin also (..., 1).
 
-    A `margin` adds that share of the matrix's own diagonal to the shift. A few times eps keeps
-    the rounding of large weights from making the matrix indefinite.
+    A `margin` is a proportional regularisation: that fraction of the matrix's own diagonal joins
+    the shift. A few times eps keeps the rounding of large weights from making it indefinite.
     """
     inverse, exists = qp.hessian.factor(shift, *qp.rows.with_parts(weights), margin)
     return Factor(inverse, weights, exists)

@@ -17,9 +17,6 @@ from qpx_backends.base import Operations
 class Inverse(Protocol):
     """A factored matrix."""
 
-    def solve(self, vector: Array) -> Array:
-        """(..., n) -> (..., n)."""
-
     def solve_kkt(
         self, rows: Any, weights: Array, dual: Array, primal: Array
     ) -> tuple[Array, Array]:
@@ -109,6 +106,14 @@ class Matrix:
         """M², entry by entry."""
         return self.with_values(self.values * self.values)
 
+    def nonzeros(self) -> Self:
+        """1 for each entry that is not 0."""
+        return self.with_values(self.backend.xp.astype(self.values != 0, self.values.dtype))
+
+    def reciprocals(self) -> Self:
+        """1/|M| for each entry that is not 0."""
+        return self.with_values(self.backend.xp.where(self.values != 0, 1 / abs(self.values), 0.0))
+
     def finite(self) -> Self:
         """With 0 for NaN and inf."""
         xp = self.backend.xp
@@ -133,13 +138,10 @@ class Cholesky(NamedTuple):
     backend: Operations
     lower: Array  # (..., n, n)
 
-    def solve(self, vector: Array) -> Array:
-        return self.backend.solve_cholesky(self.lower, vector)
-
     def solve_kkt(
         self, rows: Any, weights: Array, dual: Array, primal: Array
     ) -> tuple[Array, Array]:
-        dx = self.solve(dual + rows.transposed_times(weights * primal))
+        dx = self.backend.solve_cholesky(self.lower, dual + rows.transposed_times(weights * primal))
         return dx, weights * (rows.times(dx) - primal)
 
 

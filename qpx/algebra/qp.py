@@ -26,6 +26,11 @@ class Point(NamedTuple):
     x: Array  # (..., n)
     w: Array  # (..., rows)
 
+    @staticmethod
+    def split(vector: Array, n: int) -> "Point":
+        """From [x; w]."""
+        return Point(vector[..., :n], vector[..., n:])
+
 
 class QP(NamedTuple):
     """A problem in the form above."""
@@ -65,6 +70,12 @@ class QP(NamedTuple):
     def P(self) -> Array:
         """`hessian.dense()`, under the name by which methods from outside know it."""
         return self.hessian.dense()
+
+    @property
+    def is_equality(self) -> Array:
+        """(..., rows), the hard rows whose limits are equal."""
+        equal = self.lower == self.upper
+        return equal if self.penalty is None else equal & (self.penalty == math.inf)
 
     def each(self, value: bool | int | float) -> Array:
         """`value` once for each member."""

@@ -16,10 +16,10 @@ from qpx_backends import Array
 from qpx_backends.base import Operations
 from qpx_backends.sparse import Compressed, KKTPattern, Pattern, operations
 
-# A tiny pivot before its rows makes their 1/w vanish in rounding. So with a margin, no
-# variable's diagonal is below this share of what a dense factor would add to it. The whole of that
-# would cost the small regularisation that long chains of equalities need.
-_FLOOR = 1e-2
+# Eliminating a variable with pivot d adds about 1/d to its rows' diagonal, so a tiny d makes their
+# 1/w vanish in rounding. With a margin, d is at least this factor times margin · max(w). A factor
+# of 1 would regularise too much for long chains of equalities.
+_LEAST_PIVOT = 1e-2
 
 
 class Augmented(NamedTuple):
@@ -28,13 +28,6 @@ class Augmented(NamedTuple):
     backend: Operations
     system: KKTPattern
     factor: Array
-    reciprocals: Array | None  # (..., rows of M), 1/w
-
-    def solve(self, vector: Array) -> Array:
-        n, reciprocals = vector.shape[-1], self.reciprocals
-        if reciprocals is not None:
-            vector = self.backend.join([vector, self.backend.full(reciprocals, 0.0)])
-        return operations(self.backend).solve(self.system, self.factor, vector)[..., :n]
 
     def solve_kkt(
         self, rows: Rows, weights: Array, dual: Array, primal: Array
@@ -44,8 +37,8 @@ class Augmented(NamedTuple):
         m, primal = rows.count - rows.bounds, xp.where(weights > 0, primal, 0.0)
         if rows.bounds:
             dual = dual + weights[..., m:] * primal[..., m:]
-        side = backend.join([dual, primal[..., :m]]) if rows.blocks else dual
-        both = operations(backend).solve(self.system, self.factor, side)
+        rhs = backend.join([dual, primal[..., :m]]) if rows.blocks else dual
+        both = operations(backend).solve(self.system, self.factor, rhs)
         dx, parts = both[..., :n], []
         if rows.blocks:
             parts.append(xp.where(weights[..., :m] > 0, both[..., n:], 0.0))
@@ -115,7 +108,7 @@ class SparseMatrix(_Entries, Matrix):
             )
             reciprocals = 1 / xp.maximum(weights, least)
             if margin is not None:
-                floor = _FLOOR * margin * xp.max(weights, axis=-1)[..., None]
+                floor = _LEAST_PIVOT * margin * xp.max(weights, axis=-1)[..., None]
                 shift = xp.maximum(shift, floor - abs(self.diagonal()))
         shift = xp.broadcast_to(shift, (*shift.shape[:-1], self.size[0]))
         if margin is None or isinstance(margin, float):
@@ -127,7 +120,7 @@ class SparseMatrix(_Entries, Matrix):
             shift if reciprocals is None else backend.join([shift, -reciprocals]),
             margin,
         )
-        return Augmented(backend, system, factor, reciprocals), exists
+        return Augmented(backend, system, factor), exists
 
     def outer_sum(self, left: Sequence[Array], right: Sequence[Array]) -> Self:
         terms = (self.at_rows(u) * self.at_columns(v) for u, v in zip(left, right, strict=True))

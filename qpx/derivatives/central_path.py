@@ -38,7 +38,7 @@ class Centre(NamedTuple):
 class _Model(NamedTuple):
     sides: Sides
     kappa: float  # a `Setting`
-    schur: Array  # (..., rows), as in `Scaling`
+    schur: Array  # (..., rows), as in `JacobiScaling`
 
 
 class _State(NamedTuple):
@@ -80,9 +80,8 @@ def _centre(backend: Operations, inputs: Start, _: None) -> Centre:
 
 def _model(qp: QP, point: Point, kappa: float) -> _Model:
     """A row of zeros gets no sides, since no step could change its slack."""
-    xp, equal = qp.xp, qp.lower == qp.upper
-    equal = equal if qp.penalty is None else equal & (qp.penalty == math.inf)
-    slack_ratio = xp.where(equal, qp.backend.full(point.w, 0.0), math.inf)
+    xp = qp.xp
+    slack_ratio = xp.where(qp.is_equality, qp.backend.full(point.w, 0.0), math.inf)
     schur = equations_at(qp, point, slack_ratio, kappa).scaling.schur
     lower, upper = xp.where(schur > 0, qp.lower, -math.inf), xp.where(schur > 0, qp.upper, math.inf)
     return _Model(sides_of(qp._replace(lower=lower, upper=upper)), kappa, schur)

@@ -34,7 +34,7 @@ def implicit_equalities(qp: QP, point: Point, active: Array, values: Array) -> A
         touches = xp.astype(slack * scaling.rows <= noise, slack.dtype)
         return _cannot_be_left(scaled, active, xp.where(below < above, touches, -touches))
 
-    # A single such row can be left unless the active rows already fix it, so it never matters.
+    # One such row alone is either free to leave or implied by the active rows. Neither changes dx.
     several = xp.sum(xp.astype(near, slack.dtype), axis=-1) > 1
     return qp.backend.cond(several, find, qp.backend.full(near, False))
 

@@ -88,7 +88,7 @@ def _attempt(constants: tuple[Equations, Array], last: _Attempt) -> _Attempt:
 
     # If more directions are hidden than GCR keeps, the block with the larger residual gets less
     # regularisation. The other gets more, up to a limit, since that keeps the factor accurate.
-    dual, primal = (largest(xp, part) for part in _split(model, model.weights * end.residual))
+    dual, primal = (largest(xp, part) for part in Point.split(model.weights * end.residual, qp.n))
     less = qp.tol.fine / qp.tol.medium
 
     def changed(value: Array, hides: Array) -> Array:
@@ -110,7 +110,7 @@ def _restart(model: _Model, last: _Restart) -> _Restart:
     least = ROUNDING * qp.eps * largest(xp, model.weights * residual)
     end = backend.while_loop(_unfinished, _step, (model, rhs, least), start)
 
-    solution, left = _split(model, end.solution), _split(model, end.residual)
+    solution, left = Point.split(end.solution, qp.n), Point.split(end.residual, qp.n)
     large = equations.normwise(left, equations.block_sizes(rhs, solution)) > model.goal
     exhausted = (end.steps == _DIRECTIONS) & ~end.stalled
     done = end.stalled | exhausted | (end.steps == 0)
@@ -128,10 +128,10 @@ def _restart(model: _Model, last: _Restart) -> _Restart:
 
 
 def _unfinished(constants: tuple[_Model, Point, Array], last: _Search) -> Array:
-    (model, rhs, least), xp = constants, constants[0].equations.qp.xp
-    solution, residual = _split(model, last.solution), _split(model, last.residual)
+    (model, rhs, least), qp = constants, constants[0].equations.qp
+    solution, residual = Point.split(last.solution, qp.n), Point.split(last.residual, qp.n)
     large = model.equations.backward_error(rhs, solution, residual) > model.goal
-    large = large & (largest(xp, model.weights * last.residual) > least)
+    large = large & (largest(qp.xp, model.weights * last.residual) > least)
     return large & (last.steps < _DIRECTIONS) & ~last.stalled
 
 
@@ -139,7 +139,7 @@ def _step(constants: tuple[_Model, Point, Array], last: _Search) -> _Search:
     model = constants[0]
     equations, weights = model.equations, model.weights
     qp, backend, xp = equations.qp, equations.qp.backend, equations.qp.xp
-    new, residual = _precondition(model, _split(model, last.residual)), weights * last.residual
+    new, residual = _precondition(model, Point.split(last.residual, qp.n)), weights * last.residual
     direction, image = backend.join(new), weights * backend.join(equations.times(new))
     overlap = backend.matvec(last.images, image)
     image = image - backend.vecmat(overlap, last.images)
@@ -171,8 +171,3 @@ def _precondition(model: _Model, rhs: Point) -> Point:
     dual, primal = equations.residual(rhs, first)
     more = kkt.solve(equations.qp, factored, dual - added.x * first.x, primal - added.w * first.w)
     return Point(first.x + more.x, first.w + more.w)
-
-
-def _split(model: _Model, vector: Array) -> Point:
-    n = model.equations.qp.n
-    return Point(vector[..., :n], vector[..., n:])

@@ -37,8 +37,8 @@ class Side(NamedTuple):
 
     sign: float  # 1 or -1, so that the gap to the limit is sign * (limit - Cx)
     share: Array  # how much of dlimit is this side's
-    saturation: Array | float  # how much of dpenalty goes to its multiplier
-    softness: Array | float = 0.0  # how far a unit more of penalty lowers its excess
+    dz_dpenalty: Array | float  # how much of dpenalty goes to its multiplier
+    dexcess_dpenalty: Array | float = 0.0  # how far a unit more of penalty lowers its excess
 
 
 class Response(NamedTuple):
@@ -146,7 +146,7 @@ class Linearisation:
         du = 0.0
         if self.soft:
             dpenalty = xp.where(self.is_soft, self.stack(None, d.soft, None), 0.0)
-            du = (upper.saturation - lower.saturation) * dpenalty
+            du = (upper.dz_dpenalty - lower.dz_dpenalty) * dpenalty
             dual = dual + self.rows.transposed_times(du)
             dobjective = dobjective + xp.vecdot(self.violation, dpenalty)
 
@@ -159,7 +159,9 @@ class Linearisation:
         dslack, dexcess = [], []
         for side, change in zip(self.sides, dlimits, strict=True):
             dgap = xp.where(side.share > 0, side.sign * (change - dvalues), 0.0)
-            dexcess.append(-side.saturation * dgap - (side.softness * dpenalty if self.soft else 0))
+            dexcess.append(
+                -side.dz_dpenalty * dgap - (side.dexcess_dpenalty * dpenalty if self.soft else 0)
+            )
             dslack.append(dgap + dexcess[-1])
         if self.smoothing:  # at a solution these terms cancel
             cost = xp.vecdot(self.finite_penalty, dexcess[0] + dexcess[1])
@@ -179,9 +181,9 @@ class Linearisation:
                 cost, glimit, gvalues = weight * self.finite_penalty, absent, glimit
             for k, side in enumerate(self.sides):
                 goutside = gexcess[k] + gslack[k] + cost
-                ggap = xp.where(side.share > 0, gslack[k] - side.saturation * goutside, 0.0)
+                ggap = xp.where(side.share > 0, gslack[k] - side.dz_dpenalty * goutside, 0.0)
                 gsides[k], gvalues = side.sign * ggap, gvalues - side.sign * ggap
-                gpenalty = gpenalty - side.softness * goutside
+                gpenalty = gpenalty - side.dexcess_dpenalty * goutside
             gx = gx + self.rows.transposed_times(gvalues)
 
         step = self._solve(gx, gw)
@@ -190,7 +192,7 @@ class Linearisation:
         upper, lower = self.sides
         if self.soft:
             gu = gw - self.rows.times(ux)
-            gpenalty = gpenalty + (upper.saturation - lower.saturation) * gu
+            gpenalty = gpenalty + (upper.dz_dpenalty - lower.dz_dpenalty) * gu
             gpenalty = xp.where(self.is_soft, gpenalty + weight * self.violation, 0.0)
         gb_upper, gh, gub = self.split(upper.share * (glimit + uw) + gsides[0])
         gb_lower, gh_lower, glb = self.split(lower.share * (glimit + uw) + gsides[1])
@@ -256,6 +258,7 @@ class Linearisation:
 
     def _if_usable(self, response: Response) -> Response:
         zeros = tree_map(lambda leaf: self.backend.full(leaf, 0.0), response)
+        # NumPy's own `select` takes exactly one batch axis.
         return Operations.select(self.backend, self.usable, response, zeros)
 
     def _solve(self, dual: Array, primal: Array) -> Array:

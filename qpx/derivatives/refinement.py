@@ -18,11 +18,11 @@ from qpx.algebra.qp import QP, Point, largest, reciprocal
 from qpx.derivatives.activity import implied_curvature
 from qpx.derivatives.scaling import (
     NOISE,
-    Scaling,
+    JacobiScaling,
     at_curvature,
-    dominated,
-    propagated,
-    raised,
+    with_dominant_raised,
+    with_zeros_filled,
+    without_dominant_term,
     without_noise,
 )
 from qpx_backends import Array
@@ -30,17 +30,17 @@ from qpx_backends import Array
 ROUNDING = 16  # a backward error of this many eps is as good as any
 _FLOOR = 1e-4  # share of the largest terms that an equation whose own terms vanish is measured by
 _MOST_ROUNDS = 8
-_SLOW = 0.1  # a correction is small if it is below this share of the last one, or of the total
+_SLOW = 0.1  # a correction is small if it is below this fraction of the last one, or of the total
 
 
 class Equations(NamedTuple):
     """The matrix above, with its scaling."""
 
     qp: QP
-    scaling: Scaling
+    scaling: JacobiScaling
     included: Array  # (..., rows)
     slack_ratio: Array  # (..., rows), 0 for a row that is not included
-    dx_scale: Array  # (...), at most 1: the scaled dx that a unit right-hand side is to cause
+    dx_scale: Array  # (...), at most 1: the least scaled ‖dx‖ assumed for a unit right-hand side
     floor: Array  # (...), as _FLOOR; at 1 the backward error is normwise
 
     def masked(self, rhs: Point) -> Point:
@@ -104,20 +104,20 @@ def equations_at(qp: QP, point: Point, slack_ratio: Array, smoothing: float) -> 
     """The matrix at a point. A row of zeros is left out too."""
     backend, xp, own = qp.backend, qp.xp, abs(qp.hessian.diagonal())
 
-    def rescaled() -> tuple[Scaling, Array]:
+    def rescaled() -> tuple[JacobiScaling, Array]:
         implied, clean = implied_curvature(qp, point, 1.0 * smoothing), without_noise(qp)
         known = xp.where(own > NOISE**2 * implied, own, 0.0)
         # On the central path every row adds curvature, even where P has none.
         known = backend.when(smoothing > 0, lambda: own + qp.tol.loose * implied, known)
-        known = propagated(clean, known, slack_ratio, implied)
-        curvature = raised(clean, known, slack_ratio)
+        known = with_zeros_filled(clean, known, slack_ratio, implied)
+        curvature = with_dominant_raised(clean, known, slack_ratio)
         # The terms of a variable that was raised would hide the residuals of the others.
         return at_curvature(qp, curvature), _FLOOR * xp.sqrt(xp.min(known / curvature, axis=-1))
 
     jacobi = at_curvature(qp, own)
     x, w = jacobi.solution_norms(qp, point)
     unsuited = xp.any(own == 0, axis=-1) | (x < NOISE**2 * w) | (smoothing > 0)
-    unsuited = unsuited | xp.any(dominated(qp, jacobi, slack_ratio) > 0, axis=-1)
+    unsuited = unsuited | xp.any(without_dominant_term(qp, jacobi, slack_ratio) > 0, axis=-1)
     scaling, floor = backend.cond(unsuited, rescaled, (jacobi, qp.each(1.0)))
     included = (slack_ratio < math.inf) & (scaling.schur > 0)
     # Where P is tiny, as in a regularised LP, a huge dx would pass for rounding.

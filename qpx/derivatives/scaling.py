@@ -13,13 +13,13 @@ from qpx.algebra.qp import QP, Point, largest, reciprocal
 from qpx_backends import Array
 
 NOISE = 1e-13  # data this small beside the rest is the rounding of a 0, such as sin(π)
-_DOMINATED = 1e-4  # a row is, if all variables but one add less than this share of its length²
-_MOST_HOPS = 8  # from row to row, over which curvature is propagated
+_DOMINATED = 1e-4  # one variable dominates a row if the others add less than this to its length²
+_MOST_HOPS = 8  # from row to row, over which curvature is passed on
 _MOST_RAISES = 32  # rows along a chain
 _HIGHEST = 1e20  # factor by which a curvature is raised; float32 must hold the result
 
 
-class Scaling(NamedTuple):
+class JacobiScaling(NamedTuple):
     """In it P has a diagonal of at most 1, and the rows have unit length."""
 
     curvature: Array  # (..., n)
@@ -36,11 +36,13 @@ class Scaling(NamedTuple):
         return Point(*(largest(qp.xp, v * s) for v, s in zip(rhs, self.inverse_roots, strict=True)))
 
 
-def at_curvature(qp: QP, curvature: Array) -> Scaling:
+def at_curvature(qp: QP, curvature: Array) -> JacobiScaling:
     """A variable of curvature 0 counts as fixed."""
     schur = qp.rows.map(Matrix.squared).times(reciprocal(qp.xp, curvature))
     roots = Point(qp.xp.sqrt(curvature), qp.xp.sqrt(schur))
-    return Scaling(curvature, schur, roots, Point(*(reciprocal(qp.xp, root) for root in roots)))
+    return JacobiScaling(
+        curvature, schur, roots, Point(*(reciprocal(qp.xp, root) for root in roots))
+    )
 
 
 def without_noise(qp: QP) -> QP:
@@ -60,7 +62,7 @@ def _through_rows(qp: QP, schur: Array) -> Array:
     return qp.rows.map(Matrix.squared).transposed_times(reciprocal(qp.xp, schur))
 
 
-def propagated(qp: QP, curvature: Array, slack_ratio: Array, last_resort: Array) -> Array:
+def with_zeros_filled(qp: QP, curvature: Array, slack_ratio: Array, last_resort: Array) -> Array:
     """`curvature`, with each 0 replaced by what the rows pass on from their other variables.
 
     A variable that no row links to any curvature gets its `last_resort`, if that is above 0.
@@ -85,7 +87,7 @@ def propagated(qp: QP, curvature: Array, slack_ratio: Array, last_resort: Array)
     return xp.where(curvature > 0, curvature, 1.0)
 
 
-def dominated(qp: QP, scaling: Scaling, slack_ratio: Array) -> Array:
+def without_dominant_term(qp: QP, scaling: JacobiScaling, slack_ratio: Array) -> Array:
     """For a row whose Schur diagonal is nearly all one variable's, the rest of it; otherwise 0.
 
     Two such rows look parallel, though the other variables may keep them well apart.
@@ -103,7 +105,7 @@ def dominated(qp: QP, scaling: Scaling, slack_ratio: Array) -> Array:
     return xp.where(hidden, rest + slack_ratio, 0.0)
 
 
-def raised(qp: QP, curvature: Array, slack_ratio: Array) -> Array:
+def with_dominant_raised(qp: QP, curvature: Array, slack_ratio: Array) -> Array:
     """`curvature`, raised for each variable that dominates a row until the others count there.
 
     That may leave the next row of a chain dominated. Each row serves once, since rows in a cycle
@@ -113,7 +115,7 @@ def raised(qp: QP, curvature: Array, slack_ratio: Array) -> Array:
 
     def step(constants: tuple[QP, Array], last: tuple[Array, Array, Array]) -> tuple:
         (qp, most), (curvature, ratio, count) = constants, last
-        rest = dominated(qp, at_curvature(qp, curvature), ratio)
+        rest = without_dominant_term(qp, at_curvature(qp, curvature), ratio)
         found = xp.minimum(_through_rows(qp, rest), most)
         count = xp.where(xp.any(found > curvature, axis=-1), count + 1, _MOST_RAISES)
         return xp.maximum(curvature, found), xp.where(rest > 0, math.inf, ratio), count

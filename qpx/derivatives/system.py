@@ -38,7 +38,7 @@ class LinearSystem:
         # Rows that are left out need no mask: `solve` neither reads nor fills their entries.
         backend, xp, (data, _, _, slack_ratio, _) = self.backend, self.backend.xp, conditions
         rows, P = finite_rows(backend, data), as_matrix(data.P, backend).finite()
-        dx, dw = vector[..., : P.size[0]], vector[..., P.size[0] :]
+        dx, dw = Point.split(vector, P.size[0])
         dual = P.symmetrised().times(dx) + rows.transposed_times(dw)
         primal = rows.times(dx)
         if slack_ratio is not None:
@@ -113,7 +113,8 @@ def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
 
 def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: None) -> tuple[Array]:
     conditions, vector, result = inputs
-    error = relative_residual(*_equations(backend, conditions, vector), _split(conditions, result))
+    equations, rhs = _equations(backend, conditions, vector)
+    error = relative_residual(equations, rhs, Point.split(result, equations.qp.n))
     return (backend.xp.where(conditions.usable > 0, error, 0.0),)
 
 
@@ -151,9 +152,4 @@ def _equations(backend: Operations, conditions: Conditions, rhs: Array) -> tuple
     if slack_ratio is None:
         slack_ratio = qp.xp.where(classify(qp, point).active, qp.each(0.0)[..., None], math.inf)
     equations = equations_at(qp, point, slack_ratio, smoothing)
-    return equations, equations.masked(_split(conditions, rhs))
-
-
-def _split(conditions: Conditions, vector: Array) -> Point:
-    n = conditions.point.x.shape[-1]
-    return Point(vector[..., :n], vector[..., n:])
+    return equations, equations.masked(Point.split(rhs, qp.n))

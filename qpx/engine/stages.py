@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from qpx.algebra.inverse_root import InverseRoot, inverse_root
 from qpx.algebra.qp import QP, from_data, from_guess
 from qpx.engine.driver import Driver
 from qpx.engine.log import Entry
 from qpx.inputs.data import Data, Guess
 from qpx.methods.base import Method, Task
 from qpx.optimality import curvature, near_miss, screening
-from qpx.optimality.curvature import Convexity, InverseRoot
+from qpx.optimality.curvature import Convexity
 from qpx.optimality.residuals import violations
 from qpx.optimality.statuses import (
     DIGIT,
@@ -61,7 +62,7 @@ class Stage:
         qp = from_data(backend, data)
         root = None
         if method.curvature == "definite":
-            root = inputs.root or curvature.inverse_root(qp.hessian)
+            root = inputs.root or inverse_root(qp.hessian)
         guess = inputs.guess if earlier is None else None
         start = None if guess is None else from_guess(qp, guess)
         task = Task(qp, limits.tolerance, start, root, self._convexity(qp, root, limits))

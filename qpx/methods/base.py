@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
+from qpx.algebra.inverse_root import InverseRoot
 from qpx.algebra.qp import QP, Point
 from qpx.inputs.data import Data
-from qpx.optimality.curvature import Convexity, InverseRoot
+from qpx.optimality.curvature import Convexity
 from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 

@@ -12,7 +12,7 @@ from qpx_backends import Array
 
 _SWEEPS = 4  # more would let the factors of a sparse matrix drift apart
 _BETTER = 1.2  # how much more even other units must make the rows, to be preferred
-_MOST_SWEEPS, _SMALL = 10, 0.01  # so there are more only while a column is as small as this
+_MOST_SWEEPS, _SMALL = 10, 0.01  # more follow only while some column's norm is below this
 
 
 class Scaling(NamedTuple):
@@ -71,7 +71,7 @@ def equilibrate(qp: QP) -> tuple[QP, Scaling]:
         _first_columns(qp, C), backend.full(qp.row_norms[..., : C.count or 1], 1.0), ones[..., :1]
     )
     # A row with one entry is a bound: it can follow its variable, and says nothing of its units.
-    entries = C.map(lambda M: M.with_values(xp.astype(M.values > 0, ones.dtype)))
+    entries = C.map(Matrix.nonzeros)
     couples = xp.astype(entries.times(ones) > 1, ones.dtype) if C.count else ones
     fixed = qp.hessian.absolute(), C, couples
     found = backend.while_loop(unfinished, sweep, fixed, _Sweep(first, ones, qp.each(0)))

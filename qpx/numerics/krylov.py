@@ -19,7 +19,7 @@ from qpx_backends import Array
 
 _MOST_STEPS = 20
 _RHO_DELTA = 1e-6  # times eps: the product of the two regularisations
-_ESTIMATE = 30.0  # how far the residual may exceed regularisation times solution, before refinement
+_SAFETY = 30.0  # how far the residual may exceed regularisation times solution, before refinement
 
 
 class Regularisation(NamedTuple):
@@ -37,7 +37,7 @@ class KKTSystem(NamedTuple):
     shift: Array  # (..., n)
     diagonal: Array  # (..., rows), 0 for a row that is left out
     delta: Array  # (..., 1)
-    rho: Array  # (..., 1), in effect: the margin on weights of 1/δ is more than what was added
+    effective_rho: Array  # (..., 1), what the margin adds on weights of 1/δ, which exceeds ρ
     factor: kkt.Factor
 
     def solve_regularised(self, rhs: Point) -> Point:
@@ -57,7 +57,7 @@ def factored(qp: QP, diagonal: Array, included: Array, regularisation: Regularis
     rho = _RHO_DELTA * qp.eps / delta
     weights = xp.where(included, 1 / xp.maximum(diagonal, delta), 0.0)
     factor = kkt.factor(qp, shift + rho, weights, margin)
-    kept = qp.tol.medium  # this share of ρ and δ stays, so that no system is singular
+    kept = qp.tol.medium  # this fraction of ρ and δ stays, so that no system is singular
     diagonal = xp.where(included, xp.maximum(diagonal, kept * delta), 0.0)
     return KKTSystem(qp, shift + kept * rho, diagonal, delta, margin / delta, factor)
 
@@ -81,15 +81,14 @@ def solve(system: KKTSystem, rhs: Point, goal: Point) -> tuple[Point, Array]:
     qp, backend, xp, n = system.qp, system.qp.backend, system.qp.xp, system.qp.n
     unrefined = system.solve_regularised(rhs)
 
-    def halves(vector: Array) -> Point:
-        return Point(vector[..., :n], vector[..., n:])
-
     def running(fixed: tuple[KKTSystem, Array, Array, Array], last: _Search) -> Array:
         return xp.any(abs(last.residual) > fixed[-1], axis=-1) & (last.steps < _MOST_STEPS)
 
     def step(fixed: tuple[KKTSystem, Array, Array, Array], last: _Search) -> _Search:
         system, scale, norm, _ = fixed
-        move = system.solve_regularised(halves(xp.where(scale > 0, last.residual / scale, 0.0)))
+        move = system.solve_regularised(
+            Point.split(xp.where(scale > 0, last.residual / scale, 0.0), n)
+        )
         direction, image = backend.join(move), scale * backend.join(system.times(move))
         overlap = xp.vecdot(norm * image, last.image)[..., None]
         direction, image = direction - overlap * last.direction, image - overlap * last.image
@@ -103,16 +102,18 @@ def solve(system: KKTSystem, rhs: Point, goal: Point) -> tuple[Point, Array]:
     def refined() -> tuple[Point, Array]:
         of_dual, of_primal = backend.full(qp.q, 1.0), backend.full(qp.upper, 1.0)
         scale = backend.join([of_dual, system.delta * system.factor.weights])
-        norm = backend.join([of_dual * (system.delta / system.rho), of_primal])
+        norm = backend.join([of_dual * (system.delta / system.effective_rho), of_primal])
         enough = backend.join([of_dual * goal.x, of_primal * goal.w])
         residual = scale * (backend.join(rhs) - backend.join(system.times(unrefined)))
-        dual, primal = (xp.max(v, axis=-1)[..., None] for v in halves(abs(residual) / enough))
+        dual, primal = (
+            xp.max(v, axis=-1)[..., None] for v in Point.split(abs(residual) / enough, n)
+        )
         zeros = backend.full(norm, 0.0)
         first = _Search(backend.join(unrefined), residual, zeros, zeros, qp.each(0))
         last = backend.while_loop(running, step, (system, scale, norm, enough), first)
-        return halves(last.solution), backend.join([primal, dual])
+        return Point.split(last.solution, n), backend.join([primal, dual])
 
-    needed = xp.any(_ESTIMATE * system.rho * abs(unrefined.x) > goal.x, axis=-1)
-    needed = needed | xp.any(_ESTIMATE * system.delta * abs(unrefined.w) > goal.w, axis=-1)
+    needed = xp.any(_SAFETY * system.effective_rho * abs(unrefined.x) > goal.x, axis=-1)
+    needed = needed | xp.any(_SAFETY * system.delta * abs(unrefined.w) > goal.w, axis=-1)
     none = backend.full(qp.q, 0.0, (*qp.each(0).shape, 2))
     return backend.cond(system.factor.exists & needed, refined, (unrefined, none))

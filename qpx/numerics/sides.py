@@ -72,10 +72,7 @@ class Sides(NamedTuple):
 
 def sides_of(qp: QP) -> Sides:
     """A soft equality is two soft sides, and a row with no penalty has none."""
-    join, xp = qp.backend.join, qp.xp
-    equal = qp.lower == qp.upper
-    if qp.penalty is not None:
-        equal = equal & (qp.penalty == math.inf)
+    join, xp, equal = qp.backend.join, qp.xp, qp.is_equality
     limits = join([qp.upper, xp.where(equal, math.inf, -qp.lower)])
     present = limits < math.inf
     paired = present & ~join([equal, equal])

@@ -9,14 +9,17 @@ for. docs/statuses.md states the rule in words.
 import math
 from typing import NamedTuple
 
-from qpx.algebra.qp import QP, Point, largest, reciprocal
+from qpx.algebra.matrix import Matrix
+from qpx.algebra.qp import QP, Point, largest
 from qpx_backends import Array
 
-ROUNDINGS = 8  # times eps: the share of its terms by which an equation may miss
-CONFLICT = 1.5  # the error of a point that passes if the rows are proved to conflict
-_SLIGHT = {True: 1e-11, False: 2e-6}  # in float64 and float32: such a conflict, over the clearance
+ROUNDINGS = 8  # times eps: the fraction of its terms by which an equation may miss
+# Two special errors. The first marks a point that violates rows only slightly: it passes if a
+# Farkas certificate shows that no point satisfies them. The second is added to that of any failure.
+CONFLICT, FAILED = 1.5, 2.0
+_SLIGHT = {True: 1e-11, False: 2e-6}  # in float64 and float32, over the distance to a next limit
 _FLOOR = {True: 4.0, False: 0.25}  # likewise: the factor on `_floors`
-_RUNAWAY = 0.1  # the rounding of x'Px must stay below this share of the objective's linear terms
+_OBJECTIVE_ROUNDING = 0.1  # that of x'Px must be below this fraction of the linear terms
 # Far from the origin, a ray is nearly at right angles to q. If those linear terms are below this
 # share of |q|'|x|, x'Px may cancel only to about its square.
 _ORTHOGONAL = 1e-3
@@ -38,8 +41,8 @@ def backward_error(
 ) -> tuple[Array, Array]:
     """The largest ratio of a residual to its allowance, and the multipliers that count.
 
-    The ratio is at most 1 for a pass, `CONFLICT`, or else above 2. `P_shift` (..., n) is the error
-    in P's diagonal that P has shown by being slightly indefinite.
+    The ratio is at most 1 for a pass, `CONFLICT`, or else above `FAILED`. `P_shift` (..., n) is
+    the error in P's diagonal that P has shown by being slightly indefinite.
     """
     xp, (x, w), unit = qp.xp, point, ROUNDINGS * qp.eps
     size, tiny = abs(x), float(xp.finfo(x.dtype).smallest_normal)
@@ -53,7 +56,7 @@ def backward_error(
     largest_term = xp.max(gradient_terms, axis=-1)[..., None]
     Px_error = _error_of_Px(qp, size, P_terms, P_shift)
     gradient_error = Px_error + unit * abs(qp.q) + tiny
-    runaway = _runaway(qp, point, at, Px_error)
+    of_objective = _objective_rounding(qp, point, at, Px_error)
 
     def for_rows(terms: Array) -> Array:
         """A row of zeros has no units, so its limit is taken at face value."""
@@ -65,7 +68,7 @@ def backward_error(
         return gradient_error + xp.minimum(unit * w_terms, qp.tol.small * largest_term)
 
     def worst(*ratios: Array) -> Array:
-        return xp.maximum(xp.maximum(*(xp.max(ratio, axis=-1) for ratio in ratios)), runaway)
+        return xp.maximum(xp.maximum(*(xp.max(ratio, axis=-1) for ratio in ratios)), of_objective)
 
     def by_terms() -> tuple[Array, Array]:
         rows = qp.rows.absolute()
@@ -77,13 +80,13 @@ def backward_error(
 
         def in_full() -> tuple[Array, Array]:
             # A sum of k terms has about √k roundings.
-            entries = rows.map(lambda M: M.with_values(xp.sign(M.values)))
+            entries = rows.map(Matrix.nonzeros)
             in_row = 1 + xp.sqrt(entries.times(qp.backend.full(x, 1.0))) / ROUNDINGS
             in_column = 1 + xp.sqrt(entries.transposed_times(xp.sign(abs(w)))) / ROUNDINGS
             floor = xp.where(x_floor < math.inf, x_floor, _size_from_rows(qp, x, row_terms))
             allowed = for_rows(in_row * rows.times(size + floor))
-            clearance = rows.times(_clearance(qp, point, at, allowed))
-            loosened = allowed + _SLIGHT[qp.is_double] * clearance
+            distance = rows.times(_distance_to_next_limit(qp, point, at, allowed))
+            loosened = allowed + _SLIGHT[qp.is_double] * distance
             # A multiplier counts only if its row is at its limit, and the objective is not 0.
             counted = xp.where((slack > loosened) | (largest_term == 0), 0.0, w)
             dual = abs(at.gradient + qp.rows.transposed_times(counted))
@@ -91,12 +94,12 @@ def backward_error(
             missed = xp.where(counted == w, primal, at.violations)
             slight = worst(missed / loosened, dual) <= 1
             error = worst(missed / allowed, dual)
-            error = xp.where(error <= 1, error, xp.where(slight, CONFLICT, 2 + error))
+            error = xp.where(error <= 1, error, xp.where(slight, CONFLICT, FAILED + error))
             return error, xp.where(slight[..., None], counted, w)
 
         cap = qp.tol.small * largest_term[..., 0]
         may_pass = (xp.max(at.stationarity - gradient_error, axis=-1) <= 2 * cap) | (cap == 0)
-        otherwise = xp.where(error > 1, 2 + error, error), w
+        otherwise = xp.where(error > 1, FAILED + error, error), w
         return qp.backend.cond((error > 1) & may_pass, in_full, otherwise)
 
     # Each of the three tests allows more than the last, and costs more. The first takes no product
@@ -116,13 +119,13 @@ def _error_of_Px(qp: QP, size: Array, P_terms: Array, P_shift: Array) -> Array:
     return qp.backend.cond(xp.any(P_shift > 0, axis=-1), with_shift, rounding)
 
 
-def _runaway(qp: QP, point: Point, at: Products, Px_error: Array) -> Array:
+def _objective_rounding(qp: QP, point: Point, at: Products, Px_error: Array) -> Array:
     """Above 1 if x is so large that the rounding of x'Px could hide a direction of descent."""
     xp, (x, w) = qp.xp, point
     linear = xp.vecdot(abs(w), abs(at.limits)) + abs(xp.vecdot(qp.q, x))
     q_terms = xp.vecdot(abs(qp.q), abs(x))
-    share = min(_RUNAWAY, ROUNDINGS * qp.eps / _ORTHOGONAL**2)
-    allowed = xp.where(linear < _ORTHOGONAL * q_terms, share * linear, _RUNAWAY * linear)
+    share = min(_OBJECTIVE_ROUNDING, ROUNDINGS * qp.eps / _ORTHOGONAL**2)
+    allowed = xp.where(linear < _ORTHOGONAL * q_terms, share * linear, _OBJECTIVE_ROUNDING * linear)
     return xp.where(q_terms > 0, xp.vecdot(abs(x), Px_error) / allowed, 0.0)
 
 
@@ -151,13 +154,13 @@ def _floors(qp: QP, size: Array, terms: Array, largest_term: Array) -> tuple[Arr
 def _size_from_rows(qp: QP, x: Array, row_terms: Array) -> Array:
     """The size at which each variable would match its rows' limits and terms; at most ‖x‖∞."""
     xp = qp.xp
-    inverted = qp.rows.map(lambda M: M.with_values(reciprocal(xp, abs(M.values))))
+    inverted = qp.rows.map(Matrix.reciprocals)
     limit = xp.maximum(*(xp.where(xp.isfinite(end), abs(end), 0.0) for end in (qp.lower, qp.upper)))
     size = inverted.transposed_times(limit + row_terms)
     return xp.minimum(xp.where(size > 0, size, math.inf), largest(xp, x)[..., None])
 
 
-def _clearance(qp: QP, point: Point, at: Products, noise: Array) -> Array:
+def _distance_to_next_limit(qp: QP, point: Point, at: Products, noise: Array) -> Array:
     """How far each variable can move before it meets another limit, or else its gradient vanishes.
 
     It is at most |x|, and 0 if nothing marks a distance.

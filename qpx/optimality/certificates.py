@@ -11,7 +11,7 @@ from qpx.optimality.backward_error import ROUNDINGS
 from qpx.optimality.residuals import Tolerance, active_limits, admissible, least_conflicts
 from qpx_backends import Array
 
-_MARGIN = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
+_SAFETY = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
 
 
 def _unit(qp: QP, ray: Array) -> Array:
@@ -42,7 +42,7 @@ def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array,
     left = _largest_share(qp, qp.rows.transposed_times(w), terms)
     # The limits must conflict by more than a solution would be allowed to violate them, and by
     # more than what is left of C'w could explain.
-    allowed = least_conflicts(qp, tolerance, limits) + _MARGIN * left[..., None] * abs(limits)
+    allowed = least_conflicts(qp, tolerance, limits) + _SAFETY * left[..., None] * abs(limits)
     return (left <= qp.tol.fine) & (xp.vecdot(w, limits) < -xp.vecdot(abs(w), allowed)), w
 
 
@@ -60,7 +60,7 @@ def dual_infeasibility(qp: QP, x: Array) -> tuple[Array, Array]:
         outside = xp.where(soft, 0.0, outside)
     of_rows = _largest_share(qp, outside, qp.rows.absolute().times(abs(x)))
     # The slope must be more than what is left of Px and Cx could explain.
-    margin = _MARGIN * (xp.maximum(of_P, of_rows) + ROUNDINGS * qp.eps)
+    margin = _SAFETY * (xp.maximum(of_P, of_rows) + ROUNDINGS * qp.eps)
     falls = slope < -margin * xp.vecdot(abs(qp.q), abs(x))
     # Px must be nearer to 0 than Cx, since a smoothing weight of 1e12 still leaves curvature.
     return (of_P <= qp.tol.noise) & (of_rows <= qp.tol.fine) & falls, x

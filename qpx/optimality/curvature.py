@@ -1,26 +1,17 @@
-"""Whether P is definite, convex where it matters, or neither."""
+"""Whether P is positive semidefinite, at least on the directions that keep the equalities."""
 
 import math
 from functools import reduce
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP, reciprocal
-from qpx.algebra.tolerances import tolerances
 from qpx_backends import Array
 
-# Data printed to six digits, or rounded to float32, is indefinite by up to this share of a row.
+# Data printed to six digits, or rounded to float32, is indefinite by up to this fraction of a row.
 _ROUNDED_DATA = 1e-5
 _FIRST = 4  # times eps: the share that the dtype's own rounding explains
 _GROWTH = 30.0  # from one trial of that share, and of the equalities' weight, to the next
-
-
-class InverseRoot(NamedTuple):
-    """L⁻¹ for P = LL'. `Solver` keeps it from one call to the next."""
-
-    matrix: Array  # (..., n, n)
-    definite: Array  # (...), 1.0 or 0.0, since the inputs of a program are real
 
 
 class Convexity(NamedTuple):
@@ -28,15 +19,6 @@ class Convexity(NamedTuple):
 
     holds: Array  # (...)
     P_shift: Array  # (..., n), 0 unless the data is indefinite by more than the dtype's rounding
-
-
-def inverse_root(hessian: Matrix, shift: Array | None = None) -> InverseRoot:
-    """Factor a symmetric P, plus diag(shift)."""
-    backend, xp, P = hessian.backend, hessian.backend.xp, hessian.dense()
-    lower, exists = backend.cholesky(P) if shift is None else backend.shifted_cholesky(P, shift)
-    noise = tolerances(float(xp.finfo(P.dtype).eps)).tight * xp.linalg.diagonal(P)
-    definite = exists & xp.all(xp.linalg.diagonal(lower) ** 2 > noise, axis=-1)
-    return InverseRoot(backend.invert_triangular(lower), xp.astype(definite, P.dtype))
 
 
 def is_semidefinite(qp: QP) -> Array:
@@ -83,8 +65,7 @@ def convexity(qp: QP) -> Convexity:
         units, sizes = _sizes(qp)
         norms, top = qp.rows.absolute().times(units), xp.max(qp.P_norms, axis=-1)[..., None]
         norms = xp.where(norms > 0, norms, qp.row_norms / xp.sqrt(top))
-        equal = (qp.lower == qp.upper) & (norms > 0)
-        equal = equal if qp.penalty is None else equal & (qp.penalty == math.inf)
+        equal = qp.is_equality & (norms > 0)
         scales = _Scales(sizes, _noise_rows(qp), xp.where(equal, 1 / (norms * norms), 0.0))
         fixed = qp._replace(q=qp.P_norms), scales  # without q, more members share the work
         start = _Trial(qp.each(1.0), semidefinite, semidefinite, semidefinite)

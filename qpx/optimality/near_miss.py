@@ -8,13 +8,14 @@ sum of terms that cancel in Px, so a huge x or w does not lower them.
 import math
 from typing import NamedTuple
 
+from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP, Point, largest, reciprocal
 from qpx.optimality.residuals import Tolerance, active_limits, violations
 from qpx.optimality.statuses import DIGIT, USABLE
 from qpx_backends import Array
 
 _DIGITS = {True: 6, False: 4}  # in float64 and float32: residuals of 1e-6 and 1e-4 are usable
-_FLOOR = 1e-2  # where a scale vanishes at the solution, this share of a coarser one stands in
+_FLOOR = 1e-2  # where a scale vanishes at the solution, this fraction of a coarser one stands in
 _CAP = 1e3  # a row's scale is at most this multiple of what limits account for
 
 
@@ -82,7 +83,7 @@ def relative_error(qp: QP, point: Point) -> Array:
 
     # Besides its own terms, an entry of the gradient is measured by the variable's share of the
     # objective over its size.
-    inverted = absolute.map(lambda block: block.with_values(reciprocal(xp, block.values)))
+    inverted = qp.rows.map(Matrix.reciprocals)
     from_rows = xp.where(least_move > 0, least_move, inverted.transposed_times(of_rows))
     length = abs(x) + xp.where(by_objective > 0, 1 / by_objective, from_rows)
     stationarity = abs(gradient + qp.rows.transposed_times(w))
@@ -113,7 +114,7 @@ def _cap(qp: QP, x: Array, rows: _Rows) -> Array:
     applies to a row that no limit reaches in this way.
     """
     xp, absolute = qp.xp, qp.rows.absolute()
-    pattern = absolute.map(lambda block: block.with_values(xp.sign(block.values)))
+    pattern = qp.rows.map(Matrix.nonzeros)
     explained = xp.minimum(pattern.transposed_times(_ratio(qp, rows.limit, rows.terms)), 1.0)
     accounted = rows.limit + absolute.times(explained * abs(x))
     return xp.where(accounted > 0, _CAP * accounted, math.inf)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qpx.algebra import precise
 from qpx.algebra.qp import QP, Point, largest
-from qpx.optimality.backward_error import CONFLICT, ROUNDINGS, Products, backward_error
+from qpx.optimality.backward_error import CONFLICT, FAILED, ROUNDINGS, Products, backward_error
 from qpx_backends import Array
 
 
@@ -19,7 +19,7 @@ class Tolerance(NamedTuple):
 
     absolute: float
     relative: float
-    given: float = 1.0  # or 0.0
+    given: float = 1.0  # 0.0 if the caller gave neither; a float, as every `Setting` is
     data_eps: float = 0.0  # of a narrower dtype that the data came in, by which rows may miss
 
     def is_strict(self, eps: float) -> bool:
@@ -127,7 +127,7 @@ def measure(
     def rank() -> Array:
         """Ranks the points that fail, whose backward errors all look alike."""
         pairs = zip((primal, dual, gap), (largest(xp, values), *sizes()), strict=True)
-        return 2 + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
+        return FAILED + reduce(add, (part / (absolute + relative * size) for part, size in pairs))
 
     def by_default() -> tuple[Array, Array]:
         error, counted = backward_error(qp, point, at, absolute, P_shift, tolerance.data_eps)
@@ -170,7 +170,7 @@ def _with_rounding(
     column_terms = qp.hessian.absolute().times(x) + rows.transposed_times(w)
     gap_terms = xp.vecdot(x, column_terms + abs(qp.q)) + xp.vecdot(w, abs(limits))
     # No x is nearer to the origin than the farthest row that the origin violates.
-    distances = violations(qp, 0 * w) / xp.where(qp.row_norms > 0, qp.row_norms, math.inf)
+    distances = violations(qp, qp.origin().w) / xp.where(qp.row_norms > 0, qp.row_norms, math.inf)
     least_norm = xp.maximum(xp.max(distances, axis=-1), 1.0)[..., None]
     row_cap = cap * (allowed.primal + tolerance.relative * qp.row_norms * least_norm)
     return _Sums(

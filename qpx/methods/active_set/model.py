@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
+from qpx.algebra.inverse_root import InverseRoot, inverse_root
 from qpx.algebra.qp import QP, largest
 from qpx.methods.active_set import working_set
 from qpx.methods.active_set.working_set import Direction, Multiplier, WorkingSet, by_row, is_row
 from qpx.methods.base import Task
-from qpx.optimality.curvature import InverseRoot, inverse_root
 from qpx.optimality.residuals import row_tolerances
 from qpx_backends import Array
 

@@ -43,7 +43,7 @@ def step_from(
     # The residuals and the gap must fall together. If the residuals fall more slowly, as when the
     # solution is far larger than the start, the steps get short; so μ is raised to their part in
     # the gap. If they fall faster and the feasible set has no interior, z grows without bound; so
-    # a step removes only a share of them.
+    # a step removes only a fraction of them.
     from_residuals = abs(xp.vecdot(sides.of_slacks(dz), primal)) + abs(xp.vecdot(dx, dual))
     mu = sigma * xp.maximum(gap, from_residuals[..., None]) / sides.pair_count
     removed, aim = 1 - sigma * length, (mu - s * z - damping * ds * dz) * newton.over_z
@@ -54,7 +54,7 @@ def step_from(
     a, b = newton.step_lengths(corrector, short + damping * (long - short))
     iterate = Iterate(x + a * dx, s + a * ds, z + b * dz)
 
-    # A large δ leaves a share of the primal residual, and a small one a share of the dual.
+    # A large δ leaves a fraction of the primal residual, and a small one a fraction of the dual.
     errors = xp.maximum(errors, 1.0)
     change = xp.minimum(xp.maximum(errors[..., 1:] / errors[..., :1], 0.1), 10.0)
     delta = regularisation.delta * change

@@ -27,7 +27,7 @@ from qpx.numerics.starting_point import starting_point
 from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 
-_MARGIN = 4.0  # times eps: the share of the diagonal that is first added before factoring
+_MARGIN = 4.0  # times eps: the fraction of the diagonal that is first added before factoring
 _ROUNDS, _MORE_ROUNDS, _LAST_ROUNDS = 3, 5, 10  # of polish; for a ray or a warm start; at the end
 _ZERO = 1e-3  # times the tolerance: an objective this far below the first gap counts as 0
 
@@ -44,14 +44,15 @@ class State(NamedTuple):
     iterate: Iterate
     move: Point  # the last Newton step, in full
     delta: Array  # (..., 1), the dual regularisation
-    margin: Array  # (..., 1), the share of the diagonal that is added before factoring
+    margin: Array  # (..., 1), the fraction of the diagonal that is added before factoring
     progress: Progress
     partition: Partition
     divergence: Divergence
     candidate: Candidate  # of the polish
-    rounds: Array  # (...), of polish before the next step, each followed by a check
-    due: Array  # (...), checks before the next step: those, and then the iterate's
-    checks: Array  # (...), how many of them have been made
+    # Between two steps come some rounds of polish, each checked, and then a check of the iterate.
+    rounds: Array  # (...)
+    checks_due: Array  # (...)
+    checks_done: Array  # (...)
     halted: Array  # (...)
 
 
@@ -91,8 +92,8 @@ class InteriorPoint(Method[Model, State]):
             divergence=no_divergence(qp, qp.backend.join([z_size, s_size])),
             candidate=polish.from_start(qp, start),
             rounds=rounds,
-            due=rounds,
-            checks=qp.each(0),
+            checks_due=rounds,
+            checks_done=qp.each(0),
             halted=qp.each(False),
         )
 
@@ -117,7 +118,7 @@ class InteriorPoint(Method[Model, State]):
         rounds = xp.where(partition.polish_now, _ROUNDS, qp.each(0))
         rounds = xp.where(progress.has_ended(qp), _LAST_ROUNDS, rounds)
         rounds = xp.where(divergence.target == SOLUTION, rounds, _MORE_ROUNDS)
-        # The default rule is so strict that the iterate is checked only if a polish has failed.
+        # The default rule, with `given` at 0, checks the iterate only if a polish has failed.
         due = xp.where((rounds > 0) | (gap_ratio < model.tolerance.given), rounds + 1, rounds)
         return state._replace(
             iterate=iterate,
@@ -128,12 +129,12 @@ class InteriorPoint(Method[Model, State]):
             partition=partition,
             divergence=divergence,
             rounds=rounds,
-            due=due,
-            checks=qp.each(0),
+            checks_due=due,
+            checks_done=qp.each(0),
         )
 
     def wants_check(self, model: Model, state: State) -> Array:
-        return state.checks < state.due
+        return state.checks_done < state.checks_due
 
     def review(self, model: Model, state: State) -> State:
         """A round of polish, if one is due."""
@@ -147,18 +148,22 @@ class InteriorPoint(Method[Model, State]):
 
         def improved() -> tuple[Candidate, Array, Array]:
             has_stepped = state.progress.best[..., GAP] < math.inf
-            last = backend.cond((state.checks == 0) & has_stepped, guess, state.candidate)
+            last = backend.cond((state.checks_done == 0) & has_stepped, guess, state.candidate)
             new, finite = polish.improve(qp, last, target, _regularisation(model, state))
             new, margin = backend.select(finite, (new, state.margin), (last, 10 * state.margin))
             # A ray starts at length 1. If it shrinks to rounding, there is none near it.
             length = xp.maximum(largest(xp, new.point.x), largest(xp, new.point.w))
             gone = (target != SOLUTION) & (length < qp.tol.tight)
-            return new, margin, xp.where(gone, checks, state.due)
+            return new, margin, xp.where(gone, checks, state.checks_due)
 
-        checks, before = state.checks + 1, (state.candidate, state.margin, state.due)
+        checks, before = state.checks_done + 1, (state.candidate, state.margin, state.checks_due)
         candidate, margin, due = backend.cond(checks <= state.rounds, improved, before)
         return state._replace(
-            candidate=candidate, margin=margin, due=due, checks=checks, halted=checks > _LAST_ROUNDS
+            candidate=candidate,
+            margin=margin,
+            checks_due=due,
+            checks_done=checks,
+            halted=checks > _LAST_ROUNDS,
         )
 
     def point(self, model: Model, state: State) -> Point:
@@ -186,7 +191,7 @@ def _regularisation(model: Model, state: State) -> Regularisation:
 
 def _is_polished(state: State) -> Array:
     """Whether this check is of the candidate, and not of the iterate."""
-    return (state.checks > 0) & (state.checks <= state.rounds)
+    return (state.checks_done > 0) & (state.checks_done <= state.rounds)
 
 
 def _tolerable_gap(model: Model, residuals: KKTResiduals, iterate: Iterate) -> Array:

@@ -11,7 +11,7 @@ from qpx_backends import Array
 
 _CLEAR = 0.5  # an indicator of this size decides its pair
 _NEAR = 100.0  # a gap within this multiple of its tolerance is worth a polish anyway
-_RETRY = 0.03  # the share to which the gap must fall before a polish is tried again
+_RETRY = 0.03  # the fraction to which the gap must fall before a polish is tried again
 
 
 class Partition(NamedTuple):

@@ -7,7 +7,7 @@ from qpx.algebra.qp import QP
 from qpx.numerics.newton import KKTResiduals
 from qpx_backends import Array
 
-_FALL = 0.9  # a norm has fallen once it is below this share of its best value
+_FALL = 0.9  # a norm has fallen once it is below this fraction of its best value
 _PATIENCE = 15  # steps in which no norm falls, before giving up
 
 
