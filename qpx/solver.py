@@ -1,6 +1,5 @@
 """`qpx.Solver`: one problem, solved again and again with some of its parts replaced."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ from qpx.inputs.labels import checked_labels
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
 from qpx.solving import locate, prepare, solve
-from qpx_backends import Array, Mode, Output
+from qpx_backends import Array, Mode, Output, Program
 from qpx_backends.base import Operations
 from qpx_backends.entry import under_torch_compile
 from qpx_backends.tree import tree_map
@@ -120,19 +119,13 @@ def _patterns(parts: dict[str, Any]) -> dict[str, Any]:
     return {k: M.static.positions.pattern for k, M in parts.items() if isinstance(M, Sparse)}
 
 
+def _factor(backend: Operations, P: Array, earlier: None) -> InverseRoot:
+    return inverse_root(as_matrix(P, backend).symmetrised())
+
+
 @dataclass(frozen=True)
-class _Factoring:
-    """The `Program` that factors P."""
-
-    observed = False
-    fusable = True
-
-    @property
-    def stages(self) -> tuple[Callable[..., InverseRoot]]:
-        def factor(backend: Operations, P: Array, earlier: None) -> InverseRoot:
-            return inverse_root(as_matrix(P, backend).symmetrised())
-
-        return (factor,)
+class _Factoring(Program):
+    stages = (_factor,)
 
     def layout(self, P: Array) -> InverseRoot:
         return InverseRoot._make((Output(tuple(P.shape[-2:])), Output()))

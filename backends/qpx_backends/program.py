@@ -46,10 +46,11 @@ class Program(Protocol):
     """A hashable recipe. Equal programs share their compiled code.
 
     The inputs are a record of real arrays of one dtype. All have the same number of batch axes
-    in front, and an axis of length 1 is shared.
+    in front, and an axis of length 1 is shared. A subclass needs only `stages` and `layout`.
     """
 
-    def __hash__(self) -> int: ...
+    def __hash__(self) -> int:
+        return id(self)
 
     @property
     def stages(self) -> Sequence[Callable[[Any, Any, Any], Any]]:
@@ -62,10 +63,12 @@ class Program(Protocol):
     @property
     def observed(self) -> bool:
         """Whether a stage reports to the host, which needs the batch whole and unfused."""
+        return False
 
     @property
     def fusable(self) -> bool:
         """Whether the stages keep to the operations that a kernel can hold."""
+        return True
 
     def layout(self, inputs: Any) -> Any:
         """The outputs' record, with an `Output` in place of each array."""

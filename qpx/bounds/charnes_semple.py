@@ -13,7 +13,7 @@ from qpx.bounds.interior import interior_point
 from qpx.bounds.polyhedron import equalities, polyhedron
 from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.problem import Problem
-from qpx_backends import Array, Mode, Output, entry_point, placement
+from qpx_backends import Array, Mode, Output, Program, entry_point, placement
 from qpx_backends.base import Operations
 
 
@@ -112,9 +112,8 @@ def _bounds(backend: Operations, arguments: tuple[Data, Guess], earlier: None) -
 
 
 @dataclass(frozen=True)
-class _DualProgram:
+class _DualProgram(Program):
     stages = (_bounds,)
-    observed = False
     fusable = False  # a kernel has no eigenvalues
 
     def layout(self, arguments: tuple[Data, Guess]) -> DualBounds:

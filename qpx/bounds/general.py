@@ -14,7 +14,7 @@ from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
 from qpx.optimality.verdict import DistanceBound
 from qpx.problem import as_problem
-from qpx_backends import Array, Mode, Output, entry_point, placement, registry
+from qpx_backends import Array, Mode, Output, Program, entry_point, placement, registry
 from qpx_backends.base import Operations
 from qpx_backends.program import broadcast_shapes
 
@@ -125,10 +125,8 @@ def _bound(backend: Operations, arguments: tuple[Data, Guess], earlier: None) ->
 
 
 @dataclass(frozen=True)
-class _BoundProgram:
+class _BoundProgram(Program):
     stages = (_bound,)
-    observed = False
-    fusable = True
 
     def layout(self, inputs: Any) -> tuple[Output]:
         return (Output(),)

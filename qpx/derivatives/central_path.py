@@ -5,7 +5,6 @@ caller's units, since the centre must be exact even if equalities are nearly dep
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from qpx.derivatives.refinement import ROUNDING, equations_at, refine
 from qpx.inputs.data import Data
 from qpx.numerics.newton import newton_at, residuals_at
 from qpx.numerics.sides import Iterate, Sides, sides_of
-from qpx_backends import Array, Output
+from qpx_backends import Array, Output, Program
 from qpx_backends.base import Operations
 
 _MOST_STEPS = 60
@@ -48,22 +47,6 @@ class _State(NamedTuple):
     running: Array
 
 
-@dataclass(frozen=True)
-class Centring:
-    """The `Program` from (data, solution, usable as 1.0 or 0.0, κ) to a `Centre`."""
-
-    observed = False
-    fusable = True
-
-    @property
-    def stages(self) -> tuple[Callable[..., Centre]]:
-        return (_centre,)
-
-    def layout(self, inputs: Start) -> tuple[Any, ...]:
-        x, w = (Output((part.shape[-1],)) for part in inputs[1])
-        return Centre._make([x, w, (w, w), (w, w)])
-
-
 def _centre(backend: Operations, inputs: Start, _: None) -> Centre:
     xp, (data, point, usable, kappa) = backend.xp, inputs
     model = _model(from_data(backend, data), point, 1.0 * kappa)  # a plain float, for NumPy
@@ -76,6 +59,17 @@ def _centre(backend: Operations, inputs: Start, _: None) -> Centre:
     x, w, s = (xp.where(usable[..., None] > 0, v, 0.0) for v in (*sides.point(centre), centre.s))
     excess = 0 * s if qp.penalty is None else sides.of_excesses(s)
     return Centre(x, w, sides.halves(s), sides.halves(excess))
+
+
+@dataclass(frozen=True)
+class Centring(Program):
+    """From (data, solution, usable as 1.0 or 0.0, κ) to a `Centre`."""
+
+    stages = (_centre,)
+
+    def layout(self, inputs: Start) -> tuple[Any, ...]:
+        x, w = (Output((part.shape[-1],)) for part in inputs[1])
+        return Centre._make([x, w, (w, w), (w, w)])
 
 
 def _model(qp: QP, point: Point, kappa: float) -> _Model:

@@ -1,7 +1,6 @@
 """The linearised optimality conditions as a linear operator, whose solve is a program."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from qpx.derivatives.activity import Activity, classify
 from qpx.derivatives.least_squares import least_squares
 from qpx.derivatives.refinement import ROUNDING, Equations, equations_at, refine, relative_residual
 from qpx.inputs.data import Data
-from qpx_backends import Array, Backend, Mode, Output
+from qpx_backends import Array, Backend, Mode, Output, Program
 from qpx_backends.base import Operations
 
 
@@ -77,22 +76,6 @@ class _Result(NamedTuple):
     pending: Array
 
 
-@dataclass(frozen=True)
-class _Solve:
-    """From (conditions, right-hand side)."""
-
-    observed = False
-    fusable = True
-
-    @property
-    def stages(self) -> tuple[Callable[..., _Result], ...]:
-        return _first, _second
-
-    def layout(self, inputs: _Inputs) -> tuple[Any, ...]:
-        vector, rows = (Output((part.shape[-1],)) for part in (inputs[1], inputs[0].point.w))
-        return _Result._make([vector, rows, Output((), "bool")])
-
-
 def _first(backend: Operations, inputs: _Inputs, _: None) -> _Result:
     xp, usable = backend.xp, inputs[0].usable > 0
     equations, rhs = _equations(backend, *inputs)
@@ -111,6 +94,17 @@ def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
     return _Result(backend.join(solution), earlier.slack_ratio, qp.each(False))
 
 
+@dataclass(frozen=True)
+class _Solve(Program):
+    """From (conditions, right-hand side)."""
+
+    stages = (_first, _second)
+
+    def layout(self, inputs: _Inputs) -> tuple[Any, ...]:
+        vector, rows = (Output((part.shape[-1],)) for part in (inputs[1], inputs[0].point.w))
+        return _Result._make([vector, rows, Output((), "bool")])
+
+
 def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: None) -> tuple[Array]:
     conditions, vector, result = inputs
     equations, rhs = _equations(backend, conditions, vector)
@@ -119,12 +113,10 @@ def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: No
 
 
 @dataclass(frozen=True)
-class _Measure:
+class _Measure(Program):
     """From (conditions, right-hand side, result)."""
 
     stages = (_measure,)
-    observed = False
-    fusable = True
 
     def layout(self, inputs: tuple[Conditions, Array, Array]) -> tuple[Output]:
         return (Output(),)
@@ -135,12 +127,10 @@ def _classify(backend: Operations, inputs: tuple[Data, Point], _: None) -> Activ
 
 
 @dataclass(frozen=True)
-class _Classify:
+class _Classify(Program):
     """From (data with soft rows, solution)."""
 
     stages = (_classify,)
-    observed = False
-    fusable = True
 
     def layout(self, inputs: tuple[Data, Point]) -> tuple[Any, ...]:
         return Activity._make([Output((inputs[1].w.shape[-1],), "bool")] * 3)

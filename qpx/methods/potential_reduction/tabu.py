@@ -5,14 +5,13 @@ that variable is then tabu for a few steps. So the search leaves shallow minima,
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from qpx.algebra.qp import from_data
 from qpx.inputs.data import Data
 from qpx.methods.potential_reduction.unit_box import unit_box
-from qpx_backends import Array, Output
+from qpx_backends import Array, Output, Program
 from qpx_backends.base import Operations
 
 _STEPS_A_VARIABLE = 1.5  # about half of them reach the first minimum
@@ -65,15 +64,10 @@ def _search(backend: Operations, inputs: tuple[Data, Array], _: None) -> tuple[A
 
 
 @dataclass(frozen=True)
-class TabuSearch:
-    """The `Program` from a box problem and a vertex of the unit box to a lower point in it."""
+class TabuSearch(Program):
+    """From a box problem and a vertex of the unit box to a lower point in it."""
 
-    observed = False
-    fusable = True
-
-    @property
-    def stages(self) -> tuple[Callable[..., tuple[Array]]]:
-        return (_search,)
+    stages = (_search,)
 
     def layout(self, inputs: tuple[Data, Array]) -> tuple[Output]:
         return (Output((inputs[1].shape[-1],)),)
