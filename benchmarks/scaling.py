@@ -68,7 +68,7 @@ def main():
         problem = workloads.random(n, 2 * n, max(64, min(2400, 200_000 // n**2)))
         for name, result in measure(problem, chosen, rounds=2).items():
             times[name].append(result.microseconds)
-        if n <= qpx.engine.options.ACTIVE_SET_UP_TO:
+        if n <= qpx.engine.plan.ACTIVE_SET_UP_TO:
             flops = useful_flops(n, 2 * n, qpx.solve(problem).iterations.mean())
             rate = 1e6 * flops / times[FUSED][-1]
             rows[n] = {"GFLOP/s": figure(rate / 1e9), "share of peak": f"{rate / peak:.0%}"}

@@ -26,8 +26,6 @@ def record(problem: Problem, **options: Any) -> tuple[Solution, dict[str, Any]]:
     array([[2.],
            [1.]])
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a qpx.Problem, got {type(problem).__name__}.")
     entries: list[Entry] = []
     problem, given = as_problem(problem), parse(options)
     where = locate(problem, given)

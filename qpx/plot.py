@@ -196,8 +196,8 @@ def _clipped(corners: Any, normal: Any, limit: float) -> Any:
     kept = []
     for i in range(len(corners)):
         if (excess[i - 1] > 0) != (excess[i] > 0):
-            share = excess[i - 1] / (excess[i - 1] - excess[i])
-            kept.append(corners[i - 1] + share * (corners[i] - corners[i - 1]))
+            fraction = excess[i - 1] / (excess[i - 1] - excess[i])
+            kept.append(corners[i - 1] + fraction * (corners[i] - corners[i - 1]))
         if excess[i] <= 0:
             kept.append(corners[i])
     return np.reshape(kept, (-1, 2))

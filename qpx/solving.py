@@ -8,8 +8,9 @@ import numpy as np
 
 from qpx.engine.execution import Execution
 from qpx.engine.log import Entry
-from qpx.engine.options import Options, limits_of, parse, plan, sparse_choice
-from qpx.engine.shortcuts import NAMES, Shortcuts, guess_values, settings_of
+from qpx.engine.options import Options, parse, sparse_choice
+from qpx.engine.plan import plan, stopping_of
+from qpx.engine.shortcuts import NAMES, Shortcuts, call_key_of, guess_values
 from qpx.engine.stages import Inputs
 from qpx.inputs.data import Data, parts_of, place
 from qpx.inputs.labels import checked_labels
@@ -73,8 +74,8 @@ def _solve(keywords: dict[str, Any], parts: Parts, soft: Any, warm_start: Any) -
     values = parts
     if soft is not None or warm_start is not None:
         values = *parts, soft, *guess_values(warm_start)
-    settings = settings_of(parts[0], keywords)
-    if solution := _shortcuts.solve(settings, values) or _lent(keywords, parts, soft, warm_start):
+    call_key = call_key_of(parts[0], keywords)
+    if solution := _shortcuts.solve(call_key, values) or _lent(keywords, parts, soft, warm_start):
         return solution
 
     options = parse(keywords | {"soft": soft, "warm_start": warm_start})
@@ -82,7 +83,7 @@ def _solve(keywords: dict[str, Any], parts: Parts, soft: Any, warm_start: Any) -
     where = locate(problem, options)
     execution, inputs = prepare(problem, options, where)
     named = dict(zip(NAMES, values, strict=False))
-    _shortcuts.add(settings, named, sparse_choice(options), execution, inputs)
+    _shortcuts.add(call_key, named, sparse_choice(options), execution, inputs)
     return execution(inputs)
 
 
@@ -154,7 +155,7 @@ def prepare(
     mode = Mode(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
     execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)
-    return execution, Inputs(data, limits_of(options, where.precision), guess)
+    return execution, Inputs(data, stopping_of(options, where.precision), guess)
 
 
 def _x_bound(options: Options, data: Data) -> DistanceBound | None:

@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote, and what was written against it."""
+"""What releases 0.1.0 and 0.2.0 wrote, and what was written against them."""
 
 import io
 import pickle
@@ -16,7 +16,7 @@ from qpx.methods.base import Rays
 
 @pytest.fixture(scope="module")
 def saved():
-    """Written by that release: (x₁ - 1)² + (x₂ - 2.5)², which is least at (0, 1) on x₁ + x₂ ≤ 1."""
+    """Written by release 0.1.0: (x₁ - 1)² + (x₂ - 2.5)², least at (0, 1) on x₁ + x₂ ≤ 1."""
     return pickle.loads(Path(__file__).with_name("release_0_1_0.pickle").read_bytes())
 
 
@@ -30,8 +30,8 @@ def test_a_problem_its_solution_and_its_solver(saved):
 
 @pytest.fixture(scope="module")
 def more():
-    """Also written by that release. The problem has the same x, and matrices that are `Sparse`."""
-    path = Path(__file__).with_name("release_0_1_0_sparse_and_layer.pickle")
+    """Written by release 0.2.0. The problem has the same x, and matrices that are `Sparse`."""
+    path = Path(__file__).with_name("release_0_2_0.pickle")
     return pickle.loads(path.read_bytes())
 
 

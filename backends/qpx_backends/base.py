@@ -171,6 +171,7 @@ class Backend(Operations):
     """An array library: its operations, where its arrays live, and how it runs a program."""
 
     name: str
+    kernel_targets: tuple[str, ...] = ()  # the kinds of device for which it has kernels
 
     @abstractmethod
     def owns(self, value: object) -> bool:
@@ -202,6 +203,10 @@ class Backend(Operations):
             f"{', '.join(map(str, self.devices()))}. A GPU needs backend='jax', 'cupy' "
             "or 'torch'."
         )
+
+    def kernel_target(self, device: Any) -> str | None:
+        """Which of "cpu" and "cuda" the kernels for `device` run on; None if there are none."""
+        return next((kind for kind in self.kernel_targets if kind in str(device).lower()), None)
 
     def default_dtype(self) -> str:
         """The precision for inputs that have none of their own."""
@@ -249,7 +254,7 @@ class Backend(Operations):
 
     @abstractmethod
     def to_numpy(self, array: Native) -> Any:
-        """Copy to the host. Called only where the user asked to see or to move values."""
+        """As a NumPy array: a view on a CPU, and otherwise a copy, which waits for the device."""
 
     def can_lend(self, arrays: Sequence[Native]) -> bool:
         """Whether NumPy may work on these in their place: on a CPU, with no derivative wanted."""

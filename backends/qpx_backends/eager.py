@@ -145,16 +145,13 @@ class EagerBackend(Backend):
             entries = entries_within(free, self.xp.finfo(like.dtype).bits // 8)
         return max(1, entries // working_entries(inputs, rank))
 
-    def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
-        """What solves one chunk, whose inputs have a single batch axis."""
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         if mode.fuse:
             raise ValueError(
-                f"fuse=True: the {self.name} backend has no fused path. Leave fuse at None."
+                f"fuse=True: the {self.name} backend has no fused path on this device. "
+                "Leave fuse at None."
             )
-        return partial(self.run_stages, program, rank=1)
-
-    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        runner = self.chunk_runner(program, mode)
+        runner = partial(self.run_stages, program, rank=1)
         xp, batch = self.xp, batch_shape(inputs, rank)
         count, like = math.prod(batch), leaves(inputs)[0]
         if count == 0:

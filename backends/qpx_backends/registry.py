@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import array_api_compat
 import numpy as np
@@ -13,19 +13,8 @@ from qpx_backends.base import Backend
 from qpx_backends.eager import EagerBackend
 
 ENTRY_POINT_GROUP = "qpx.backends"
-
-
-class _BuiltIn(NamedTuple):
-    class_name: str
-    extra: str
-
-
-_BUILT_IN = {
-    "numpy": _BuiltIn("NumpyBackend", ""),
-    "jax": _BuiltIn("JaxBackend", "jax"),
-    "cupy": _BuiltIn("CupyBackend", "cuda13"),
-    "torch": _BuiltIn("TorchBackend", "torch"),
-}
+# Each with the extra of qpx-solver that installs its library.
+_BUILT_IN = {"numpy": "", "jax": "jax", "cupy": "cuda13", "torch": "torch"}
 _factories: dict[str, Callable[[], Backend]] = {}
 _loaded: dict[str, Backend] = {}
 
@@ -84,9 +73,9 @@ def _load(name: str) -> Backend:
     except ImportError as error:
         raise ImportError(
             f"backend={name!r} needs the {name} library, which could not be imported ({error}). "
-            f"Install qpx-solver with its extra: pip install 'qpx-solver[{_BUILT_IN[name].extra}]'"
+            f"Install qpx-solver with its extra: pip install 'qpx-solver[{_BUILT_IN[name]}]'"
         ) from error
-    return getattr(import_module(f"qpx_backends.{name}.backend"), _BUILT_IN[name].class_name)()
+    return getattr(import_module(f"qpx_backends.{name}.backend"), f"{name.title()}Backend")()
 
 
 def owner(value: object) -> Backend | None:

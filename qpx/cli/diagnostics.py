@@ -73,8 +73,8 @@ def _precisions(backend: Backend) -> Iterator[str]:
 
 
 def _has_kernels(backend: Backend, device: Any) -> bool:
-    if backend.name != "numpy" and getattr(device, "platform", None) != "cpu":
-        return backend.name == "cupy"
+    if (target := backend.kernel_target(device)) != "cpu":
+        return target is not None
     try:
         return bool(compiler.find_compiler())
     except compiler.CompilerError:

@@ -13,8 +13,8 @@ from qpx import plot
 from qpx.cli.conflict import conflict
 from qpx.cli.report import printable
 from qpx.cli.result import Result
-from qpx.files import npz, storage
-from qpx.files.model import VERSION, VERSION_KEY
+from qpx.files import npz, streams
+from qpx.files.versions import VERSION, VERSION_KEY
 from qpx.solution import Status
 
 PICTURES = (".png", ".svg", ".pdf")
@@ -34,7 +34,7 @@ def _arrays(result: Result) -> dict[str, Any]:
     model, solution = result.model, result.solution
     arrays = {
         "file": np.array(printable(str(result.path))),
-        "status": np.array([status.name for status in Status])[solution.status],
+        "status": np.asarray(solution.status_name),
         **{name: getattr(solution, name) for name in _FIELDS},
         "error_bound": result.error_bound,
         "sense": np.array("maximise" if model.maximise else "minimise"),
@@ -97,7 +97,7 @@ WRITERS = {".npz": _write_npz, ".json": _write_json, ".csv": _write_csv}
 
 def write_results(results: list[Result], path: Path, *, several: bool) -> None:
     """`several` is whether several files were asked for, so that a bad one keeps the layout."""
-    with storage.replacing(path) as file:
+    with streams.replacing(path) as file:
         WRITERS[path.suffix.lower()](results, file, several)
 
 
@@ -127,5 +127,5 @@ def write_picture(results: list[Result], path: Path) -> None:
         figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
     except Exception as error:  # fonts and the user's matplotlibrc can fail in any way
         raise ValueError(f"{path}: The picture cannot be drawn: {error}") from None
-    with storage.replacing(path) as file:
+    with streams.replacing(path) as file:
         file.write(picture.getbuffer())

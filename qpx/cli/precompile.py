@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from qpx.cli.result import read_for_solving
-from qpx.engine.options import ACTIVE_SET_IN_KERNELS_UP_TO, Options
+from qpx.engine.options import Options
+from qpx.engine.plan import ACTIVE_SET_IN_KERNELS_UP_TO
 from qpx.inputs import Sparse
 from qpx.problem import Problem
 from qpx.solving import locate, prepare

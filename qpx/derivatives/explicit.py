@@ -1,6 +1,5 @@
 """`qpx.vjp` and `qpx.jvp`: the derivative rule for libraries without autodiff."""
 
-import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ from qpx import inputs
 from qpx.derivatives.rule import Rule
 from qpx.engine.options import Options, sparse_choice
 from qpx.inputs import storage
-from qpx.inputs.data import Data, parts_of, place
+from qpx.inputs.data import Data, as_given, parts_of, place, stored
 from qpx.inputs.sparse import Sparse
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
@@ -50,7 +49,7 @@ def vjp(
     (array([-0.5,  0. ]), array([0., 1.]))
     """
     options = Options(soft=soft, smoothing=smoothing, fuse=fuse, sparse=sparse)
-    at = _Placed(problem, solution, options, residual)
+    at = _Placed(problem, solution, options)
     names = list(at.parts) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     _check_names("wrt", names, at.parts)
     _check_keys("cotangents", cotangents, _FIELDS)
@@ -91,7 +90,7 @@ def jvp(
     array([-0.5,  0. ])
     """
     options = Options(soft=soft, smoothing=smoothing, fuse=fuse, sparse=sparse)
-    at = _Placed(problem, solution, options, residual)
+    at = _Placed(problem, solution, options)
     _check_keys("tangents", tangents, at.parts)
     with at.rule.backend.computing(solution.x):
         given = {name: at.as_stored(name, at.tangent(name, v)) for name, v in tangents.items()}
@@ -109,15 +108,12 @@ class _Placed:
     A matrix's tangent and gradient keep the caller's format, whichever the solve works on.
     """
 
-    def __init__(
-        self, problem: Problem, solution: Solution, options: Options, checked: bool
-    ) -> None:
+    def __init__(self, problem: Problem, solution: Solution, options: Options) -> None:
         problem = as_problem(problem)
         if not isinstance(solution, Solution):
             raise TypeError(f"solution must be a qpx.Solution, got {type(solution).__name__}.")
         self.where = placement.infer({"solution": solution.x})
-        smoothing, tolerance = float(options.smoothing or 0), math.inf if checked else None
-        self.rule = Rule(self.where.backend, Mode(options.fuse), smoothing, tolerance)
+        self.rule = Rule(self.where.backend, Mode(options.fuse), float(options.smoothing or 0))
         self.solution = solution
         data, _ = place(self.where, problem, options.soft, sparse=sparse_choice(options))
         _check_solution(data, solution)
@@ -156,7 +152,7 @@ class _Placed:
         if isinstance(part, Sparse) and not part.shape[-2]:
             part = part.to_dense()
         axes = (*[None] * (self.data.rank + 2 - part.ndim), ...)
-        return storage.stored(name, tree_map(lambda values: values[axes], part))
+        return stored(name, tree_map(lambda values: values[axes], part))
 
     def as_given(self, name: str, gradient: Any) -> Any:
         """The gradient of a part, in its form."""
@@ -165,7 +161,7 @@ class _Placed:
             return tree_map(self.where.put, part)  # it has no values
         if not part.ndim:
             return self.where.backend.xp.sum(gradient)
-        return storage.as_given(name, part, gradient)
+        return as_given(name, part, gradient)
 
 
 def _check_keys(argument: str, values: Mapping[str, Any], known: Collection[str]) -> None:

@@ -11,7 +11,7 @@ from qpx.optimality.statuses import UNDECIDED
 from qpx.optimality.verdict import (
     Criteria,
     DistanceBound,
-    Limits,
+    Stopping,
     Verdict,
     assess,
     at_origin,
@@ -27,10 +27,10 @@ class Constants(NamedTuple):
 
     criteria: Criteria
     model: Any
-    limit: Array  # (...), the iterations that each member may take; -1 if it is not to run
+    budget: Array  # (...), the iterations that each member may take; -1 if it is not to run
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     """What changes."""
 
     state: Any
@@ -42,66 +42,64 @@ class Driver(NamedTuple):
     """Runs one method on a batch. Finished members stay as they are, whatever the rest do."""
 
     method: Method
-    limits: Limits
+    stopping: Stopping
     x_bound: DistanceBound | None = None
     listener: Callable[[Entry], None] | None = None
 
-    def run(self, task: Task, model: Any, state: Any, limit: Array) -> Progress:
-        """Iterate until a check passes, the method halts, or `limit` iterations are done."""
+    def run(self, task: Task, model: Any, state: Any, budget: Array) -> LoopState:
+        """Iterate until a check passes, the method halts, or `budget` iterations are done."""
         qp, method = task.qp, self.method
         once = method.steps_between_checks is None
-        geometry = None if self.x_bound is None else self.x_bound.prepare(qp)
+        bound_setup = None if self.x_bound is None else self.x_bound.prepare(qp)
         convex, P_shift = task.convexity
         known = convex if method.curvature == "any" else None
-        criteria = Criteria(qp, self.limits, P_shift, known, self.x_bound, geometry, not once)
-        constants = Constants(criteria, model, limit)
-        self._report(constants, state, qp.each(0), limit >= 0)
-        progress = Progress(state, qp.each(0), at_origin(qp, qp.each(UNDECIDED)))
+        criteria = Criteria(qp, self.stopping, P_shift, known, self.x_bound, bound_setup, not once)
+        constants = Constants(criteria, model, budget)
+        self._report(constants, state, qp.each(0), budget >= 0)
+        loop = LoopState(state, qp.each(0), at_origin(qp, qp.each(UNDECIDED)))
         if once:  # a loop would copy the state for nothing
-            return self._round(constants, progress)
+            return self._round(constants, loop)
         if method.wants_check(model, state) is None:  # the start may be good enough
-            progress = progress._replace(
-                verdict=assess(constants.criteria, method.point(model, state))
-            )
-        return qp.backend.while_loop(self._is_running, self._round, constants, progress)
+            loop = loop._replace(verdict=assess(constants.criteria, method.point(model, state)))
+        return qp.backend.while_loop(self._is_running, self._round, constants, loop)
 
-    def _is_running(self, constants: Constants, progress: Progress) -> Array:
-        state, iterations, verdict = progress
-        has_work = iterations < constants.limit
+    def _is_running(self, constants: Constants, loop: LoopState) -> Array:
+        state, iterations, verdict = loop
+        has_work = iterations < constants.budget
         if (due := self.method.wants_check(constants.model, state)) is not None:
-            has_work = has_work | (due & (constants.limit >= 0))
+            has_work = has_work | (due & (constants.budget >= 0))
         return (verdict.status == UNDECIDED) & ~state.halted & has_work
 
-    def _round(self, constants: Constants, progress: Progress) -> Progress:
+    def _round(self, constants: Constants, loop: LoopState) -> LoopState:
         """The steps up to the next check, and that check."""
-        method, (criteria, model, limit) = self.method, constants
-        state, iterations = self._advance(constants, progress)
+        method, (criteria, model, budget) = self.method, constants
+        state, iterations = self._advance(constants, loop)
         state = method.review(model, state)
         verdict = current = assess(criteria, method.point(model, state))
         if method.steps_between_checks is not None:
-            verdict = better(criteria.qp, progress.verdict, current)
+            verdict = better(criteria.qp, loop.verdict, current)
         for offer in method.offers(model, state):
-            verdict = _consider(criteria, verdict, offer, limit >= 0)
+            verdict = _consider(criteria, verdict, offer, budget >= 0)
         if method.wants_check(model, state) is None:
             if method.steps_between_checks is not None:
                 verdict = with_zeros(criteria, verdict)
             state = state._replace(halted=state.halted | (current.residuals.error == math.inf))
-        return Progress(self._halted_if_late(criteria.qp, state), iterations, verdict)
+        return LoopState(self._halted_if_late(criteria.qp, state), iterations, verdict)
 
-    def _advance(self, constants: Constants, progress: Progress) -> tuple[Any, Array]:
-        """Take steps, unchecked, until a check is due, the method halts or the limit is reached."""
-        method, qp, (state, iterations, _) = self.method, constants.criteria.qp, progress
-        until, interval = constants.limit, method.steps_between_checks
+    def _advance(self, constants: Constants, loop: LoopState) -> tuple[Any, Array]:
+        """Take steps, unchecked, until a check is due, the method halts or the budget is spent."""
+        method, qp, (state, iterations, _) = self.method, constants.criteria.qp, loop
+        until, interval = constants.budget, method.steps_between_checks
         # x_tol can be met at any step, and a method cannot tell.
         if interval and (
             self.x_bound is not None or method.wants_check(constants.model, state) is None
         ):
             until = qp.xp.minimum(iterations + interval, until)
         if interval:  # the loop around this one may go on stepping finished members
-            until = qp.xp.where(self._is_running(constants, progress), until, 0)
+            until = qp.xp.where(self._is_running(constants, loop), until, 0)
 
         def running(constants: Constants, carry: tuple[Any, Array]) -> Array:
-            goes = ~carry[0].halted & (carry[1] < constants.limit)
+            goes = ~carry[0].halted & (carry[1] < constants.budget)
             due = method.wants_check(constants.model, carry[0])
             return goes if due is None else goes & ~due
 
@@ -111,12 +109,12 @@ class Driver(NamedTuple):
                 self._report(constants, state, count, running(constants, carry))
             return self._halted_if_late(constants.criteria.qp, state), count
 
-        constants = constants._replace(limit=until)
+        constants = constants._replace(budget=until)
         return qp.backend.while_loop(running, step, constants, (state, iterations))
 
     def late(self, qp: QP, among: Array) -> Array:
         """`among`, or every member if the time is up."""
-        backend, seconds = qp.backend, self.limits.seconds
+        backend, seconds = qp.backend, self.stopping.seconds
         return backend.when(seconds < math.inf, lambda: among | backend.overdue(seconds), among)
 
     def _halted_if_late(self, qp: QP, state: Any) -> Any:

@@ -1,7 +1,7 @@
 """From placed data to a `Solution`: the program, with the derivative rule wrapped around it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, cast
+from typing import Any
 
 from qpx.engine.multistart import best_of_starts
 from qpx.engine.stages import Inputs, SolveProgram
@@ -9,14 +9,6 @@ from qpx.inputs.data import Data, Guess
 from qpx.solution import Solution
 from qpx_backends import Backend, Mode, registry
 from qpx_backends.derivative import nothing
-
-
-class Rule(Protocol):
-    """The derivatives of a `Solution` with respect to its `Data`."""
-
-    def push(self, data: Data, solution: Solution, tangents: Data) -> Solution: ...
-
-    def pull(self, data: Data, solution: Solution, cotangents: Solution, wanted: Data) -> Data: ...
 
 
 @dataclass(frozen=True)
@@ -28,7 +20,7 @@ class Execution:
     mode: Mode
     starts: int | None
     seed: int
-    rule: Rule
+    rule: Any  # a `derivatives.rule.Rule`, from the layer above
 
     def __call__(self, inputs: Inputs) -> Solution:
         return self.backend.differentiable(self, inputs)
@@ -37,8 +29,8 @@ class Execution:
         """The same for lent arrays, unless the caller asked for the library's own array path."""
         if self.mode.fuse is False:
             return None
-        numpy, rule = registry.get("numpy"), cast(Any, self.rule)
-        return replace(self, backend=numpy, rule=replace(rule, backend=numpy))
+        numpy = registry.get("numpy")
+        return replace(self, backend=numpy, rule=replace(self.rule, backend=numpy))
 
     def evaluate(self, inputs: Inputs) -> Solution:
         def run(data: Data, guess: Guess | None) -> Solution:

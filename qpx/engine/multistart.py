@@ -39,9 +39,9 @@ def best_of_starts(
         )
     each = (slice(None),) * rank
     data, guess = tree_map(lambda part: part[(*each, None, ...)], (data, guess))
-    shares = np.random.default_rng(seed).random((*[1] * rank, starts, n))
-    shares[..., 0, :] = 0.5
-    u = backend.asarray(shares, data.q.dtype, backend.location(data.q))
+    fractions = np.random.default_rng(seed).random((*[1] * rank, starts, n))
+    fractions[..., 0, :] = 0.5
+    u = backend.asarray(fractions, data.q.dtype, backend.location(data.q))
     if starts > (uniform := max(1, starts // _ONE_UNIFORM_IN)):
         vertices = xp.astype(u[..., uniform:, :] < 0.5, u.dtype)
         (found,) = backend.run(TabuSearch(), (data, vertices), rank + 1, mode)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qpx.engine.execution import Execution
-from qpx.engine.options import ACTIVE_SET_UP_TO
+from qpx.engine.plan import ACTIVE_SET_UP_TO
 from qpx.engine.stages import Inputs
 from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess
@@ -34,11 +34,11 @@ Shortcut = Callable[[Values], Solution | None]  # None if the kernel declines th
 
 
 class Shortcuts(dict[Hashable, Shortcut]):
-    """`settings` stands for all that a call depends on but its `values`."""
+    """`call_key` stands for all that a call depends on but its `values`."""
 
-    def solve(self, settings: Hashable, values: Values) -> Solution | None:
+    def solve(self, call_key: Hashable, values: Values) -> Solution | None:
         """The solution, if an earlier call has left a shortcut that takes these values."""
-        key = settings, *map(type, values)
+        key = call_key, *map(type, values)
         try:
             shortcut = self.get(key)
         except TypeError:  # an option that cannot be hashed
@@ -50,7 +50,7 @@ class Shortcuts(dict[Hashable, Shortcut]):
 
     def add(
         self,
-        settings: Hashable,
+        call_key: Hashable,
         named: dict[str, Any],
         sparse: bool | None,
         execution: Execution,
@@ -69,14 +69,14 @@ class Shortcuts(dict[Hashable, Shortcut]):
         if shortcut := _shortcut(named, execution, inputs):
             if len(self) >= _MOST_KEPT:
                 self.clear()
-            key = settings, *map(type, values)
+            key = call_key, *map(type, values)
             with suppress(TypeError):  # as in `solve`
                 any_shape = key not in self and _kernel_checks_shapes(given, execution, inputs)
                 self[key if any_shape else (key, *_shapes(values))] = shortcut
 
 
-def settings_of(P: Any, options: dict[str, Any]) -> Hashable:
-    """Those of a call of `qpx.solve`.
+def call_key_of(P: Any, options: dict[str, Any]) -> Hashable:
+    """That of a call of `qpx.solve`.
 
     1, 1.0 and True are equal, but are not checked alike. So the options' types count, and the
     `repr` of a method, which shows those of its parameters.

@@ -1,6 +1,6 @@
 """A solve as a program: screen the data, run a method, and build the `Solution`.
 
-`auto` is two stages. The second runs only for the members that the first left undecided.
+`auto` is up to two stages. The second runs only for the members that the first left undecided.
 """
 
 import math
@@ -27,17 +27,17 @@ from qpx.optimality.statuses import (
     is_solved,
     stopped_short,
 )
-from qpx.optimality.verdict import DistanceBound, Limits, Verdict, at_limits, at_origin
+from qpx.optimality.verdict import DistanceBound, Stopping, Verdict, at_origin, stopped_by_limit
 from qpx.solution import Solution
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
 
-SINGULAR_PIVOTS_UP_TO = 128  # variables; a larger singular P is left to the next stage
+_ACTIVE_SET_SINGULAR_UP_TO = 128  # variables; a larger singular P is left to the next stage
 
 
 class Inputs(NamedTuple):
     data: Data
-    limits: Limits
+    stopping: Stopping
     guess: Guess | None = None
     root: InverseRoot | None = None  # if P was factored beforehand
 
@@ -58,47 +58,51 @@ class Stage:
     followed: bool = False  # by another stage
 
     def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
-        xp, method, data, limits = backend.xp, self.method, inputs.data, inputs.limits
+        xp, method, data, stopping = backend.xp, self.method, inputs.data, inputs.stopping
         qp = from_data(backend, data)
         root = None
         if method.curvature == "definite":
             root = inputs.root or inverse_root(qp.hessian)
         guess = inputs.guess if earlier is None else None
         start = None if guess is None else from_guess(qp, guess)
-        task = Task(qp, limits.tolerance, start, root, self._convexity(qp, root, limits))
+        task = Task(qp, stopping.tolerance, start, root, self._convexity(qp, root, stopping))
         model, state = method.init(task)
+
+        # Screen: members that the data or the method's class rules out do not run.
         faults = []  # the gravest last
         if (refusal := method.refusal(model)) is not None:
             faults.append(screening.refused(refusal))
         if method.curvature != "any":
             faults.append(screening.not_convex(task.convexity.holds, conclusive=not self.followed))
         if earlier is None:  # later stages get only valid members
-            faults += screening.in_data(qp, data, limits.tolerance)
+            faults += screening.in_data(qp, data, stopping.tolerance)
         screened, cause = screening.marked(qp, qp.each(UNDECIDED), qp.each(int(Cause.NONE)), faults)
         runs = (screened == UNDECIDED) & (cause == int(Cause.NONE))
 
+        # Run, with the iterations that earlier stages have left.
         spent = qp.each(0)
         if earlier is not None:
             runs, spent = runs & earlier.pending, spent + earlier.solution.iterations
-        capped = limits.max_iter >= 0
-        limit = backend.when(
+        capped = stopping.max_iter >= 0
+        budget = backend.when(
             capped,
-            lambda: xp.astype(qp.each(0.0) + limits.max_iter, spent.dtype) - spent,
+            lambda: xp.astype(qp.each(0.0) + stopping.max_iter, spent.dtype) - spent,
             qp.each(0) + method.iteration_limit(qp.n, qp.rows.count),
         )
-        driver = Driver(method, limits, self.x_bound, self.listener)
-        state, iterations, verdict = driver.run(task, model, state, xp.where(runs, limit, -1))
+        driver = Driver(method, stopping, self.x_bound, self.listener)
+        state, iterations, verdict = driver.run(task, model, state, xp.where(runs, budget, -1))
 
+        # Report: why an undecided member stopped, and whether another stage should try it.
         status = xp.where(runs, verdict.status, screened)
         if not self.followed:
-            crossed = screening.barely_crossed(qp, limits.tolerance, runs & (status == UNDECIDED))
+            crossed = screening.barely_crossed(qp, stopping.tolerance, runs & (status == UNDECIDED))
             status, cause = screening.marked(qp, status, cause, [crossed])
             runs = runs & ~crossed.holds
-        exhausted = runs & (status == UNDECIDED) & (iterations >= limit)
-        late = runs & (status == UNDECIDED) & driver.late(qp, qp.each(False))
-        pending = (status == UNDECIDED) & ~late
-        pending = backend.when(capped, lambda: pending & ~exhausted, pending)
-        status = at_limits(qp, status, late, exhausted)
+        out_of_steps = runs & (status == UNDECIDED) & (iterations >= budget)
+        out_of_time = runs & (status == UNDECIDED) & driver.late(qp, qp.each(False))
+        pending = (status == UNDECIDED) & ~out_of_time
+        pending = backend.when(capped, lambda: pending & ~out_of_steps, pending)
+        status = stopped_by_limit(qp, status, out_of_time, out_of_steps)
         if self.x_bound is not None:
             cause = xp.where(runs & (status == UNDECIDED), int(Cause.X_TOL), cause)
         elif not self.followed and not method.is_last_resort and method.curvature != "any":
@@ -118,7 +122,7 @@ class Stage:
         attempt = Attempt(solution, verdict.residuals.error, pending)
         return attempt if earlier is None else _keep_closer(backend, earlier, attempt)
 
-    def _convexity(self, qp: QP, root: InverseRoot | None, limits: Limits) -> Convexity:
+    def _convexity(self, qp: QP, root: InverseRoot | None, stopping: Stopping) -> Convexity:
         """Only the last stage allows for rounding in P and for the equalities, which is slow."""
 
         def test() -> Convexity:
@@ -132,8 +136,8 @@ class Stage:
         wanted = ~definite
         if self.followed:
             # A singular P takes many pivots. They would use up a caller's `max_iter` as well.
-            small = qp.each(0.0) + qp.n <= SINGULAR_PIVOTS_UP_TO
-            wanted = wanted & qp.backend.when(limits.max_iter < 0, lambda: small, qp.each(False))
+            small = qp.each(0.0) + qp.n <= _ACTIVE_SET_SINGULAR_UP_TO
+            wanted = wanted & qp.backend.when(stopping.max_iter < 0, lambda: small, qp.each(False))
         return qp.backend.cond(wanted, test, curvature.without_shift(qp, definite))
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qpx.files import json_format, lp, matlab, mps, mps_writer, npz, storage
+from qpx.files import json_format, lp, matlab, mps, mps_writer, npz, streams
 from qpx.files.model import Model, host_parts, in_form
+from qpx.inputs.hints import optional_bool
 from qpx.problem import Problem, as_problem
 
 __all__ = ["Model", "read", "read_model", "write"]
@@ -28,7 +29,7 @@ _WRITERS = {
     ".qps": mps_writer.write,
     ".mps": mps_writer.write,
 }
-_PACKED = f"(and then {', '.join(storage.COMPRESSIONS)} if it is compressed)"
+_PACKED = f"(and then {', '.join(streams.COMPRESSIONS)} if it is compressed)"
 
 
 def read(path: str | os.PathLike[str], *, sparse: bool | None = None) -> Problem:
@@ -63,16 +64,14 @@ def read_model(path: str | os.PathLike[str], *, sparse: bool | None = None) -> M
 
 
 def _form(sparse: bool | None) -> Callable[[Problem], Problem]:
-    if sparse not in (None, True, False):
-        raise TypeError(f"sparse must be True, False or None, got {sparse!r}.")
-    return partial(in_form, sparse=sparse)
+    return partial(in_form, sparse=optional_bool("sparse", sparse))
 
 
 def read_in_form(path: Path, form: Callable[[Problem], Problem]) -> Model:
     """For qpx's own use. `form` converts the problem from the storage that its file has."""
     try:
-        with storage.opened(path) as file, np.errstate(all="ignore"):  # a file may hold any value
-            reader = _READERS.get(storage.ending(path))
+        with streams.opened(path) as file, np.errstate(all="ignore"):  # a file may hold any value
+            reader = _READERS.get(streams.ending(path))
             if reader is None:
                 raise ValueError(f"The name must end in one of {', '.join(_READERS)} {_PACKED}.")
             model = reader(file)
@@ -102,10 +101,10 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
     """
     parts, path = host_parts(as_problem(problem)), Path(path)
     try:
-        writer = _WRITERS.get(storage.ending(path))
+        writer = _WRITERS.get(streams.ending(path))
         if writer is None:
             raise ValueError(f"The name must end in one of {', '.join(_WRITERS)} {_PACKED}.")
-        with storage.replacing(path) as file:
+        with streams.replacing(path) as file:
             writer(parts, file)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

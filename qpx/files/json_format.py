@@ -8,9 +8,19 @@ from typing import IO, Any
 
 import numpy as np
 
-from qpx.files import layouts, matrices, model, storage
-from qpx.files.model import COMMA_HINT, NO_LIMIT, SPARSE_FIELDS, VERSION, VERSION_KEY, Model
+from qpx.files import layouts, matrices, streams
+from qpx.files.model import Model
+from qpx.files.streams import COMMA_HINT
+from qpx.files.versions import (
+    SPARSE_FIELDS,
+    VERSION,
+    VERSION_KEY,
+    check_version,
+    sparse_fields,
+    version_for,
+)
 from qpx.inputs import Sparse
+from qpx.inputs.arrays import NO_LIMIT
 
 _DTYPES = ("float64", "float32")
 # Common slips, by the text around the place of the error, which \0 marks.
@@ -24,8 +34,8 @@ _SLIPS = {
 
 def read(file: IO[bytes]) -> Model:
     """One problem or a batch. In a limit, null, Infinity and "inf" all mean that there is none."""
-    document = _parse(storage.read_text(file))
-    model.check_version(document.pop(VERSION_KEY, VERSION))
+    document = _parse(streams.read_text(file))
+    check_version(document.pop(VERSION_KEY, VERSION))
     dtype = document.pop("dtype", _DTYPES[0])
     if dtype not in _DTYPES:
         raise ValueError(f"dtype must be one of {_DTYPES}, got {dtype!r:.40}.")
@@ -97,7 +107,7 @@ def _number(name: str, cell: Any, part: str) -> float:
 
 def write(parts: dict[str, Any], file: IO[bytes]) -> None:
     """Strict JSON, one part a line. Infinities are the strings "inf" and "-inf"."""
-    document: dict[str, Any] = {VERSION_KEY: model.version_for(parts)}
+    document: dict[str, Any] = {VERSION_KEY: version_for(parts)}
     numbers = [part.values if isinstance(part, Sparse) else part for part in parts.values()]
     if {array.dtype.name for array in numbers if array.dtype.kind == "f"} == {"float32"}:
         document["dtype"] = "float32"
@@ -106,12 +116,12 @@ def write(parts: dict[str, Any], file: IO[bytes]) -> None:
             if name in ("P", "q"):
                 raise ValueError("JSON cannot hold the shapes of an empty batch. Use .npz.")
         elif isinstance(part, Sparse):
-            fields = {key: array.tolist() for key, array in model.sparse_fields(part).items()}
+            fields = {key: array.tolist() for key, array in sparse_fields(part).items()}
             document[name] = fields | {"values": _spelled(part.values.astype(float).tolist())}
         else:
             document[name] = _spelled(part.astype(float).tolist())
     lines = [f'  "{name}": {json.dumps(value)}' for name, value in document.items()]
-    storage.write_text("{\n" + ",\n".join(lines) + "\n}\n", file)
+    streams.write_text("{\n" + ",\n".join(lines) + "\n}\n", file)
 
 
 def _spelled(value: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpx.files import matrices, model
-from qpx.files.model import NO_LIMIT
+from qpx.files.limits import finite_limits, split_rows, with_infinities
 from qpx.inputs import Sparse
+from qpx.inputs.arrays import NO_LIMIT
 from qpx.inputs.storage import MATRICES, as_sparse
 from qpx.problem import Problem
 
@@ -59,7 +60,7 @@ def problem(layout: Layout, arrays: dict[str, Any]) -> Problem:
             raise ValueError(f"{both} stand for the same thing. Keep one of them.")
         if part not in MATRICES and isinstance(array, Sparse):
             raise ValueError(f"{name} must be an array: only the matrices may be sparse.")
-        parts[part] = model.with_infinities(array) if part in NO_LIMIT and layout != OWN else array
+        parts[part] = with_infinities(array) if part in NO_LIMIT and layout != OWN else array
     if layout is not OWN and "P" not in parts and "q" in parts and parts["q"].ndim:
         parts["P"] = matrices.zeros(*parts["q"].shape[-1:] * 2)  # a linear program
     for name in (name for name, part in layout.parts.items() if part in {"P", "q"} - parts.keys()):
@@ -91,10 +92,10 @@ def _from_osqp(given: Problem) -> Problem:
         )
         is_last = np.arange(m) >= m - n
         if m >= n and _is_identity(matrices.chosen_rows(rows, is_last)):
-            parts |= model.finite_limits(lb=lower[..., -n:], ub=upper[..., -n:])
+            parts |= finite_limits(lb=lower[..., -n:], ub=upper[..., -n:])
             rows = matrices.chosen_rows(rows, ~is_last)
             lower, upper = lower[..., :-n], upper[..., :-n]
-        parts |= model.split_rows(rows, lower, upper)[0]
+        parts |= split_rows(rows, lower, upper)[0]
     return model.build_problem(parts)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qpx.files import matrices, model
+from qpx.files.limits import finite_limits, split_rows, with_infinities
 from qpx.files.model import Model
 from qpx.inputs import Sparse
 
@@ -86,13 +87,11 @@ class Listing:
             parts = {"P": P.with_values(-P.values), "q": 0.0 - q}
         if self.offset:
             parts["offset"] = np.array(-self.offset if self.maximise else self.offset)
-        blocks, equal = model.split_rows(
-            C, *_limits(self.row_names, self.row_lower, self.row_upper)
-        )
+        blocks, equal = split_rows(C, *_limits(self.row_names, self.row_lower, self.row_upper))
         lb, ub = _limits(names, *self._bounds(names))
         row_names = np.array(self.row_names, object)
         return Model(
-            model.build_problem(parts | blocks | model.finite_limits(lb=lb, ub=ub)),
+            model.build_problem(parts | blocks | finite_limits(lb=lb, ub=ub)),
             self.maximise,
             tuple(names),
             tuple(row_names[~equal]),
@@ -124,7 +123,7 @@ class Listing:
 
 
 def _limits(names: list[str], lower: Any, upper: Any) -> tuple[Any, Any]:
-    lower, upper = model.with_infinities(np.array(lower)), model.with_infinities(np.array(upper))
+    lower, upper = with_infinities(np.array(lower)), with_infinities(np.array(upper))
     for i in np.flatnonzero(~((lower < math.inf) & (upper > -math.inf)))[:1]:
         raise ValueError(
             f"{names[i]!r:.40} must lie between {lower[i]} and {upper[i]}, as no number does. "

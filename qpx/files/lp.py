@@ -4,9 +4,10 @@ import math
 import re
 from typing import IO, NoReturn
 
-from qpx.files import listing, matrices, storage
+from qpx.files import listing, matrices, streams
 from qpx.files.listing import OBJECTIVE, Entries, Listing
-from qpx.files.model import COMMA_HINT, Model
+from qpx.files.model import Model
+from qpx.files.streams import COMMA_HINT
 from qpx.inputs import Sparse
 
 _SECTIONS = {
@@ -71,7 +72,7 @@ class _Grammar:
 
 def read(file: IO[bytes]) -> Model:
     """A linear or quadratic objective, linear rows with one limit or two, and bounds."""
-    return _Reader(storage.read_text(file)).read()
+    return _Reader(streams.read_text(file)).read()
 
 
 class _Reader:

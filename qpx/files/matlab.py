@@ -10,10 +10,13 @@ from typing import IO, Any
 import numpy as np
 
 from qpx import inputs
-from qpx.files import layouts, matlab5, matlab73, matrices, model
+from qpx.files import layouts, matlab5, matlab73, matrices
+from qpx.files.limits import with_infinities
 from qpx.files.matlab5 import Variables
-from qpx.files.model import NO_LIMIT, Model, Saved
+from qpx.files.model import Model
+from qpx.files.sizes import Saved, check_numbers, load_all
 from qpx.inputs import Sparse
+from qpx.inputs.arrays import NO_LIMIT
 
 _OCTAVE_STARTS = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")
 
@@ -23,7 +26,7 @@ def read(file: IO[bytes]) -> Model:
     with _variables(file) as variables:
         saved = _problem_variables(variables)
         layout = layouts.identify(saved)
-        arrays = model.load_all({k: _numeric(k, v) for k, v in saved.items() if k in layout.parts})
+        arrays = load_all({k: _numeric(k, v) for k, v in saved.items() if k in layout.parts})
     arrays = {name: _part(name, layout.parts[name], array) for name, array in arrays.items()}
     P, q = list(layout.parts)[:2]
     if q not in arrays:
@@ -94,6 +97,6 @@ def _part(name: str, part: str, value: Any) -> Any:
         return value
     if min(value.shape) > 1 or (part == "offset" and max(value.shape) > 1):
         raise ValueError(f"A .mat file holds one problem, but {name} has size {value.shape}.")
-    model.check_numbers(math.prod(value.shape), name, value.shape)
+    check_numbers(math.prod(value.shape), name, value.shape)
     vector = matrices.as_dense(value).squeeze()
-    return model.with_infinities(vector) if part in NO_LIMIT else vector
+    return with_infinities(vector) if part in NO_LIMIT else vector

@@ -14,8 +14,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from qpx.files import matrices, model
-from qpx.files.model import Saved
+from qpx.files import matrices
+from qpx.files.sizes import Saved, check_numbers
 
 # A real matrix; or what reads a struct's fields; or, for anything else, what it is called.
 Variables = dict[str, Saved | Callable[[], "Variables"] | str]
@@ -145,7 +145,7 @@ def _variable(
     numbers = max(numbers, length // 16) if numbers else 0  # the header may understate it
 
     def load(reader: Callable[[_Header, _Elements], Any]) -> Any:
-        model.check_numbers(length // 8, header.name, header.shape)
+        check_numbers(length // 8, header.name, header.shape)
         with _damage_named():
             elements = _Elements(contents(), start.order)
             _header(elements)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qpx.files import matrices
 from qpx.files.matlab5 import Variables, damage_named
-from qpx.files.model import Saved
+from qpx.files.sizes import Saved
 
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _OTHER_CLASSES = {"cell": "cell array", "char": "text"}

@@ -19,6 +19,16 @@ def as_dense(part: Any) -> Any:
     return dense
 
 
+def as_floats(part: Any) -> Any:
+    """Integers become float64, and narrow floats float32."""
+    if isinstance(part, Sparse):
+        return part.with_values(as_floats(part.values))
+    if not isinstance(part, np.ndarray):
+        return part
+    single = part.dtype.kind == "f" and part.dtype.itemsize <= 4
+    return part.astype(np.float32 if single else np.float64, copy=False)
+
+
 def zeros(rows: int, columns: int) -> Sparse:
     """A matrix with no entries."""
     return Sparse(np.zeros(0), np.zeros(0, int), np.zeros(0, int), (rows, columns))

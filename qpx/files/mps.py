@@ -8,9 +8,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from qpx.files import listing, matrices, storage
+from qpx.files import listing, matrices, streams
 from qpx.files.listing import OBJECTIVE, Entries, Listing
-from qpx.files.model import COMMA_HINT, Model
+from qpx.files.model import Model
+from qpx.files.streams import COMMA_HINT
 from qpx.inputs import Sparse
 
 _REFUSED = {
@@ -47,7 +48,7 @@ _INTEGER_BOUNDS = {"BV": (0.0, 1.0), **dict.fromkeys(["LI", "UI", "SC", "SI"], (
 
 def read(file: IO[bytes]) -> Model:
     """With or without a quadratic objective."""
-    text = storage.read_text(file)
+    text = streams.read_text(file)
     if not re.search("ENDATA", text, re.IGNORECASE):
         raise ValueError(_CUT_OFF)
     return _Reader(text).read()

@@ -7,9 +7,11 @@ from typing import IO, Any
 import numpy as np
 
 from qpx import inputs
-from qpx.files import matrices, storage
-from qpx.files.model import INFINITE, NO_LIMIT, VERSION, VERSION_KEY
+from qpx.files import matrices, streams
+from qpx.files.limits import FILE_INFINITY
+from qpx.files.versions import VERSION, VERSION_KEY
 from qpx.inputs import Sparse
+from qpx.inputs.arrays import NO_LIMIT
 from qpx.inputs.storage import as_sparse
 
 
@@ -20,12 +22,12 @@ def write(parts: dict[str, Any], file: IO[bytes]) -> None:
     parts = {name: _in_float64(name, part) for name, part in parts.items()}
     for name, part in parts.items():
         part = part.values if isinstance(part, Sparse) else part
-        fits = abs(part) < (math.inf if name in ("P", "q", "G", "A", "offset") else INFINITE)
+        fits = abs(part) < (math.inf if name in ("P", "q", "G", "A", "offset") else FILE_INFINITY)
         if name in NO_LIMIT:
             fits |= np.sign(NO_LIMIT[name]) * part > 0
         if not fits.all():
             raise ValueError(f"QPS cannot hold {part[~fits][0]} in {name}. Use .npz or .json.")
-    storage.write_text("\n".join(_lines(parts)) + "\n", file)
+    streams.write_text("\n".join(_lines(parts)) + "\n", file)
 
 
 def _in_float64(name: str, part: Any) -> Any:
@@ -78,9 +80,9 @@ def _row(lower: float, upper: float) -> tuple[str, float, float | None]:
     """A row's kind, right-hand side and range."""
     if lower > upper:
         raise ValueError("QPS cannot hold a row with h_lower above h. Use .npz or .json.")
-    if lower <= -INFINITE:
+    if lower <= -FILE_INFINITY:
         return "L", min(upper, 1e30), None
-    if upper >= INFINITE:
+    if upper >= FILE_INFINITY:
         return "G", lower, None
     # The other limit is read back as a sum, which loses least if that limit is the larger.
     return ("G", lower, upper - lower) if abs(lower) < abs(upper) else ("L", upper, upper - lower)

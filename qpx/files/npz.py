@@ -12,8 +12,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from qpx.files import layouts, matrices, model
-from qpx.files.model import SPARSE_FIELDS, VERSION_KEY, Model, Saved
+from qpx.files import layouts, matrices
+from qpx.files.model import Model
+from qpx.files.sizes import Saved, check_numbers, load_all
+from qpx.files.versions import SPARSE_FIELDS, VERSION_KEY, check_version, sparse_fields, version_for
 from qpx.inputs import Sparse
 
 # How the pickle of an object array ends when None is its only element.
@@ -29,9 +31,9 @@ def read(file: IO[bytes]) -> Model:
         with zipfile.ZipFile(file) as archive:
             saved = dict(_contents(archive))
             if VERSION_KEY in saved:
-                model.check_version(*model.load_all({VERSION_KEY: saved.pop(VERSION_KEY)}).values())
+                check_version(*load_all({VERSION_KEY: saved.pop(VERSION_KEY)}).values())
             layout = layouts.identify({_owner(key) for key in saved})
-            arrays = model.load_all({k: v for k, v in saved.items() if _owner(k) in layout.parts})
+            arrays = load_all({k: v for k, v in saved.items() if _owner(k) in layout.parts})
     except _DAMAGE as error:
         raise ValueError(f"It is cut off, damaged or not an .npz archive: {error}.") from None
     parts = {name: _part(name, arrays) for name in map(_owner, arrays)}
@@ -71,7 +73,7 @@ def _contents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Saved]]:
             )
         numbers = math.prod(shape)
         if min(shape, default=0) < 0 or numbers * dtype.itemsize > entry.file_size:
-            model.check_numbers(numbers, name, shape)
+            check_numbers(numbers, name, shape)
             raise ValueError(f"{name:.40} is cut off: it has too few bytes for its shape {shape}.")
         yield name, Saved(shape, numbers, partial(_array, archive, entry, name, dtype))
 
@@ -95,10 +97,10 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, name: str, dtype: A
 
 def write(parts: dict[str, Any], file: IO[bytes]) -> None:
     """Arrays and sparse matrices, and the format's version."""
-    arrays: dict[str, Any] = {VERSION_KEY: model.version_for(parts)}
+    arrays: dict[str, Any] = {VERSION_KEY: version_for(parts)}
     for name, part in parts.items():
         if isinstance(part, Sparse):
-            arrays |= {f"{name}.{key}": array for key, array in model.sparse_fields(part).items()}
+            arrays |= {f"{name}.{key}": array for key, array in sparse_fields(part).items()}
         else:
             arrays[name] = part
     with zipfile.ZipFile(file, "w") as archive:  # np.savez cannot take an array named "file"

@@ -10,7 +10,7 @@ from qpx_backends import Native, placement, registry
 
 MOST_ENTRIES = 2**28  # in dense P, G and A of one member together: 2 GiB in float64
 _WORKING_COPIES = 4  # of the matrices, during a solve
-_NO_LIMIT = {"lb": -math.inf, "h_lower": -math.inf, "ub": math.inf, "h": math.inf}
+NO_LIMIT = {"lb": -math.inf, "h_lower": -math.inf, "ub": math.inf, "h": math.inf}
 # Other libraries' sparse matrices, by their package. Their patterns live on a device.
 _CONVERSIONS = {
     "jax": "qpx.Sparse(M.data, *np.asarray(M.indices).T, M.shape), for a BCOO M and outside jit",
@@ -46,7 +46,7 @@ def as_array(name: str, value: Any) -> Native:
             value = np.asarray(value)
             if value.dtype == object:
                 absent = np.vectorize(lambda entry: entry is None, otypes=[bool])(value)
-                value = np.where(absent, _NO_LIMIT.get(name, math.nan), value).astype(float)
+                value = np.where(absent, NO_LIMIT.get(name, math.nan), value).astype(float)
         except (ValueError, TypeError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
     kind = placement.precision_name(value.dtype)

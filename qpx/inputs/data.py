@@ -1,13 +1,15 @@
 """A problem placed on one backend, device and dtype: the input of every program."""
 
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from qpx import inputs
 from qpx.inputs import storage
+from qpx.inputs.arrays import namespace
 from qpx.inputs.shapes import warn_if_triangular
+from qpx.inputs.sparse import Sparse, take
 from qpx_backends import Array
 from qpx_backends.placement import Placement
+from qpx_backends.sparse import Compressed, KKTPattern
 from qpx_backends.tree import tree_map
 
 
@@ -67,18 +69,17 @@ def place(
     guess: Any = None,
     *,
     sparse: bool | None = False,
-    whole: Collection[str] = (),
 ) -> tuple[Data, Guess | None]:
     """Convert a problem, its `soft` option and a warm start, and line up their batch axes.
 
-    The matrices come out all dense or all sparse. Those named in `whole` keep their zeros.
+    The matrices come out all dense or all sparse.
     """
     parts = parts_of(problem)
     warn_if_triangular(parts["P"])
     if sparse or (sparse is None and storage.sparse_pays(parts)):
         for name in parts.keys() & storage.MATRICES:
             if parts[name].shape[-2]:
-                parts[name] = storage.as_sparse(parts[name], every_entry=name in whole)
+                parts[name] = storage.as_sparse(parts[name])
             else:
                 del parts[name]
         arrays = {name: tree_map(placement.put, part) for name, part in parts.items()}
@@ -100,11 +101,11 @@ def place(
             )
 
         return {
-            name: storage.stored(name, with_axes(part, rank + inputs.CORE_RANK[name] - part.ndim))
+            name: stored(name, with_axes(part, rank + inputs.CORE_RANK[name] - part.ndim))
             for name, part in named.items()
         }
 
-    data = Data(**storage.with_systems(lined_up(arrays)))
+    data = Data(**_with_kkt_patterns(lined_up(arrays)))
     return data, Guess(**lined_up(known)) if known else None
 
 
@@ -120,3 +121,35 @@ def _place_guess(placement: Placement, guess: Any, data: Data) -> dict[str, Arra
         if multipliers is not None and length and multipliers.shape[-1:] == (length,):
             known[name] = placement.put(multipliers)
     return known
+
+
+def stored(name: str, matrix: Any) -> Any:
+    """A placed matrix as `Data` holds it."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    pattern, _, summation = _on_pattern(name, matrix)
+    return Compressed(summation(matrix.values), pattern)
+
+
+def _with_kkt_patterns(parts: dict[str, Any]) -> dict[str, Any]:
+    """Stored parts, in which a sparse P names the patterns that a kernel will have to factor."""
+    if not isinstance(P := parts["P"], Compressed):
+        return parts
+    rows = [parts[name].pattern for name in "AG" if name in parts]
+    patterns = KKTPattern(P.pattern), KKTPattern(P.pattern, *rows)
+    return parts | {"P": P._replace(kkt_patterns=patterns[: 1 + bool(rows)])}
+
+
+def as_given(name: str, given: Any, gradient: Any) -> Any:
+    """The gradient of a part of `Data`, in the form and the shape in which that part was given."""
+    if not isinstance(given, Sparse):
+        return namespace(gradient).reshape(gradient, given.shape)
+    pattern, entry, _ = _on_pattern(name, given)
+    in_order = len(entry) == pattern.entries and (entry[1:] > entry[:-1]).all()
+    values = gradient.values if in_order else take(gradient.values, entry)
+    return given.with_values(namespace(values).reshape(values, given.values.shape))
+
+
+def _on_pattern(name: str, matrix: Sparse) -> Any:
+    positions = matrix.static.positions
+    return positions.on_symmetric_pattern if name == "P" else positions.on_pattern

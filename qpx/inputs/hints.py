@@ -1,4 +1,4 @@
-"""What to say about a keyword that is not ours."""
+"""What to say about a keyword that is not ours, or a switch that is not one."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -31,3 +31,10 @@ def refuse_unknown(names: Iterable[str], known: Collection[str], kind: str) -> N
             listing = f"The {kind}s are {', '.join(known)}."
             what = "an option" if kind == "option" else "a part of a problem"
             raise TypeError(" ".join(filter(None, [f"{name!r} is not {what}.", hint, listing])))
+
+
+def optional_bool(name: str, value: object) -> bool | None:
+    """The value of an argument that may be True, False or None."""
+    if value not in (None, True, False):
+        raise TypeError(f"{name} must be True, False or None, got {value!r}.")
+    return None if value is None else bool(value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from qpx.inputs import storage
 from qpx.inputs.arrays import as_array, check_size, namespace
+from qpx.inputs.hints import optional_bool
 from qpx.inputs.sparse import Sparse
 from qpx_backends import Native, placement, registry
 from qpx_backends.program import broadcast_shapes
@@ -31,8 +32,7 @@ def normalise(parts: dict[str, Any], sparse: bool | None = None) -> dict[str, An
     """
     if parts["q"] is None:
         raise TypeError("q is required; pass zeros if the objective has no linear term.")
-    if sparse not in (None, True, False):
-        raise TypeError(f"sparse must be True, False or None, got {sparse!r}.")
+    sparse = optional_bool("sparse", sparse)
     arrays = as_arrays(_matrices_stated(parts, sparse))
     if "P" not in arrays:
         arrays["P"] = _zero_hessian(arrays)

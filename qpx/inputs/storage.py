@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from qpx.inputs.arrays import MOST_ENTRIES, check_size, computing, namespace
-from qpx.inputs.sparse import Sparse, is_scipy, take
+from qpx.inputs.sparse import Sparse, is_scipy
 from qpx_backends import Native
-from qpx_backends.sparse import Compressed, KKTPattern, Pattern
+from qpx_backends.sparse import Pattern
 
 MATRICES = ("P", "G", "A")
-# The sparse path pays past this many variables, and up to this share of entries. Matrices that
+# The sparse path pays past this many variables, and up to this fraction of entries. Matrices that
 # came dense must clear a higher bar, since every call has to search them for their pattern.
 STATED_SPARSE = 64, 0.15
 FOUND_SPARSE = 128, 0.05
@@ -66,7 +66,7 @@ def sparse_pays(parts: Mapping[str, Any]) -> bool:
     """What `sparse=None` decides, from the shapes and the pattern alone."""
     matrices = [parts[name] for name in MATRICES if parts.get(name) is not None]
     (n, rows), any_stated = sizes_of(parts), any(isinstance(M, Sparse) for M in matrices)
-    variables, share = STATED_SPARSE if any_stated else FOUND_SPARSE
+    variables, fraction = STATED_SPARSE if any_stated else FOUND_SPARSE
     if n <= variables or not fits_dense(n, rows):
         return not fits_dense(n, rows)
 
@@ -79,7 +79,7 @@ def sparse_pays(parts: Mapping[str, Any]) -> bool:
         return int(np.count_nonzero(_used(matrix) if whole_batch else first))
 
     # The first member settles most dense batches, which then need not be read.
-    most = share * n * (n + rows)
+    most = fraction * n * (n + rows)
     return all(sum(entries(M, whole) for M in matrices) <= most for whole in (False, True))
 
 
@@ -87,12 +87,12 @@ def _used(matrix: Native) -> Native:
     return (matrix != 0).any(axis=tuple(range(matrix.ndim - 2)))
 
 
-def as_sparse(matrix: Any, *, every_entry: bool = False) -> Sparse:
+def as_sparse(matrix: Any) -> Sparse:
     """A NumPy array keeps its nonzeros. Other arrays may be differentiated, and so keep all."""
     if isinstance(matrix, Sparse):
         return matrix
     *batch, m, n = matrix.shape
-    if isinstance(matrix, np.ndarray) and not every_entry:
+    if isinstance(matrix, np.ndarray):
         rows, columns = np.nonzero(_used(matrix))
         return Sparse.on(Pattern(rows, columns, (m, n)), matrix[..., rows, columns])
     with computing(matrix):
@@ -102,47 +102,6 @@ def as_sparse(matrix: Any, *, every_entry: bool = False) -> Sparse:
 @lru_cache(maxsize=8)
 def _full(m: int, n: int) -> Sparse:
     return Sparse.on(Pattern(*np.divmod(np.arange(m * n), n), (m, n)), None)
-
-
-def stored(name: str, matrix: Any) -> Any:
-    """A placed matrix as `Data` holds it."""
-    if not isinstance(matrix, Sparse):
-        return matrix
-    pattern, _, summation = _on_pattern(name, matrix)
-    return Compressed(summation(matrix.values), pattern)
-
-
-def with_systems(parts: dict[str, Any]) -> dict[str, Any]:
-    """Stored parts, in which a sparse P names the patterns that a kernel will have to factor."""
-    if not isinstance(P := parts["P"], Compressed):
-        return parts
-    rows = [parts[name].pattern for name in "AG" if name in parts]
-    patterns = KKTPattern(P.pattern), KKTPattern(P.pattern, *rows)
-    return parts | {"P": P._replace(kkt_patterns=patterns[: 1 + bool(rows)])}
-
-
-def as_given(name: str, given: Any, gradient: Any) -> Any:
-    """The gradient of a part of `Data`, in the form and the shape in which that part was given.
-
-    A dense part of a sparse problem must have been placed with every entry.
-    """
-    if isinstance(gradient, Compressed):
-        gradient = gradient.values
-        if isinstance(given, Sparse):
-            pattern, entry, _ = _on_pattern(name, given)
-            in_order = len(entry) == pattern.entries and (entry[1:] > entry[:-1]).all()
-            gradient = gradient if in_order else take(gradient, entry)
-    elif isinstance(given, Sparse):
-        flat = namespace(gradient).reshape(gradient, (*gradient.shape[:-2], -1))
-        gradient = take(flat, given.static.positions.places)
-    if isinstance(given, Sparse):
-        return given.with_values(namespace(gradient).reshape(gradient, given.values.shape))
-    return namespace(gradient).reshape(gradient, given.shape)
-
-
-def _on_pattern(name: str, matrix: Sparse) -> Any:
-    positions = matrix.static.positions
-    return positions.on_symmetric_pattern if name == "P" else positions.on_pattern
 
 
 def densified(parts: Mapping[str, Any]) -> dict[str, Any]:

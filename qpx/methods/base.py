@@ -20,7 +20,7 @@ class Task(NamedTuple):
     qp: QP
     tolerance: Tolerance
     start: Point | None  # a warm start: finite, but perhaps wrong, and with w = 0 for a bare x
-    root: InverseRoot | None  # given to methods that need a definite P
+    root: InverseRoot | None  # P's inverse Cholesky factor, if `curvature` is "definite"
     convexity: Convexity
 
 
@@ -51,6 +51,7 @@ class Method(ABC, Generic[Model, State]):
     """
 
     name: ClassVar[str]
+    # "definite" is "convex", and is also handed `Task.root`, which says where P is singular.
     # A method that takes "any" also has `lower_bound(model, state)`, at most the global minimum.
     curvature: ClassVar[Literal["definite", "convex", "any"]] = "convex"
     takes_soft_rows: ClassVar[bool] = False

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qpx.algebra.qp import QP
 from qpx.inputs.data import Data
 from qpx.optimality.residuals import Tolerance, least_conflicts, row_tolerances
-from qpx.optimality.statuses import Cause, Status
+from qpx.optimality.statuses import UNDECIDED, Cause, Status
 from qpx_backends import Array
 
 
@@ -14,7 +14,7 @@ class Fault(NamedTuple):
     """A reason for members not to run."""
 
     holds: Array  # (...)
-    status: Status
+    status: int
     cause: Array | int
 
 
@@ -28,14 +28,14 @@ def marked(qp: QP, status: Array, cause: Array, faults: list[Fault]) -> tuple[Ar
 
 def refused(cause: Array) -> Fault:
     """Members that are outside a method's class."""
-    return Fault(cause != int(Cause.NONE), Status.NUMERICAL_ERROR, cause)
+    return Fault(cause != int(Cause.NONE), UNDECIDED, cause)
 
 
 def not_convex(convex: Array, *, conclusive: bool) -> Fault:
     """Unless the test was conclusive, a member that failed it stays undecided."""
     if conclusive:
         return Fault(~convex, Status.NONCONVEX, int(Cause.NONE))
-    return Fault(~convex, Status.NUMERICAL_ERROR, int(Cause.NOT_DEFINITE))
+    return Fault(~convex, UNDECIDED, int(Cause.NOT_DEFINITE))
 
 
 def in_data(qp: QP, data: Data, tolerance: Tolerance) -> list[Fault]:

@@ -20,7 +20,7 @@ class DistanceBound(NamedTuple):
     bound: Callable[[QP, Any, Point], Array]
 
 
-class Limits(NamedTuple):
+class Stopping(NamedTuple):
     """When to stop. Each number is a `Setting`, so that no value of it needs a new kernel."""
 
     tolerance: Tolerance
@@ -33,12 +33,12 @@ class Criteria(NamedTuple):
     """What candidates are checked against."""
 
     qp: QP
-    limits: Limits
+    stopping: Stopping
     P_shift: Array  # (..., n), of P's diagonal
     convex: Array | None  # (...); None if only convex members run
     x_bound: DistanceBound | None
-    geometry: Any  # what `x_bound` has prepared
-    forgiving: bool  # whether a caller's tolerance allows for rounding, at three more products
+    bound_setup: Any  # what `x_bound` has prepared
+    allows_for_rounding: bool  # in a caller's tolerance too, which costs three more products
 
 
 class Verdict(NamedTuple):
@@ -53,12 +53,11 @@ def at_origin(qp: QP, status: Array) -> Verdict:
     """The origin and its residuals, for members with no finite iterate; NaN for invalid data."""
     xp, (x, w) = qp.xp, qp.origin()
     zero = xp.where(status == int(Status.INVALID_DATA), math.nan, qp.each(0.0))
-    outside = xp.minimum(xp.max(violations(qp, w), axis=-1), float(xp.finfo(x.dtype).max))
+    zero_rows = w  # Cx at x = 0
+    outside = xp.minimum(xp.max(violations(qp, zero_rows), axis=-1), float(xp.finfo(x.dtype).max))
     slope = xp.max(abs(qp.q), axis=-1)
     residuals = Residuals(zero, zero + outside, zero + slope, zero, qp.each(math.inf))
-    return Verdict(
-        qp.origin()._replace(x=x + zero[..., None], w=w + zero[..., None]), residuals, status
-    )
+    return Verdict(Point(x + zero[..., None], w + zero[..., None]), residuals, status)
 
 
 def with_zeros(criteria: Criteria, verdict: Verdict) -> Verdict:
@@ -66,7 +65,7 @@ def with_zeros(criteria: Criteria, verdict: Verdict) -> Verdict:
 
     The default rule is relative, so an iterate that only tends to 0 would never pass.
     """
-    qp, xp, tolerance = criteria.qp, criteria.qp.xp, criteria.limits.tolerance
+    qp, xp, tolerance = criteria.qp, criteria.qp.xp, criteria.stopping.tolerance
     _, primal, dual, gap, _ = verdict.residuals
     near = xp.maximum(xp.maximum(primal, dual), gap) <= tolerance.absolute
 
@@ -93,11 +92,11 @@ def with_certificates(
         unbounded = Verdict(Point(ray, w), residuals, qp.each(int(Status.DUAL_INFEASIBLE)))
         verdict = qp.backend.select(proved, unbounded, verdict)
     if dw is not None:
-        proved, ray = certificates.primal_infeasibility(qp, dw, criteria.limits.tolerance)
+        proved, ray = certificates.primal_infeasibility(qp, dw, criteria.stopping.tolerance)
         infeasible = Verdict(Point(x, ray), residuals, qp.each(int(Status.PRIMAL_INFEASIBLE)))
         # By the default rule, rows that conflict by no more than rounding count as satisfied.
         slight = (residuals.error == CONFLICT) & (
-            qp.each(0.0) + criteria.limits.tolerance.given <= 0
+            qp.each(0.0) + criteria.stopping.tolerance.given <= 0
         )
         solved = verdict._replace(status=qp.each(int(Status.SOLVED)))
         verdict = qp.backend.select(proved, qp.backend.select(slight, solved, infeasible), verdict)
@@ -108,10 +107,12 @@ def assess(criteria: Criteria, point: Point) -> Verdict:
     """Check one candidate."""
     qp, xp = criteria.qp, criteria.qp.xp
     point = Point(point.x, admissible(qp, point.w))
-    tolerance = criteria.limits.tolerance
-    point, residuals = measure(qp, point, tolerance, criteria.P_shift, forgiving=criteria.forgiving)
-    if criteria.x_bound is not None and criteria.limits.x_tol is not None:
-        ratio = criteria.x_bound.bound(qp, criteria.geometry, point) / criteria.limits.x_tol
+    tolerance = criteria.stopping.tolerance
+    point, residuals = measure(
+        qp, point, tolerance, criteria.P_shift, forgiving=criteria.allows_for_rounding
+    )
+    if criteria.x_bound is not None and criteria.stopping.x_tol is not None:
+        ratio = criteria.x_bound.bound(qp, criteria.bound_setup, point) / criteria.stopping.x_tol
         residuals = residuals._replace(error=xp.where(ratio < math.inf, ratio, residuals.error))
     passed = residuals.error <= 1
     status = xp.where(passed, int(Status.SOLVED), qp.each(UNDECIDED))
@@ -132,7 +133,7 @@ def better(qp: QP, old: Verdict, new: Verdict) -> Verdict:
     return qp.backend.select((new.status < old.status) | closer, new, old)
 
 
-def at_limits(qp: QP, status: Array, out_of_time: Array, out_of_iterations: Array) -> Array:
+def stopped_by_limit(qp: QP, status: Array, out_of_time: Array, out_of_iterations: Array) -> Array:
     """The status of members that a limit has stopped."""
     status = qp.xp.where(out_of_time, int(Status.TIME_LIMIT), status)
     return qp.xp.where(out_of_iterations, int(Status.MAX_ITERATIONS), status)

@@ -60,7 +60,7 @@ def toy(monkeypatch):
     def stored(name, part):
         return flat(name, part) if name in storage.MATRICES else part
 
-    monkeypatch.setattr(storage, "stored", stored)
+    monkeypatch.setattr("qpx.inputs.data.stored", stored)
 
 
 def solve(problem, **options):

@@ -16,9 +16,14 @@ import pytest
 
 import qpx
 from qpx.cli.diagnostics import check_backends, describe_backends
+from qpx.engine.options import Options
+from qpx.engine.plan import plan
+from qpx.inputs.data import Data
 from qpx_backends import Mode, Output, eager, registry
 from qpx_backends.jax import lowering, primitive
 from qpx_backends.numpy.backend import NumpyBackend
+from qpx_backends.placement import Placement
+from qpx_backends.sparse import KKTPattern
 from qpx_backends.tree import tree_map
 from tests import processes
 from tests.paths import PATHS, STRICT_DEVICE, on_strict_device
@@ -160,6 +165,46 @@ def test_checking_backends_can_pass_and_can_fail(monkeypatch):
     monkeypatch.setattr(registry, "names", lambda: ["numpy"])
     monkeypatch.setattr(NumpyBackend, "to_numpy", lambda self, array: array + 1)
     assert not check_backends()[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "device", "paths"),
+    [
+        ("torch", "cpu", ["arrays", "fused"]),
+        ("torch", "cuda:0", ["arrays", "fused"]),
+        ("torch", "mps:0", ["arrays"]),
+        ("jax", "cuda:0", ["arrays", "fused"]),
+        ("jax", "rocm:0", ["arrays"]),
+    ],
+)
+def test_the_check_tries_kernels_wherever_there_are_some(name, device, paths, monkeypatch):
+    pytest.importorskip(name)
+    monkeypatch.setattr(registry, "names", lambda: [name])
+    monkeypatch.setattr(registry.get(name), "devices", lambda: [device])
+    monkeypatch.setattr("qpx.cli.diagnostics._try", lambda *_: (True, ""))
+    assert [line.split()[-1] for line in check_backends()[0]] == paths
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "first"),
+    [
+        ("plain", 128, "active-set"),
+        ("plain", 129, "interior-point"),
+        ("numpy", 400, "active-set"),
+        ("numpy", 401, "interior-point"),
+        ("jax", 400, "active-set"),
+    ],
+)
+def test_auto_pivots_on_larger_problems_only_in_a_kernel(name, n, first):
+    plain = qpx.backends.EagerBackend("plain", array_api_compat.numpy)
+    where = Placement(plain if name == "plain" else registry.get(name), None, "float64")
+    program = plan(Options(), Data(np.eye(n), np.ones(n)), where, warm=False)
+    assert program.stages[0].method.name == first
+
+
+def test_the_array_path_analyses_no_pattern_for_a_kernel(monkeypatch):
+    monkeypatch.delattr(KKTPattern, "sizes")
+    assert qpx.solve(np.eye(2), [1.0, 1], [[1, 1]], [-3], sparse=True, fuse=False).solved
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from functools import partial
+from unittest.mock import patch
 
 import daqp
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qpx
 from benchmarks import datasets
+from qpx.derivatives.system import LinearSystem
 from qpx_backends.fused.cpu import compiler
 from qpx_backends.tree import tree_map
 from tests.derivative_checks import (
@@ -335,3 +337,12 @@ def test_bad_arguments_are_named(call, error, message):
     problem, _ = planted(0)
     with pytest.raises(error, match=message):
         call(problem, qpx.solve(problem, fuse=False))
+
+
+@pytest.mark.parametrize(("derivative", "name"), [(qpx.vjp, "x"), (qpx.jvp, "q")])
+def test_the_residual_is_computed_once(derivative, name):
+    problem = qpx.Problem(np.eye(2), [1.0, 1])
+    solution = qpx.solve(problem, fuse=False)
+    with patch.object(LinearSystem, "residual", return_value=np.zeros(())) as residual:
+        derivative(problem, solution, {name: 1.0}, fuse=False, residual=True)
+    residual.assert_called_once()

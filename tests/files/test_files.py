@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 
 import qpx
 from benchmarks import datasets
-from qpx.files import storage
+from qpx.files import streams
 from tests.problems import needs_data, planted
 
 inf = np.inf
@@ -305,7 +305,7 @@ def test_a_damaged_file_gives_a_problem_or_one_line(tmp_path, name, data):
 
 def _bomb(path):
     packed = {".gz": gzip, ".bz2": bz2, ".xz": lzma}[path.suffix].compress(b" " * 2**20)
-    path.write_bytes(packed * (storage.MOST_BYTES // 2**20 + 1))
+    path.write_bytes(packed * (streams.MOST_BYTES // 2**20 + 1))
 
 
 def _npz_bomb(path):

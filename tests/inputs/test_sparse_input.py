@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import qpx
-from qpx.inputs import storage
+from qpx.inputs import data, storage
 from tests import processes
 
 ROWS, COLUMNS, VALUES = [1, 0, 1, 1, 1], [2, 0, 2, 0, 2], np.array([1.0, 2, 3, 4, 5])
@@ -28,7 +28,7 @@ def test_repeated_positions_add_up_in_any_order(positions):
     expected = [sp.coo_array((each, (rows, columns)), (3, 4)).toarray() for each in values]
     np.testing.assert_array_equal(matrix.to_dense(), expected)
     np.testing.assert_array_equal([matrix.rows, matrix.columns], [rows, columns])
-    stored = storage.stored("G", matrix)
+    stored = data.stored("G", matrix)
     at = stored.pattern.rows, stored.pattern.columns
     np.testing.assert_array_equal(stored.values, np.array(expected)[:, *at])
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import qpx
 from benchmarks import statuses
 from qpx import Status
-from qpx.engine.options import ACTIVE_SET_IN_KERNELS_UP_TO, ACTIVE_SET_UP_TO
+from qpx.engine.plan import ACTIVE_SET_IN_KERNELS_UP_TO, ACTIVE_SET_UP_TO
 from qpx_backends.tree import tree_map
 from tests import families
 from tests.families import CHANGES, FAMILIES

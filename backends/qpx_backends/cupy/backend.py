@@ -52,6 +52,7 @@ def _clip(x: Native, min: Any = None, max: Any = None) -> Native:
 class CupyBackend(EagerBackend):
     """Kernels are used only with `fuse=True`."""
 
+    kernel_targets = ("cuda",)
     chunk_entries = 2**26
 
     def __init__(self) -> None:

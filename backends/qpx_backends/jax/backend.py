@@ -22,6 +22,7 @@ class JaxBackend(Backend):
 
     name = "jax"
     xp = jnp
+    kernel_targets = ("cpu", "cuda")
 
     def owns(self, value: object) -> bool:
         return isinstance(value, jax.Array)

@@ -26,7 +26,7 @@ _SMALL = 12  # up to here one batched LU inverts a triangle faster than halving 
 _WITHOUT_SCIPY = 40  # up to here a solve by LU costs microseconds, and importing SciPy 0.3 s
 _LARGE = 128  # past here SciPy's factorisations, which work in place, beat NumPy's
 _THREADED = 2**18  # entries of a matrix, below those at which BLAS uses threads for Mv
-_COMPACT_BELOW = 0.7  # share of live members at which copying them out pays
+_COMPACT_BELOW = 0.7  # fraction of live members at which copying them out pays
 
 
 def _namespace() -> Any:
@@ -87,6 +87,7 @@ def _subset(tree: Any, members: Native) -> Any:
 class NumpyBackend(EagerBackend):
     """Inside a program every array has exactly one batch axis."""
 
+    kernel_targets = ("cpu",)
     chunk_entries = 2**20  # small enough for a chunk's matrices to stay in cache
     steps_between_reads = 1
 
@@ -236,6 +237,8 @@ class NumpyBackend(EagerBackend):
         return super().run(program, tree_map(np.asarray, inputs), rank, Mode(fuse=False))
 
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Launch | None:
+        if mode.fuse is False:  # before the signature, which analyses sparse patterns for a kernel
+            return None
         signature = _signature(program, inputs, rank)
         recipe = kernels.choose(signature, math.prod(batch_shape(inputs, rank)), mode)
         return launch.launcher(signature, recipe, rank) if recipe and launch.is_usable() else None

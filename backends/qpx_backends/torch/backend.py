@@ -16,9 +16,10 @@ from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem
 from qpx_backends.eager import EagerBackend
+from qpx_backends.fused.cuda import launch
 from qpx_backends.placement import precision_name
 from qpx_backends.program import Mode, Program, Shape
-from qpx_backends.torch import cuda, derivative, tracing
+from qpx_backends.torch import derivative, tracing
 from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
 
@@ -78,6 +79,8 @@ class _Namespace:
 
 class TorchBackend(EagerBackend):
     """Conversions keep a tensor's history, so gradients reach whatever the caller passed."""
+
+    kernel_targets = ("cpu",) if torch.version.hip else ("cpu", "cuda")  # it calls AMD's "cuda" too
 
     def __init__(self) -> None:
         super().__init__("torch", _Namespace())
@@ -165,7 +168,8 @@ class TorchBackend(EagerBackend):
         return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
 
     def full(self, like: Native, value: bool | int | float, shape: Shape | None = None) -> Native:
-        if shape is None or len(shape) != 1:  # sparse factorisations change those in place
+        # Only vectors are cached, since the sparse code writes into arrays with more axes.
+        if shape is None or len(shape) != 1:
             return super().full(like, value, shape)
         return _once(
             ("full", repr(value), like.dtype, shape), partial(super().full, like, value, shape)
@@ -217,11 +221,6 @@ class TorchBackend(EagerBackend):
     def computing(self, like: Native) -> AbstractContextManager[Any]:
         return derivative.without_autocast(like)
 
-    def chunk_runner(self, program: Program, mode: Mode) -> Callable[[Any], Any]:
-        if mode.fuse:
-            raise ValueError("fuse=True: torch has kernels for CPUs and CUDA only. Leave it out.")
-        return super().chunk_runner(program, mode)
-
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         arrays = leaves(inputs)
         if not tracing.are_plain(arrays):
@@ -231,8 +230,11 @@ class TorchBackend(EagerBackend):
             if any(map(tracing.is_compiled, arrays)):
                 compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
                 return compiling.run(self, program, inputs, rank, mode)
-        if mode.fuse and cuda.takes(arrays[0]):
-            return cuda.run(self, program, inputs, rank)
+        if mode.fuse and arrays[0].is_cuda and "cuda" in self.kernel_targets:
+            current = torch.cuda.current_stream(arrays[0].device)
+            stream = launch.Stream(current.device_index, current.cuda_stream)
+            inputs = tree_map(lambda tensor: tensor.resolve_neg().contiguous(), inputs)
+            return launch.run(self, program, inputs, rank, stream, Tensor.data_ptr)
         if arrays[0].is_cpu and mode.fuse is not False:
             run = partial(registry.get("numpy").run, program, rank=rank, mode=mode)
             return lending.lend(self, run, inputs)

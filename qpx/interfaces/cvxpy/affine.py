@@ -16,8 +16,8 @@ import scipy.sparse
 GATHER_COST = 16
 # Up to this many operations, a step costs what calling it does.
 NEGLIGIBLE = 4096
-# A sum below this share of its terms is rounding, and is made 0. The solver, which is indifferent
-# to units, would take a row or a curvature of that size seriously.
+# A sum below this fraction of its terms is rounding, and is made 0. The solver, which is
+# indifferent to units, would take a row or a curvature of that size seriously.
 CANCELLED = 1e-13
 
 

@@ -14,10 +14,10 @@ import scipy.sparse
 
 from qpx.interfaces.cvxpy.affine import CANCELLED, Affine, stack
 
-# A row counts as lost, or as dependent, once this share of its length is left. Half of the digits
-# of float64 separate it from rounding.
+# A row counts as lost, or as dependent, once this fraction of its length is left. Half of the
+# digits of float64 separate it from rounding.
 _VANISHED = 1e-8
-# A variable with no curvature is scaled as if it had this share of the least that there is, so
+# A variable with no curvature is scaled as if it had this fraction of the least that there is, so
 # that it is the first to be eliminated.
 _FLAT = 1e-2
 # A variable with a bound goes only if its pivot is this much better, as the bound becomes a row.

@@ -8,13 +8,15 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from qpx import inputs
-from qpx.engine.options import Options, limits_of, method_of, parse, sparse_choice
+from qpx.engine.options import Options, method_of, parse, sparse_choice
+from qpx.engine.plan import stopping_of
 from qpx.inputs.labels import compare_labels
 from qpx.inputs.shapes import broadcast_batches
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
 from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
 from qpx.interfaces.cvxpy.plan import Plan, plan
+from qpx.optimality.statuses import stopped_short
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solving import prepare
@@ -107,7 +109,7 @@ class Layer:
         shapes = [result.shape for result in (*model.variables, *model.duals)]
         with call.computing():
             status, solved = call.broadcast(solution.status), call.broadcast(solution.solved)
-            stopped = (status >= int(Status.MAX_ITERATIONS)) & (solution.iterations > 0)
+            stopped = stopped_short(status) & (solution.iterations > 0)
             flat = call.of(call.plan.everything)
             best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
             flat = xp.where(solution.usable[..., None], flat, best)
@@ -157,15 +159,15 @@ class _Call:
         self.backend, self.xp = where.backend, where.backend.xp
         like = where.put(next(iter(arrays.values()), 0.0))
         self.dtype = like.dtype  # of the results
-        self.limits = limits_of(options, where.precision)
+        self.stopping = stopping_of(options, where.precision)
         # Eliminating variables squares a condition number, for which float32 has too few digits.
         # The tolerance stays float32's. Dependent equalities agree only to float32's rounding,
         # and the methods cope with no more disagreement than their own arithmetic causes.
         narrow = options.dtype is None and where.precision == "float32"
         if narrow and self.backend.has_float64(like) and not chosen.dependent:
             eps = Setting(self.xp.finfo(self.dtype).eps)
-            tolerance = self.limits.tolerance._replace(data_eps=eps)
-            self.limits = self.limits._replace(tolerance=tolerance)
+            tolerance = self.stopping.tolerance._replace(data_eps=eps)
+            self.stopping = self.stopping._replace(tolerance=tolerance)
             where = where._replace(precision="float64")
         self.where, like = where, where.put(like)
         with self.backend.computing(like):
@@ -197,7 +199,7 @@ class _Call:
         method = chosen.method if self.options.method == "auto" else self.options.method
         options = replace(self.options, method=method, sparse=sparse, soft=parts.pop("soft", None))
         execution, data = prepare(Problem(**parts, sparse=sparse), options, self.where)
-        solution = execution(data._replace(limits=self.limits))
+        solution = execution(data._replace(stopping=self.stopping))
         for name, block in chosen.solution_blocks.items():
             self.evaluation.blocks[block] = getattr(solution, name)
         return solution

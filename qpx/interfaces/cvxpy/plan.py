@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from qpx.engine.options import ACTIVE_SET_UP_TO
+from qpx.engine.plan import ACTIVE_SET_UP_TO
 from qpx.inputs import Sparse
 from qpx.interfaces.cvxpy.affine import Affine, stack
 from qpx.interfaces.cvxpy.canonical import Model, Parameter, Result
@@ -34,7 +34,7 @@ _MOST_DENSE = 1500
 # Eigenvalues of P, with its diagonal scaled to 1, between which it is neither singular nor well
 # conditioned. Squaring a matrix into P would then lose digits that the larger problem keeps.
 _ILL_CONDITIONED = (1e-13, 1e-8)
-_WORTH_CONDENSING = 0.25  # the share of the variables that must go, if P is definite as it is
+_WORTH_CONDENSING = 0.25  # the fraction of the variables that must go, if P is definite as it is
 _ITERATIONS = 8  # of the interior-point method, as a rule
 _SPARSE_ENTRY = 40  # the work for one entry in a sparse iteration, in dense multiplications
 

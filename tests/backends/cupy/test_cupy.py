@@ -200,3 +200,7 @@ def test_asking_for_a_gpu_that_is_not_there(device):
 def test_asking_for_a_third_of_two_devices(watch):
     with pytest.raises(ValueError, match=r"'cuda:2' is not there.*'cuda:0' to 'cuda:1'"):
         qpx.solve(PROBLEM, backend="cupy", device="cuda:2")
+
+
+def test_its_devices_have_kernels(cupy):
+    assert registry.get("cupy").kernel_target(cupy.cuda.Device()) == "cuda"

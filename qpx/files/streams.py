@@ -14,6 +14,7 @@ from typing import IO
 MOST_BYTES = 2**28  # of text, and of anything compressed once it is unpacked
 _LIMIT = f"the limit of {MOST_BYTES // 2**20} MiB. Use a plain .npz file for large problems."
 _CHUNK = 2**20
+COMMA_HINT = " Use a decimal point, not a decimal comma."  # for the readers of text
 # By ending: the first bytes, and the module. A Python may be built without some of these.
 COMPRESSIONS = {".gz": (b"\x1f\x8b", "gzip"), ".bz2": (b"BZh", "bz2"), ".xz": (b"\xfd7zXZ", "lzma")}
 _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
