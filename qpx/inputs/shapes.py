@@ -125,7 +125,8 @@ def warn_if_triangular(P: Native) -> None:
 
 def as_arrays(values: Mapping[str, Any]) -> dict[str, Native]:
     """Arrays stay in their library. Lists and numbers join the library and dtype of the rest."""
-    arrays = {name: as_array(name, value) for name, value in array_parts(values).items()}
+    sparse = {name: value for name, value in values.items() if isinstance(value, Sparse)}
+    arrays = {k: as_array(k, value.values if k in sparse else value) for k, value in values.items()}
     typed = {name: arrays[name] for name, value in values.items() if _has_dtype(value)}
     if len(typed) < len(arrays):
         foreign = [array for array in typed.values() if not isinstance(array, np.ndarray)]
@@ -133,13 +134,7 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, Native]:
         floats = [array for array in candidates if "float" in placement.precision_name(array.dtype)]
         home = placement.infer(dict(zip([""], floats or candidates, strict=False)))
         arrays = {name: typed[name] if name in typed else home.put(arrays[name]) for name in arrays}
-    sparse = {name: value for name, value in values.items() if isinstance(value, Sparse)}
     return arrays | {name: value.with_values(arrays[name]) for name, value in sparse.items()}
-
-
-def array_parts(parts: Mapping[str, Any]) -> dict[str, Any]:
-    """The parts, with its values in place of each `Sparse`."""
-    return {name: part.values if isinstance(part, Sparse) else part for name, part in parts.items()}
 
 
 def _has_dtype(value: Any) -> bool:
