@@ -35,10 +35,3 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
 def solve(qp: QP, factored: Factor, dual: Array, primal: Array) -> Point:
     """(dx, dw) for one right-hand side."""
     return Point(*factored.inverse.solve_kkt(qp.rows, factored.weights, dual, primal))
-
-
-def refine(qp: QP, factored: Factor, dual: Array, primal: Array, guess: Point) -> Point:
-    """One correction towards the unregularised system: no shift, and weighted rows exact."""
-    dual = dual - qp.P_times(guess.x) - qp.rows.transposed_times(guess.w)
-    change = solve(qp, factored, dual, primal - qp.rows.times(guess.x))
-    return Point(guess.x + change.x, guess.w + change.w)

@@ -10,10 +10,10 @@ from qpx_backends import Array
 
 
 class Curvature(NamedTuple):
-    """For every r, and every d in the null space: |r'd| ≤ ‖Mr‖ ‖d‖_P and ‖d‖ ≤ reach ‖d‖_P."""
+    """For every r, and every d in the null space: |r'd| ≤ ‖Mr‖ ‖d‖_P and ‖d‖ ≤ ‖M‖ ‖d‖_P."""
 
     M: Array  # (..., n, n)
-    reach: Array  # (...), the paper's √λm; inf if P is not definite on the null space
+    M_norm: Array  # (...), the paper's √λm; inf if P is not definite on the null space
 
 
 def curvature(qp: QP, face: Face) -> Curvature:

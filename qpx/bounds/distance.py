@@ -51,16 +51,16 @@ def geometry(qp: QP) -> Geometry:
     """Computed once for each solve."""
     xp = qp.xp
     euclidean, origin, rows, consistent = equalities(qp, polyhedron(qp))
-    curved, error = curvature(qp, euclidean), defect(qp, euclidean)
-    equal = euclidean._replace(root=qp.backend.matmul(curved.M, euclidean.root))
+    of_P, error = curvature(qp, euclidean), defect(qp, euclidean)
+    equal = euclidean._replace(root=qp.backend.matmul(of_P.M, euclidean.root))
     size, unconstrained = extent(qp, rows), largest(xp, _minimise(qp, equal, origin, qp.q))
     scale = xp.where(size > 0, xp.minimum(size, unconstrained), unconstrained)
-    exists = consistent & (curved.reach < math.inf) & (error < math.inf)
+    exists = consistent & (of_P.M_norm < math.inf) & (error < math.inf)
     interior = qp.backend.cond(
         exists, lambda: interior_point(qp, rows, euclidean, origin, scale), origin
     )
     margins = _margins(qp, rows, equal, error, interior)
-    return Geometry(exists, rows, equal, origin, error, curved, interior, margins)
+    return Geometry(exists, rows, equal, origin, error, of_P, interior, margins)
 
 
 def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
@@ -80,7 +80,7 @@ def _least_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
     by_row = xp.where(face.slot >= 0, backend.take(held, xp.maximum(face.slot, 0)), 0.0)
     bare = xp.all(w == 0, axis=-1) & xp.isfinite(largest(xp, held) + largest(xp, z))
     z, w = backend.select(bare, (z, by_row / geometry.rows.scale), (x, w))
-    inside, _ = _certify(qp, geometry, geometry.equal, x, Point(_pull_inside(qp, geometry, z), w))
+    inside, _ = _certify(qp, geometry, geometry.equal, x, Point(_moved_inside(qp, geometry, z), w))
     return xp.minimum(on_face, inside)
 
 
@@ -109,12 +109,12 @@ def _certify(qp: QP, geometry: Geometry, face: Face, x: Array, at: Point) -> tup
     held = held - backend.matvec(face.inverse, slope + backend.vecmat(held, face.normals))
     held = xp.where(face.side * held < 0, 0.0, held)
     r = slope + backend.vecmat(held, face.normals)
-    g, (M, reach) = gamma(qp, qp.rows.count), geometry.curvature
-    pulls = backend.vecmat(abs(w), abs(rows.C)) + backend.vecmat(abs(held), abs(face.normals))
-    r_error = qp.hessian.absolute().times(g * abs(z) + eta) + g * (abs(qp.q) + pulls + abs(r))
-    Mr, doubt = backend.matvec(M, r), norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
-    rho = (1 + qp.n * g) * norm(qp, Mr) + doubt
-    radius = reach * (doubt / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4))
+    g, (M, M_norm) = gamma(qp, qp.rows.count), geometry.curvature
+    dual_terms = backend.vecmat(abs(w), abs(rows.C)) + backend.vecmat(abs(held), abs(face.normals))
+    r_error = qp.hessian.absolute().times(g * abs(z) + eta) + g * (abs(qp.q) + dual_terms + abs(r))
+    Mr, Mr_error = backend.matvec(M, r), norm(qp, backend.matvec(abs(M), r_error + tiny(qp)))
+    rho = (1 + qp.n * g) * norm(qp, Mr) + Mr_error
+    radius = M_norm * (Mr_error / 2 + xp.sqrt(xp.sum(gaps, axis=-1) + rho**2 / 4))
     to_centre = norm(qp, abs(x - z + backend.vecmat(Mr, M) / 2) + qp.eps * abs(x - z) + eta)
     bound = (1 + 4 * g) * (to_centre + radius)
     return xp.where(feasible & (bound >= 0), bound, math.inf), held
@@ -126,7 +126,7 @@ def _margins(qp: QP, rows: Polyhedron, face: Face, defect: Array, x: Array) -> A
     return slacks(qp, rows, x) - 3 * qp.backend.join([delta, delta])
 
 
-def _pull_inside(qp: QP, geometry: Geometry, x: Array) -> Array:
+def _moved_inside(qp: QP, geometry: Geometry, x: Array) -> Array:
     """θx + (1 - θ)x̂, with θ from (11). θ and 1 - θ are computed apart, as either can be tiny."""
     xp, x = qp.xp, project(qp, geometry.equal, x)
     margins = _margins(qp, geometry.rows, geometry.equal, geometry.defect, x)
@@ -146,31 +146,31 @@ def _minimise(qp: QP, face: Face, x: Array, q: Array) -> Array:
 def _nearby_face(qp: QP, geometry: Geometry, x: Array, q: Array) -> tuple[Face, Array]:
     """Hold the first row met on the way from x to the minimiser on the face, until there is none.
 
-    Near x* that row is always one that is active at x*, so no threshold has to guess them.
+    Near x* that row is always active at x*, so the active rows are found with no threshold.
     """
     backend, xp, count = qp.backend, qp.xp, qp.rows.count
 
-    def meetings(constants: tuple, face: Face, z: Array) -> Array:
-        """For each limit, how far along the way it is met; inf if it is not."""
+    def step_lengths(constants: tuple, face: Face, z: Array) -> Array:
+        """The ratio test: for each limit, a measure of the step that meets it; inf if none does."""
         qp, rows, at_x = constants
         margins = _margins(qp, rows, face, qp.each(0.0), z)
         free = (rows.group == backend.arange(count, z)) & (face.slot < 0)
         return xp.where((margins < 0) & backend.join([free, free]), at_x / -margins, math.inf)
 
     def hold_first(constants: tuple, carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
-        (qp, rows, _), (face, z, met) = constants, carry
-        first = xp.argmin(met, axis=-1)
+        (qp, rows, _), (face, z, lengths) = constants, carry
+        first = xp.argmin(lengths, axis=-1)
         limit = backend.pick(backend.join([rows.upper, rows.lower]), first)
         side = 2 * xp.astype(first < count, z.dtype) - 1
         face = hold(qp, face, rows.C, first % count, (limit, qp.each(0.0), side))
         z = project(qp, face, z)
-        return face, z, meetings(constants, face, z)
+        return face, z, step_lengths(constants, face, z)
 
     def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
         return (xp.min(carry[2], axis=-1) < math.inf) & (carry[0].filled < qp.n)
 
     constants = qp, geometry.rows, slacks(qp, geometry.rows, x)
     z = _minimise(qp, geometry.equal, geometry.origin, q)
-    start = geometry.equal, z, meetings(constants, geometry.equal, z)
+    start = geometry.equal, z, step_lengths(constants, geometry.equal, z)
     face, z, _ = backend.while_loop(unfinished, hold_first, constants, start)
     return face, project(qp, face, _minimise(qp, face, z, q))

@@ -24,19 +24,19 @@ def interior_point(qp: QP, rows: Polyhedron, face: Face, origin: Array, scale: A
     the width of a thinner row, so that one thin row does not decide t for all the others.
     """
     backend, xp = qp.backend, qp.xp
-    room = slacks(qp, rows, origin)
-    scale = xp.maximum(xp.maximum(scale, largest(xp, origin)), -xp.min(room, axis=-1))
+    slack = slacks(qp, rows, origin)
+    scale = xp.maximum(xp.maximum(scale, largest(xp, origin)), -xp.min(slack, axis=-1))
     scale = xp.where(scale > 0, scale, 1.0)[..., None]
     omega = xp.minimum(scale, 0.5 * (rows.upper - rows.lower))
     one = qp.each(1.0)[..., None]
-    limits = backend.join([room / backend.join([omega, omega]), one])
+    limits = backend.join([slack / backend.join([omega, omega]), one])
     counts = limits < math.inf
 
     # The constraints are D'v ≤ limits; one that does not count is t ≤ 1 once more.
-    tilt = backend.matmul(face.root, rows.C.mT) * (scale / omega)[..., None, :]
-    tilt = backend.join([tilt, -tilt, xp.zeros_like(tilt[..., :1])])
-    tilt = xp.where(counts[..., None, :], tilt, 0.0).mT
-    D = backend.join([tilt, xp.ones_like(tilt[..., :1])])
+    normals = backend.matmul(face.root, rows.C.mT) * (scale / omega)[..., None, :]
+    normals = backend.join([normals, -normals, xp.zeros_like(normals[..., :1])])
+    normals = xp.where(counts[..., None, :], normals, 0.0).mT
+    D = backend.join([normals, xp.ones_like(normals[..., :1])])
     limits = xp.where(counts, limits, 1.0)
     t = 2 * xp.minimum(xp.min(limits, axis=-1)[..., None], 0.0) - 1
     s = limits - t
@@ -53,8 +53,8 @@ def interior_point(qp: QP, rows: Polyhedron, face: Face, origin: Array, scale: A
         matrix = backend.gram(D, z / s)
         shift = xp.where(is_t, 0.0, mu) + qp.n * qp.eps * xp.linalg.diagonal(matrix)
         lower, exists = backend.shifted_cholesky(matrix, shift)
-        pull = xp.where(is_t, 1.0, -mu * v) - backend.vecmat(mu / s, D)
-        dv = backend.solve_cholesky(lower, pull)
+        rhs = xp.where(is_t, 1.0, -mu * v) - backend.vecmat(mu / s, D)
+        dv = backend.solve_cholesky(lower, rhs)
         ds = -backend.matvec(D, dv)
         dz = (mu - z * ds) / s - z
         primal, dual = (

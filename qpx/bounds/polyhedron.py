@@ -25,7 +25,7 @@ class Face(NamedTuple):
     inverse: Array  # (..., n, n), each row moves its own slot's value by 1, and no other
     root: Array  # (..., n, n), N whose rows span the face; N'N is the inverse metric on it
     values: Array  # (..., n)
-    doubt: Array  # (..., n), how far from `values` the row may be at x*
+    widths: Array  # (..., n), how far from `values` the row may be at x*
     side: Array  # (..., n), 1 at an upper limit, -1 at a lower one, 0 for an equality
     slot: Array  # (..., rows), each row's slot, or -1
     filled: Array  # (...), the slots in use
@@ -85,7 +85,7 @@ def _merge_parallel(qp: QP, C: Array, lower: Array, upper: Array) -> tuple[Array
 
 
 def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array]:
-    """The face of all feasible points, its least-norm point, the other rows, and if none clash.
+    """The face of all feasible points, its least-norm point, the other rows, and if none conflict.
 
     A row whose limits are within rounding of each other is an equality. A row that is constant
     on the face, as a zero or a redundant one is, says nothing more and is dropped.
@@ -93,38 +93,38 @@ def equalities(qp: QP, rows: Polyhedron) -> tuple[Face, Array, Polyhedron, Array
     backend, xp = qp.backend, qp.xp
     dependent = 2 * (1 + qp.n**0.5) * qp.eps
 
-    def freedom(C: Array, rest: Array) -> Array:
+    def sines(C: Array, rest: Array) -> Array:
         """The sine of each row's angle to the held ones, from its part that is normal to them."""
         return xp.sqrt(xp.vecdot(rest, rest) / xp.maximum(xp.vecdot(C, C), 1.0))
 
     def hold_next(constants: tuple, carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
-        (qp, rows, equal), (face, rest, free) = constants, carry
-        row = xp.argmax(xp.where(equal, free, 0.0), axis=-1)
+        (qp, rows, equal), (face, rest, sine) = constants, carry
+        row = xp.argmax(xp.where(equal, sine, 0.0), axis=-1)
         lower, upper = backend.pick(rows.lower, row), backend.pick(rows.upper, row)
         face = hold(qp, face, rows.C, row, (upper, abs(upper - lower), qp.each(0.0)))
         new = backend.pick_row(rest, row)
         overlap = backend.matvec(rest, new) / xp.vecdot(new, new)[..., None]
         rest = rest - overlap[..., None] * new[..., None, :]
-        return face, rest, freedom(rows.C, rest)
+        return face, rest, sines(rows.C, rest)
 
     def unfinished(constants: tuple, carry: tuple[Face, Array, Array]) -> Array:
         return xp.any(constants[2] & (carry[2] > dependent), axis=-1) & (carry[0].filled < qp.n)
 
-    slight = qp.tol.tight
+    tolerance = qp.tol.tight
     width = rows.upper - rows.lower
     unit = xp.minimum(extent(qp, rows), 1.0)[..., None]
-    equal = (width <= slight * (unit + abs(rows.upper))) & xp.isfinite(width)
+    equal = (width <= tolerance * (unit + abs(rows.upper))) & xp.isfinite(width)
     zero = qp.each(0.0)[..., None] + backend.full(qp.P_norms, 0.0)
     empty, identity = backend.diagonal_matrix(zero), backend.diagonal_matrix(zero + 1)
     face = Face(empty, empty, identity, zero, zero, zero, backend.full(rows.group, -1), qp.each(0))
-    start = face, rows.C, freedom(rows.C, rows.C)
-    face, _, free = backend.while_loop(unfinished, hold_next, (qp, rows, equal), start)
+    start = face, rows.C, sines(rows.C, rows.C)
+    face, _, sine = backend.while_loop(unfinished, hold_next, (qp, rows, equal), start)
 
-    constant = equal | (free <= dependent)
+    constant = equal | (sine <= dependent)
     x = project(qp, face, zero)
     values = backend.matvec(rows.C, x)
     outside = xp.maximum(values - rows.upper, rows.lower - values)
-    allowed = slight * (1 + backend.matvec(abs(rows.C), abs(x)))
+    allowed = tolerance * (1 + backend.matvec(abs(rows.C), abs(x)))
     others = rows._replace(
         lower=xp.where(constant, -math.inf, rows.lower),
         upper=xp.where(constant, math.inf, rows.upper),
@@ -139,7 +139,7 @@ def extent(qp: QP, rows: Polyhedron) -> Array:
 
 
 def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Array]) -> Face:
-    """One step of Gram-Schmidt: `row` takes the next slot, with its value, doubt and side."""
+    """One step of Gram-Schmidt: `row` takes the next slot, with its value, width and side."""
     backend, xp = qp.backend, qp.xp
     normal = backend.pick_row(C, row)
     rest = backend.matvec(face.root, normal)
@@ -147,9 +147,9 @@ def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Ar
     move = (move / xp.vecdot(move, normal)[..., None])[..., None, :]
     here = backend.arange(qp.n, row) == face.filled[..., None]
     inverse = face.inverse - backend.matvec(face.inverse, normal)[..., None] * move
-    values, doubt, side = (
+    values, widths, side = (
         xp.where(here, new[..., None], old)
-        for new, old in zip(limit, (face.values, face.doubt, face.side), strict=True)
+        for new, old in zip(limit, (face.values, face.widths, face.side), strict=True)
     )
     is_row = backend.arange(qp.rows.count, row) == row[..., None]
     return Face(
@@ -157,7 +157,7 @@ def hold(qp: QP, face: Face, C: Array, row: Array, limit: tuple[Array, Array, Ar
         xp.where(here[..., None], move, inverse),
         face.root - rest[..., None] * move,
         values,
-        doubt,
+        widths,
         side,
         xp.where(is_row, face.filled[..., None], face.slot),
         face.filled + 1,
@@ -185,7 +185,7 @@ def distance_to_face(qp: QP, face: Face, defect: Array, x: Array) -> Array:
     """η, entry by entry: some point exactly on the face is within this of x."""
     backend, xp = qp.backend, qp.xp
     sizes = backend.matvec(abs(face.normals), abs(x)) + abs(face.values)
-    miss = abs(backend.matvec(face.normals, x) - face.values) + gamma(qp) * sizes + face.doubt
+    miss = abs(backend.matvec(face.normals, x) - face.values) + gamma(qp) * sizes + face.widths
     miss = miss + (2 * defect * largest(xp, miss) + tiny(qp))[..., None]
     return (1 + gamma(qp)) * backend.vecmat(miss, abs(face.inverse))
 

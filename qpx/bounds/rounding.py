@@ -28,10 +28,10 @@ def frobenius(xp: Any, matrix: Array) -> Array:
 
 
 def soft_gaps(qp: QP, point: Point, delta: Array) -> Array:
-    """What takes the place of u's for rows that are penalised, and may be violated."""
+    """A soft row's part in the duality gap, rounded up: w(limit - Cx) + penalty · violation."""
     values, w = qp.rows.times(point.x), point.w
-    pressed = w * (active_limits(qp, w) - values)
-    paid = qp.penalty * violations(qp, values)
+    complementarity = w * (active_limits(qp, w) - values)
+    penalised = qp.penalty * violations(qp, values)
     near = qp.xp.minimum(qp.upper - values, values - qp.lower) < delta
-    moved = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
-    return pressed + paid + moved + 4 * qp.eps * (abs(pressed) + paid)
+    of_delta = (abs(w) + qp.xp.where(near, qp.penalty, 0.0)) * delta
+    return complementarity + penalised + of_delta + 4 * qp.eps * (abs(complementarity) + penalised)

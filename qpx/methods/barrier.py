@@ -15,7 +15,7 @@ from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.polished import offers_of
 from qpx.numerics import active_face, krylov
 from qpx.numerics.equilibration import Scaling, equilibrate
-from qpx.numerics.newton import DUAL, PRIMAL, newton_at, residuals_at
+from qpx.numerics.newton import newton_at, residuals_at
 from qpx.numerics.sides import Iterate, Sides, sides_of
 from qpx_backends import Array
 
@@ -183,16 +183,14 @@ def _direction(
     It is the primal-dual step with μ/s in place of z in the matrix, so that z + dz is
     μ/s - (μ/s²) ds whatever z is. z only centres the dual regularisation.
     """
-    qp, xp, (_, s, z) = sides.qp, sides.qp.xp, iterate
+    qp, (_, s, z) = sides.qp, iterate
     newton = newton_at(sides, iterate._replace(z=matrix_mu[..., None] / s))
     delta, margin = (qp.each(size)[..., None] for size in (qp.tol.medium, _MARGIN * qp.eps))
     system = newton.factored(krylov.Regularisation(qp.backend.full(qp.q, qp.eps), delta, margin))
     residuals, aim = residuals_at(sides, iterate), mu[..., None] * newton.over_s - z
     rhs = newton.right_side(residuals.primal, residuals.dual, newton.ratio * aim)
     # The line search takes the equations to hold, so they are solved more exactly than usual.
-    exact = qp.tol.fine * (residuals.norms + residuals.scales)
-    dual, primal = (exact[..., place : place + 1] for place in (DUAL, PRIMAL))
-    goal = Point(*map(xp.minimum, newton.goal(residuals), (dual, primal)))
+    goal = newton.goal(residuals, inexact=(qp.tol.medium, qp.tol.medium))
     move, _ = krylov.solve(system, rhs.reduced, goal)
     return newton.direction(rhs, move), system.factor.exists
 

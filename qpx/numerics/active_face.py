@@ -5,6 +5,8 @@ above all where P is nearly singular. So after each round x goes only as far as 
 it crosses, as in a primal active-set method.
 """
 
+from typing import NamedTuple
+
 from qpx.algebra.qp import QP, Point, largest
 from qpx.numerics import polish
 from qpx.numerics.krylov import Regularisation
@@ -16,34 +18,45 @@ _REFINING_ROUNDS = 2  # beyond the limit, if the active rows have stopped changi
 _RAY_ROUNDS = 6
 
 
+class _Rounds(NamedTuple):
+    candidate: Candidate
+    taken: Array  # (...), how many
+    running: Array  # (...)
+
+
 def guess_at(qp: QP, point: Point) -> Candidate:
     """The guess that each row with a multiplier is active."""
     return polish.first_candidate(qp, point, qp.xp.sign(point.w))
 
 
-def solution(qp: QP, guess: Candidate, rounds: Array | float) -> Candidate:
+def solution(
+    qp: QP, guess: Candidate, rounds: Array | float, *, ratio_test: bool = True
+) -> Candidate:
     """Polish until x and the active rows stay the same, or for about that many rounds.
 
-    The number of rounds is always even, since every second one sets noise to 0.
+    The number of rounds is always even, since every second one sets noise to 0. The ratio test
+    takes no soft rows, and adds one row a round; a guess near the solution does better without.
     """
     xp = qp.xp
 
-    def step(fixed: tuple[QP, Array], last: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
-        (qp, rounds), old = fixed, last[0]
-        # After the first round, rows join only by the ratio test.
-        barred = old.released | (old.rounds > 0)[..., None]
-        new, finite = _improve(qp, old._replace(released=barred), qp.each(SOLUTION))
+    def step(fixed: tuple[QP, Array], last: _Rounds) -> _Rounds:
+        (qp, rounds), old, count = fixed, last.candidate, last.taken + 1
+        if ratio_test:  # after the first round, no row joins in any other way
+            old = old._replace(released=old.released | (count > 1)[..., None])
+        new, finite = _improve(qp, old, qp.each(SOLUTION))
         x, before = new.point.x, old.point.x
-        new, crossed = _ratio_test(qp, before, new)
         moved = largest(xp, x - before) > qp.tol.tight * largest(xp, x)
         inexact = moved | _misses_a_limit(qp, new)
-        left = rounds - xp.astype(new.rounds, x.dtype)
-        changed = xp.any(crossed | new.released, axis=-1)
-        wanted = xp.where(changed, left > 0, inexact & (left + _REFINING_ROUNDS > 0))
-        return new, finite & (wanted | (new.rounds % 2 == 1))
+        if ratio_test:
+            new = _stopped_at_first_limit(qp, before, new)
+        changed = xp.any((new.side != old.side) | new.released, axis=-1)
+        wanted = xp.where(changed, count < rounds, inexact & (count < rounds + _REFINING_ROUNDS))
+        # Later rounds take extra precision, which is wasted while the active rows change.
+        new = new._replace(rounds=xp.where(changed, new.rounds % 2, new.rounds))
+        return _Rounds(new, count, finite & (wanted | (new.rounds % 2 == 1)))
 
-    fixed, first = (qp, qp.each(0.0) + rounds), (guess, qp.each(True))
-    return qp.backend.while_loop(lambda _, last: last[1], step, fixed, first)[0]
+    fixed, first = (qp, qp.each(0.0) + rounds), _Rounds(guess, qp.each(0.0), qp.each(True))
+    return qp.backend.while_loop(lambda _, last: last.running, step, fixed, first).candidate
 
 
 def has_diverged(qp: QP, candidate: Candidate) -> Array:
@@ -79,8 +92,8 @@ def _misses_a_limit(qp: QP, candidate: Candidate) -> Array:
     return xp.any((side != 0) & (miss > qp.tol.noise * qp.rows.absolute().times(abs(x))), axis=-1)
 
 
-def _ratio_test(qp: QP, start: Array, new: Candidate) -> tuple[Candidate, Array]:
-    """Stop the move from `start` at its first limit, which joins. Also the rows that it crossed."""
+def _stopped_at_first_limit(qp: QP, start: Array, new: Candidate) -> Candidate:
+    """The ratio test on the move from `start`. The row that stops it becomes active."""
     xp, (x, w) = qp.xp, new.point
     before, after = qp.rows.times(start), qp.rows.times(x)
     violation = after - xp.minimum(xp.maximum(after, qp.lower), qp.upper)
@@ -90,4 +103,4 @@ def _ratio_test(qp: QP, start: Array, new: Candidate) -> tuple[Candidate, Array]
     overshoot = xp.where(crossed, xp.minimum(abs(violation / (after - before)), 1.0), 0.0)
     most = xp.max(overshoot, axis=-1)[..., None]
     side = xp.where(crossed & (overshoot == most), xp.sign(violation), new.side)
-    return new._replace(point=Point(x + most * (start - x), w), side=side), crossed
+    return new._replace(point=Point(x + most * (start - x), w), side=side)

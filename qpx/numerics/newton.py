@@ -16,7 +16,8 @@ from qpx.numerics.sides import Iterate, Sides
 from qpx_backends import Array
 
 PRIMAL, DUAL, GAP = 0, 1, 2  # places in the last axis of `norms` and `scales`
-_INEXACT = 0.1  # the share of a residual that the solve for a step may leave
+Inexact = tuple[float, float]  # the shares of the primal and dual residuals that a solve may leave
+_INEXACT = 0.1, 0.1
 _TO_BOUNDARY = 0.99
 
 
@@ -84,7 +85,9 @@ class Newton(NamedTuple):
         xp, changes = self.sides.qp.xp, (direction.s * self.over_s, direction.z * self.over_z)
         return [-share / xp.minimum(xp.min(v, axis=-1)[..., None], -share) for v in changes]
 
-    def goal(self, residuals: KKTResiduals, stalls: Array | None = None) -> Point:
+    def goal(
+        self, residuals: KKTResiduals, stalls: Array | None = None, inexact: Inexact = _INEXACT
+    ) -> Point:
         """The error that a solve may leave: rounding, or little beside the residual, s and z.
 
         If a residual has not fallen for several steps, that error may be the cause. So it shrinks
@@ -95,10 +98,10 @@ class Newton(NamedTuple):
         def allowed(place: int, inverses: Array, scale: Array) -> Array:
             least = 1 / xp.max(inverses, axis=-1)
             least = xp.where(least < math.inf, least, 0.0)
-            share = _INEXACT
+            share = inexact[place]
             if stalls is not None:
                 steps = xp.astype(xp.maximum(stalls[..., place], 1), least.dtype)
-                share = xp.exp(math.log(_INEXACT) * steps)
+                share = xp.exp(math.log(share) * steps)
             return (share * (norms[..., place] + least) + 4 * qp.eps * scale)[..., None]
 
         # At an exact fit the gradient vanishes, and only the rounding of x gives it a scale.
@@ -124,13 +127,18 @@ def newton_at(sides: Sides, iterate: Iterate) -> Newton:
 
 
 def step_towards(
-    sides: Sides, iterate: Iterate, mu: Array | float, regularisation: krylov.Regularisation
+    sides: Sides,
+    iterate: Iterate,
+    mu: Array | float,
+    regularisation: krylov.Regularisation,
+    inexact: Inexact = _INEXACT,
 ) -> tuple[Iterate, Array]:
     """One damped step to the central point with sz = μ, and its length (..., 1), NaN on failure."""
     xp, newton, residuals = sides.qp.xp, newton_at(sides, iterate), residuals_at(sides, iterate)
     system = newton.factored(regularisation)
     rhs = newton.right_side(residuals.primal, residuals.dual, mu * newton.over_z - iterate.s)
-    direction = newton.direction(rhs, krylov.solve(system, rhs.reduced, newton.goal(residuals))[0])
+    move, _ = krylov.solve(system, rhs.reduced, newton.goal(residuals, inexact=inexact))
+    direction = newton.direction(rhs, move)
     length = xp.minimum(*newton.step_lengths(direction, _TO_BOUNDARY))
     length = xp.where(system.factor.exists[..., None], length, math.nan)
     return Iterate(*(v + length * dv for v, dv in zip(iterate, direction, strict=True))), length
