@@ -10,6 +10,7 @@ from qpx.bounds import distance
 from qpx.bounds import sparse as sparse_bound
 from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess, parts_of, place
+from qpx.inputs.hints import optional_bool
 from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
 from qpx.optimality.verdict import DistanceBound
@@ -55,9 +56,7 @@ def error_bound(
     True
     """
     problem = as_problem(problem)
-    for name, value in [("fuse", fuse), ("sparse", sparse)]:
-        if value not in (None, True, False):
-            raise TypeError(f"{name} must be True, False or None, got {value!r}.")
+    fuse, sparse = optional_bool("fuse", fuse), optional_bool("sparse", sparse)
     point = _named_arrays(solution, {"y": y, "z": z, "z_box": z_box})
     parts = parts_of(problem)
     point = {

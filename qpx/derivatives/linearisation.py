@@ -136,7 +136,7 @@ class Linearisation:
         dP, dA, dG = (as_matrix(M, backend) if leaves(M) else None for M in (d.P, d.A, d.G))
         dP_x = 0.0 if dP is None else dP.symmetrised().times(x)
         dC_x = self.stack(*(None if M is None else M.times(x) for M in (dA, dG)), None)
-        pairs = zip((dA, dG), self.split(w), strict=False)
+        pairs = zip((dA, dG), self.data.split(w), strict=False)
         dual = sum((M.transposed_times(v) for M, v in pairs if M is not None), dq + dP_x)
         dlimits = self.stack(d.b, d.h, d.ub), self.stack(d.b, d.h_lower, d.lb)
         upper, lower = self.sides
@@ -194,9 +194,9 @@ class Linearisation:
             gu = gw - self.rows.times(ux)
             gpenalty = gpenalty + (upper.dz_dpenalty - lower.dz_dpenalty) * gu
             gpenalty = xp.where(self.is_soft, gpenalty + weight * self.violation, 0.0)
-        gb_upper, gh, gub = self.split(upper.share * (glimit + uw) + gsides[0])
-        gb_lower, gh_lower, glb = self.split(lower.share * (glimit + uw) + gsides[1])
-        (gAx, gGx, _), (y, z, _) = self.split(weight * w - uw + gvalues), self.split(w)
+        gb_upper, gh, gub = self.data.split(upper.share * (glimit + uw) + gsides[0])
+        gb_lower, gh_lower, glb = self.data.split(lower.share * (glimit + uw) + gsides[1])
+        (gAx, gGx, _), (y, z, _) = self.data.split(weight * w - uw + gvalues), self.data.split(w)
 
         def outer(like: Any, left: list[Array], right: list[Array]) -> Matrix:
             return as_matrix(like, self.backend).outer_sum(left, right)
@@ -212,7 +212,9 @@ class Linearisation:
             "ub": lambda like: self._sum(like, gub),
             "h_lower": lambda like: self._sum(like, gh_lower),
             "offset": lambda like: self._sum(like, gobjective),
-            "soft": lambda like: self._sum(like, self.split(gpenalty)[1] if self.soft else like),
+            "soft": lambda like: self._sum(
+                like, self.data.split(gpenalty)[1] if self.soft else like
+            ),
         }
         parts = wanted._asdict().items()
         return wanted._replace(**{k: recipes[k](like) for k, like in parts if leaves(like)})
@@ -230,11 +232,6 @@ class Linearisation:
                 if size
             ]
         )
-
-    def split(self, vector: Array) -> tuple[Array, Array, Array]:
-        """The entries for A, G and the caller's bounds; empty for an absent block."""
-        p, m, bounds = self.data.sizes
-        return vector[..., :p], vector[..., p : p + m], vector[..., p + m : p + m + bounds]
 
     @cached_property
     def rows(self) -> Rows:

@@ -34,10 +34,10 @@ class Rule:
     def push_at(self, linear: Linearisation, solution: Solution, tangents: Data) -> Solution:
         """`push`, given the result of `linearise`."""
         dx, dw, dobjective, _, dexcess = linear.push(tangents)
-        dy, dz, dz_box = linear.split(dw)
+        dy, dz, dz_box = linear.data.split(dw)
         dviolation: Any = None
         if dexcess and linear.soft:
-            dviolation = linear.split(dexcess[0] + dexcess[1])[1]
+            dviolation = linear.data.split(dexcess[0] + dexcess[1])[1]
         return nothing(solution)._replace(
             x=dx, y=dy, z=dz, z_box=dz_box, objective=dobjective, violation=dviolation
         )

@@ -191,15 +191,15 @@ class SolveProgram:
 
 def _solution(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:
     xp, ((x, w), residuals, status) = qp.xp, verdict
-    p, m, bounds = data.sizes
+    y, z, z_box = data.split(w)
     violation = w[..., :0]
     if qp.penalty is not None:
-        violation = violations(qp, qp.rows.times(x))[..., p : p + m]
+        violation = data.split(violations(qp, qp.rows.times(x)))[1]
     return Solution(
         x=x,
-        y=w[..., :p],
-        z=w[..., p : p + m],
-        z_box=w[..., p + m : p + m + bounds],
+        y=y,
+        z=z,
+        z_box=z_box,
         objective=residuals.objective if data.offset is None else residuals.objective + data.offset,
         status=xp.astype(status, xp.int32),
         iterations=xp.astype(iterations, xp.int32),

@@ -46,6 +46,11 @@ class Data(NamedTuple):
         p, m = (0 if limit is None else limit.shape[-1] for limit in limits)
         return p, m, 0 if bounds is None else self.q.shape[-1]
 
+    def split(self, vector: Array) -> tuple[Array, Array, Array]:
+        """The entries for A, G and the caller's bounds; empty for an absent block."""
+        p, m, bounds = self.sizes
+        return vector[..., :p], vector[..., p : p + m], vector[..., p + m : p + m + bounds]
+
 
 class Guess(NamedTuple):
     """A point in the caller's terms, with whichever multipliers are known."""

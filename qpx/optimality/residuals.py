@@ -84,11 +84,11 @@ class _Sums(NamedTuple):
 
 
 def measure(
-    qp: QP, point: Point, tolerance: Tolerance, P_shift: Array, *, forgiving: bool = False
+    qp: QP, point: Point, tolerance: Tolerance, P_shift: Array, *, allows_for_rounding: bool = False
 ) -> tuple[Point, Residuals]:
     """The residuals of a point whose multipliers are admissible, and the point as it was judged.
 
-    `P_shift` is that of `Convexity`. If `forgiving`, a caller's tolerance allows for rounding too.
+    `P_shift` is that of `Convexity`. `allows_for_rounding` applies to a caller's tolerance.
     """
     backend, xp, (x, w) = qp.backend, qp.xp, point
     absolute, relative = 1.0 * tolerance.absolute, 1.0 * tolerance.relative  # plain floats
@@ -116,7 +116,7 @@ def measure(
             (least + relative * dual_size)[..., None],
             least + relative * gap_size,
         )
-        if forgiving:
+        if allows_for_rounding:
             lenient = partial(_with_rounding, qp, point, limits, tolerance, allowed)
             rounded = backend.when(tolerance.is_lenient(qp.eps), lenient, allowed)
 

@@ -8,7 +8,6 @@ Rows other than bounds are taken to block no direction, which errs on the safe s
 from typing import NamedTuple
 
 from qpx.algebra.qp import QP, Point
-from qpx.optimality.residuals import Tolerance
 from qpx_backends import Array
 
 
@@ -23,7 +22,7 @@ class Reduced(NamedTuple):
     noise: Array  # its rounding error
 
 
-def is_local_minimiser(qp: QP, point: Point, tolerance: Tolerance) -> Array:
+def is_local_minimiser(qp: QP, point: Point) -> Array:
     """Whether a point that passes the first-order check has no direction of negative curvature."""
     if not qp.rows.bounds:
         return qp.each(False)

@@ -109,7 +109,7 @@ def assess(criteria: Criteria, point: Point) -> Verdict:
     point = Point(point.x, admissible(qp, point.w))
     tolerance = criteria.stopping.tolerance
     point, residuals = measure(
-        qp, point, tolerance, criteria.P_shift, forgiving=criteria.allows_for_rounding
+        qp, point, tolerance, criteria.P_shift, allows_for_rounding=criteria.allows_for_rounding
     )
     if criteria.x_bound is not None and criteria.stopping.x_tol is not None:
         ratio = criteria.x_bound.bound(qp, criteria.bound_setup, point) / criteria.stopping.x_tol
@@ -118,9 +118,7 @@ def assess(criteria: Criteria, point: Point) -> Verdict:
     status = xp.where(passed, int(Status.SOLVED), qp.each(UNDECIDED))
     if criteria.convex is not None:
         local = qp.backend.cond(
-            passed & ~criteria.convex,
-            lambda: is_local_minimiser(qp, point, tolerance),
-            qp.each(False),
+            passed & ~criteria.convex, lambda: is_local_minimiser(qp, point), qp.each(False)
         )
         nonconvex = xp.where(local, int(Status.LOCAL_SOLUTION), qp.each(UNDECIDED))
         status = xp.where(criteria.convex, status, nonconvex)

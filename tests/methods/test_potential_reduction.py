@@ -14,7 +14,6 @@ from qpx import Status
 from qpx.algebra.qp import Point, from_data
 from qpx.inputs.data import Data
 from qpx.methods import PotentialReduction
-from qpx.optimality.residuals import Tolerance
 from qpx.optimality.second_order import is_local_minimiser
 from qpx_backends import registry
 from tests.paths import PATHS
@@ -244,7 +243,7 @@ def test_the_second_order_check(P, q, x, expected):
     qp = from_data(registry.get("numpy"), Data(P, q, lb=0 * q, ub=0 * q + 1))
     point = Point(x, -(np.matvec(P, x) + q))
     with np.errstate(all="ignore"):  # as in a solve
-        assert is_local_minimiser(qp, point, Tolerance(1e-5, 1e-5)) == expected
+        assert is_local_minimiser(qp, point) == expected
 
 
 def test_any_finite_box():
