@@ -186,12 +186,16 @@ Statement: TypeAlias = Computation | Fused | Break | Block
 
 def find(kind: type[Part], *items: Any) -> list[Part]:
     """All parts of that kind, at any depth, in their order."""
-    found = []
-    for part in items:
+    return _collect(kind, items, [])
+
+
+def _collect(kind: type[Part], parts: tuple[Any, ...], found: list[Part]) -> list[Part]:
+    """Not nested in `find`, where each call would leave a cycle for the garbage collector."""
+    for part in parts:
         if type(part) is kind:
             found.append(part)
         if isinstance(part, tuple):
-            found += find(kind, *part)
+            _collect(kind, part, found)
     return found
 
 

@@ -63,18 +63,6 @@ typedef struct {
 } Supernode;
 #define PLACE(node, row) (*(int32_t *)((node)->places + (row)))
 
-// Subtracts u u' / d from the supernode, for a column u that has `count` rows left.
-INLINE void subtract_column(Supernode *node, const slot *u, slot_real inverse, const int32_t *rows, long count, long inside) {
-  FOR(j, inside) {
-    long at = PLACE(node, rows[j]);
-    slot *target = node->column[at];
-    slot_real scaled = u[j].r * inverse, square = scaled * u[j].r;
-    target[at].r -= square;
-    node->terms[rows[j]].r += SLOT_ABS(square);
-    for (long i = j + 1; i < count; i++) target[PLACE(node, rows[i])].r -= scaled * u[i].r;
-  }
-}
-
 // A tile of `subtract_product`, in registers. It reads past a column's end and discards those
 // results, so the factor is followed by spare slots (_OVERHANG in supernodes.py).
 // `at` has the places of its rows, and -1 past the end.
@@ -101,7 +89,7 @@ INLINE void subtract_tile(slot *const *target, const slot *const *u, const slot 
   }
 }
 
-// `subtract_column` for `depth` columns that have the same rows left.
+// Subtracts u u' / d from the supernode, for `depth` columns u that have the same `count` rows left.
 ROUTINE void subtract_product(Supernode *node, const slot *const *u, const slot *const *inverse, long depth,
                               const int32_t *rows, long count, long inside) {
   slot *target[WIDEST];
@@ -154,10 +142,6 @@ ROUTINE void begin_supernode(const Elimination *e, Supernode *node, slot *U, lon
   for (long left = e->update_start[p + 1] - e->update_start[p]; left--; update++) {
     const int32_t *start = e->start + update->column, *rows = e->rows + e->list[update->column] + update->offset;
     long offset = update->offset, count = start[1] - start[0] - offset;
-    if (!depth && update->width == 1 && !update->joins) {
-      subtract_column(node, U + *start + offset, U[*start].r, rows, count, update->inside);
-      continue;
-    }
     FOR(k, update->width) inverse[depth] = U + start[k], u[depth] = inverse[depth] + offset - k, depth++;
     if (update->joins && depth + update[1].width <= WIDEST) continue;
     subtract_product(node, u, inverse, depth, rows, count, update->inside);

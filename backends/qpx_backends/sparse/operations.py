@@ -19,8 +19,7 @@ class Recorded(SparseOperations):
         return self.backend.call("sparse_gather", pattern, axis, vector, shape=shape)
 
     def sums(self, pattern: Pattern, values: Array, axis: int) -> Array:
-        routine = "sparse_column_sums" if axis else "sparse_row_sums"
-        return self.backend.call(routine, pattern, values, shape=(pattern.sizes[axis],))
+        return self.times(pattern, values, self.backend.full(values, 1.0, ()), axis)
 
     def times(self, pattern: Pattern, values: Array, vector: Array, axis: int) -> Array:
         routine = "sparse_transposed_times" if axis else "sparse_times"

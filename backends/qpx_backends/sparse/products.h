@@ -34,22 +34,6 @@ ROUTINE void sparse_transposed_times(const int32_t *table, slot *out, const slot
   }
 }
 
-ROUTINE void sparse_row_sums(const int32_t *table, slot *out, const slot *values) {
-  const int32_t *start = ROW_STARTS(table);
-  FOR(i, ROWS_OF(table)) {
-    slot_real sum = SLOT_REAL(0);
-    for (long e = start[i]; e < start[i + 1]; e++) sum += values[e].r;
-    out[i].r = sum;
-  }
-}
-
-ROUTINE void sparse_column_sums(const int32_t *table, slot *out, const slot *values) {
-  const int32_t *column = ENTRY_COLUMNS(table);
-  long entries = ENTRIES_OF(table), columns = COLUMNS_OF(table);
-  FOR(j, columns) out[j].r = SLOT_REAL(0);
-  FOR(e, entries) out[column[e]].r += values[e].r;
-}
-
 // `list` is the number of one of the three lists.
 ROUTINE void sparse_gather(const int32_t *table, long list, slot *out, const slot *from) {
   long entries = ENTRIES_OF(table);

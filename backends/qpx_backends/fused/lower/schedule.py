@@ -85,9 +85,9 @@ def _is_inlined(node: Node, reads: int) -> bool:
 
 def _is_index_formula(node: Node, depth: int = 3) -> bool:
     """Whether a node is a short expression of its index alone, such as a mask of the diagonal."""
-    if depth == 0 or node.op not in (*_ALWAYS_INLINED, "map"):
-        return node.op == "constant"
-    return all(_is_index_formula(arg, depth - (node.op == "map")) for arg in node.args)
+    if node.op == "map":
+        return depth > 0 and all(_is_index_formula(arg, depth - 1) for arg in node.args)
+    return node.op in _ALWAYS_INLINED and all(_is_index_formula(arg, depth) for arg in node.args)
 
 
 def uniform_nodes(top: Block, needed: set[Node], shared: set[int]) -> set[Node]:
