@@ -1,4 +1,8 @@
-"""The linear program (13) of Charnes and Semple: a point well inside the inequalities."""
+"""The linear program (13) of Charnes and Semple: a point well inside the inequalities.
+
+Its rows have one side and its start is feasible, so a step is one Cholesky solve. The general step
+of `numerics.newton`, with its residuals and two sides, would make the bound up to 40% slower.
+"""
 
 import math
 from typing import NamedTuple

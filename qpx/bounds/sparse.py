@@ -146,9 +146,8 @@ def _guess(qp: QP, point: Point) -> polish.Candidate:
 
 def _prove(qp: QP) -> Proved:
     xp, (metric, is_zero) = qp.xp, metric_of(qp)
-    all_equal = qp.is_equality
-    equal, agree = independent(qp, metric, all_equal & ~is_zero)
-    agree = agree & ~xp.any(all_equal & is_zero & (qp.upper != 0), axis=-1)
+    equal, agree = independent(qp, metric, qp.is_equality & ~is_zero)
+    agree = agree & ~xp.any(qp.is_equality & is_zero & (qp.upper != 0), axis=-1)
 
     def definite(qp: QP, metric: Metric, equal: Array, mu: Array) -> Array:
         # Larger weights would prove more of the curvature, but their rounding would hide it again.
@@ -158,7 +157,7 @@ def _prove(qp: QP) -> Proved:
 
     has_curvature = largest(xp, qp.hessian.diagonal()) > 0
     mu = _largest_proved(definite, qp, metric, equal, agree & has_curvature)
-    return Proved(metric, mu, equal, all_equal & ~equal, _sigma(qp, metric, equal, mu > 0))
+    return Proved(metric, mu, equal, qp.is_equality & ~equal, _sigma(qp, metric, equal, mu > 0))
 
 
 def _is_hard(qp: QP) -> Array:

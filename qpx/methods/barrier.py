@@ -28,7 +28,7 @@ _POLISH_ROUNDS = 2
 class Model(NamedTuple):
     sides: Sides  # of the equilibrated problem
     scaling: Scaling
-    least_mu: Array  # (...)
+    least_mu: Array  # (...), eps²: a degenerate slack is √μ, and then at rounding level
 
 
 class State(NamedTuple):

@@ -169,7 +169,7 @@ class Ellipsoid(Method[Model, State]):
             polished=model.qp.backend.cond(stops, polish, state.polished),
             gap=model.qp.xp.where(stops, _TIGHTENING * state.gap, state.gap),
             certified=model.qp.each(False),
-            halted=state.exhausted | (state.gap < model.qp.eps**2),
+            halted=state.exhausted | (state.gap < model.qp.tol.extended),
         )
 
     def point(self, model: Model, state: State) -> Point:

@@ -182,6 +182,7 @@ class PotentialReduction(Method[Model, State]):
             mu = (model.box.evaluate(state.x)[0] - w) / N
             return state._replace(mu=mu, halted=gap <= self.epsilon * R)
         mu = xp.minimum(state.mu, gap / (2 * qp.n))
+        # A degenerate variable is √μ from its bound, which at eps² is rounding.
         floor = qp.eps**2 * xp.min(model.sizes + abs(state.g), axis=-1)
         return state._replace(mu=xp.maximum(mu, floor))
 
