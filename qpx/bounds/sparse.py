@@ -18,7 +18,7 @@ from qpx.algebra.matrix import Matrix
 from qpx.algebra.qp import QP, Point, largest
 from qpx.bounds.metric import Metric, independent, metric_of
 from qpx.bounds.rounding import gamma, norm, soft_gaps, tiny
-from qpx.numerics import active_face, polish
+from qpx.numerics import polish, repeated_polish
 from qpx.numerics.equilibration import Scaling, equilibrate
 from qpx.numerics.krylov import Regularisation
 from qpx.numerics.newton import step_towards
@@ -93,7 +93,7 @@ def geometry(qp: QP) -> Geometry:
         mu = last.centring * xp.vecdot(s, z)[..., None] / sides.pair_count
         iterate, length = step_towards(sides, last.iterate, mu, regularisation, _INEXACT)
         side = xp.astype(proved.equal, qp.q.dtype)
-        ball = _certify(qp, proved, side, proved.sigma, scaling.back(sides.point(iterate)))
+        ball = _certify(qp, proved, side, proved.sigma, scaling.unscale(sides.point(iterate)))
         # If a long step ends at no provably feasible point, the slacks are too small: raise μ.
         backs_off = (ball.radius == math.inf)[..., None] & (length > _LONG_STEP)
         centring = xp.where(backs_off, _BACK_OFF, xp.maximum((1 - length) ** 2, _LEAST_CENTRING))
@@ -121,13 +121,13 @@ def distance_bound(qp: QP, geometry: Geometry, point: Point) -> Array:
 
     def on_face() -> Array:
         """On the face that x is near, the radius is linear in rounding."""
-        guess = _guess(sides.qp, scaling.there(point))
-        polished = active_face.solution(sides.qp, guess, _POLISH_ROUNDS, ratio_test=False)
+        guess = _guess(sides.qp, scaling.scale(point))
+        polished = repeated_polish.solution(sides.qp, guess, _POLISH_ROUNDS, ratio_test=False)
         side = xp.where(proved.equal, 1.0, xp.where(_is_hard(qp), polished.side, 0.0))
         # At a degenerate vertex the rows are dependent, which one failed proof shows.
         regular = _proves_sigma(qp, proved.metric, side != 0, qp.each(qp.tol.noise))
         sigma = _sigma(qp, proved.metric, side != 0, near & regular)
-        exact = _certify(qp, proved, side, sigma, scaling.back(polished.point))
+        exact = _certify(qp, proved, side, sigma, scaling.unscale(polished.point))
         return xp.minimum(rough, exact.farthest(qp, point.x))
 
     return qp.backend.cond(near, on_face, rough)

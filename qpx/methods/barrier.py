@@ -13,7 +13,7 @@ from typing import NamedTuple
 from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.polished import offers_of
-from qpx.numerics import active_face, krylov
+from qpx.numerics import krylov, repeated_polish
 from qpx.numerics.equilibration import Scaling, equilibrate
 from qpx.numerics.newton import newton_at, residuals_at
 from qpx.numerics.sides import Iterate, Sides, sides_of
@@ -99,7 +99,7 @@ class Barrier(Method[Model, State]):
     def init(self, task: Task) -> tuple[Model, State]:
         qp, scaling = equilibrate(task.qp)
         xp, sides = qp.xp, sides_of(qp)
-        x = qp.origin().x if task.start is None else scaling.there(task.start).x
+        x = qp.origin().x if task.start is None else scaling.scale(task.start).x
         slack = sides.limits - sides.signed(qp.rows.times(x))
         miss = largest(xp, xp.where(sides.present & ~sides.paired, slack, 0.0))  # of the equalities
         least = xp.min(xp.where(sides.paired, slack, 1.0), axis=-1)
@@ -151,14 +151,16 @@ class Barrier(Method[Model, State]):
         )
 
     def point(self, model: Model, state: State) -> Point:
-        return model.scaling.back(model.sides.point(state.iterate))
+        return model.scaling.unscale(model.sides.point(state.iterate))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         if not self.cleans_up:
             return
         sides, qp, (x, s, z) = model.sides, model.sides.qp, state.iterate
         w = sides.net(qp.xp.where(sides.paired & (z <= s), 0.0, z))
-        polished = active_face.solution(qp, active_face.guess_at(qp, Point(x, w)), _POLISH_ROUNDS)
+        polished = repeated_polish.solution(
+            qp, repeated_polish.guess_at(qp, Point(x, w)), _POLISH_ROUNDS
+        )
         yield from offers_of(qp, model.scaling, polished)
 
     def quantities(self, model: Model, state: State) -> dict[str, Array]:

@@ -22,11 +22,11 @@ class Scaling(NamedTuple):
     rows: Array  # (..., rows)
     cost: Array  # (..., 1)
 
-    def there(self, point: Point) -> Point:
+    def scale(self, point: Point) -> Point:
         """A point of the original problem, in the scaled one."""
         return Point(point.x / self.columns, point.w * self.cost / self.rows)
 
-    def back(self, point: Point) -> Point:
+    def unscale(self, point: Point) -> Point:
         """A point or a direction of the scaled problem, in the original one."""
         return Point(point.x * self.columns, point.w * self.rows / self.cost)
 

@@ -5,7 +5,7 @@ import pytest
 
 import qpx
 from qpx.algebra.qp import Point
-from qpx.numerics import active_face
+from qpx.numerics import repeated_polish
 from tests.problems import stacked
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -19,8 +19,8 @@ def quiet():
 
 def polished(problem, x, w, rounds=2):
     qp = stacked(*problem[:8])
-    guess = active_face.guess_at(qp, Point(np.array([x], float), np.array([w], float)))
-    return qp, active_face.solution(qp, guess, rounds)
+    guess = repeated_polish.guess_at(qp, Point(np.array([x], float), np.array([w], float)))
+    return qp, repeated_polish.solution(qp, guess, rounds)
 
 
 def cleaned(*arguments, **keywords):
@@ -59,14 +59,14 @@ def test_rounds_end_once_the_rows_and_x_stay_the_same():
     problem = qpx.Problem(np.eye(2), [-2.0, 0], ub=[1, 1])
     qp, candidate = polished(problem, [0, 0], [1, 0], rounds=20)
     assert candidate.rounds == 2
-    assert not active_face.has_diverged(qp, candidate)
+    assert not repeated_polish.has_diverged(qp, candidate)
 
 
 def test_rows_that_conflict_give_a_farkas_certificate():
     problem = qpx.Problem(np.eye(2), [1.0, 1], [[1.0, 1], [-0.5, -0.5], [1, 0]], [0.0, -1, 9])
     qp, candidate = polished(problem, [0, 0], [1, 1, 0])
-    assert active_face.has_diverged(qp, candidate)
-    w = active_face.certificate(qp, candidate).w[0]
+    assert repeated_polish.has_diverged(qp, candidate)
+    w = repeated_polish.certificate(qp, candidate).w[0]
     assert w[0] > 0
     np.testing.assert_allclose(w / w[0], [1, 2, 0], rtol=1e-12)
 
@@ -74,6 +74,6 @@ def test_rows_that_conflict_give_a_farkas_certificate():
 def test_an_unbounded_face_gives_a_direction_of_descent():
     problem = qpx.Problem(np.diag([0.0, 0, 1]), [-1.0, -1, 1], [[1.0, -2, 0]], [1.0])
     qp, candidate = polished(problem, [0, 0, 0], [1])
-    assert active_face.has_diverged(qp, candidate)
-    x = active_face.certificate(qp, candidate).x[0]
+    assert repeated_polish.has_diverged(qp, candidate)
+    x = repeated_polish.certificate(qp, candidate).x[0]
     assert x[1] > 0 and x[0] <= (2 + 1e-12) * x[1] and x[0] + x[1] > 0 and x[2] == 0

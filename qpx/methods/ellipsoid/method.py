@@ -11,7 +11,7 @@ from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.ellipsoid.multipliers import estimate_multipliers
 from qpx.methods.ellipsoid.projective import enclosing_ball
 from qpx.methods.polished import offers_of
-from qpx.numerics import active_face
+from qpx.numerics import repeated_polish
 from qpx.numerics.equilibration import Scaling, equilibrate
 from qpx.numerics.polish import Candidate, from_start
 from qpx.numerics.sides import Sides, sides_of
@@ -89,7 +89,7 @@ class Ellipsoid(Method[Model, State]):
         # Widening by little more than rounding gives volume to a set that has no interior.
         sides = sides._replace(limits=sides.limits + qp.tol.tight * D)
         if task.start is not None:
-            slack = sides.limits - sides.signed(qp.rows.times(scaling.there(task.start).x))
+            slack = sides.limits - sides.signed(qp.rows.times(scaling.scale(task.start).x))
             inside = xp.all((slack > qp.tol.loose) | ~sides.paired, axis=-1)
             D = xp.where(inside[..., None], slack, D)
         centre, axes, dimension = enclosing_ball(qp, sides, D)
@@ -161,8 +161,8 @@ class Ellipsoid(Method[Model, State]):
 
         def polish() -> Candidate:
             qp, x = model.qp, state.x
-            guess = active_face.guess_at(qp, Point(x, estimate_multipliers(qp, x)))
-            return active_face.solution(qp, guess, _LEAST_POLISH_ROUNDS + model.dimension)
+            guess = repeated_polish.guess_at(qp, Point(x, estimate_multipliers(qp, x)))
+            return repeated_polish.solution(qp, guess, _LEAST_POLISH_ROUNDS + model.dimension)
 
         stops = self.wants_check(model, state)  # with x_tol, checks come at other times too
         return state._replace(
@@ -173,7 +173,7 @@ class Ellipsoid(Method[Model, State]):
         )
 
     def point(self, model: Model, state: State) -> Point:
-        return model.scaling.back(Point(state.x, model.qp.origin().w))
+        return model.scaling.unscale(Point(state.x, model.qp.origin().w))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         return offers_of(model.qp, model.scaling, state.polished)

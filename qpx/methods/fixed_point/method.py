@@ -9,7 +9,7 @@ from qpx.algebra.qp import QP, Point, largest
 from qpx.methods.base import Fallback, Method, Task, require
 from qpx.methods.fixed_point.preconditioning import precondition
 from qpx.methods.polished import offers_of
-from qpx.numerics import active_face
+from qpx.numerics import repeated_polish
 from qpx.numerics.equilibration import Scaling
 from qpx.numerics.polish import Candidate, from_start
 from qpx_backends import Array
@@ -97,7 +97,7 @@ class FixedPoint(Method[Model, State]):
             scaling = Scaling(*ones)
         limits = _stacked(qp, qp.lower, -math.inf), _stacked(qp, qp.upper, math.inf)
         model = Model(qp, scaling, *limits, *_norms(qp))
-        u = _join(qp, *(qp.origin() if task.start is None else scaling.there(task.start)))
+        u = _join(qp, *(qp.origin() if task.start is None else scaling.scale(task.start)))
         r = backend.full(u, self.step_size) if self.step_size else _step_sizes(model, qp.each(1.0))
         if self.smoothing is None:  # no more than the first step, or it would undo a good start
             p = qp.xp.minimum(largest(qp.xp, u - _T(model, u - r * _F(qp, u), r)), 1.0)
@@ -155,13 +155,15 @@ class FixedPoint(Method[Model, State]):
             return state
 
         def polish() -> Candidate:
-            return active_face.solution(qp, active_face.guess_at(qp, _projected(model, u)), rounds)
+            return repeated_polish.solution(
+                qp, repeated_polish.guess_at(qp, _projected(model, u)), rounds
+            )
 
         return state._replace(polished=backend.cond(due, polish, from_start(qp, None)))
 
     def point(self, model: Model, state: State) -> Point:
         x = state.u[..., : model.qp.n]
-        return model.scaling.back(Point(x, _projected(model, state.u).w))
+        return model.scaling.unscale(Point(x, _projected(model, state.u).w))
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         if self.cleans_up:

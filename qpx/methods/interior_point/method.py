@@ -77,7 +77,7 @@ class InteriorPoint(Method[Model, State]):
     def init(self, task: Task) -> tuple[Model, State]:
         """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
-        sides, start = sides_of(qp), None if task.start is None else scaling.there(task.start)
+        sides, start = sides_of(qp), None if task.start is None else scaling.scale(task.start)
         P_shift = task.convexity.P_shift * (scaling.cost * scaling.columns) * scaling.columns
         iterate, s_size, z_size = starting_point(sides, P_shift)
         rounds = qp.each(0 if start is None else _MORE_ROUNDS)
@@ -171,11 +171,11 @@ class InteriorPoint(Method[Model, State]):
         point = sides.qp.backend.select(
             polished, state.candidate.cleaned, sides.point(state.iterate)
         )
-        return model.scaling.back(point)
+        return model.scaling.unscale(point)
 
     def offers(self, model: Model, state: State) -> Iterator[Point | Fallback]:
         def rays() -> Rays:
-            return Rays(*model.scaling.back(polish.rays_of(model.sides.qp, state.candidate)))
+            return Rays(*model.scaling.unscale(polish.rays_of(model.sides.qp, state.candidate)))
 
         yield Fallback(rays, _is_polished(state) & (state.divergence.target != SOLUTION))
 

@@ -36,7 +36,7 @@ def decrease_within_ball(box: UnitBox, radius: float, bisections: int) -> Array:
             count + 1,
         )
 
-    _, g = box.evaluate(box.back(0.5))
+    _, g = box.evaluate(box.from_unit(0.5))
     steepest = xp.sqrt(xp.vecdot(g, g)) / radius
     high = xp.max(xp.sum(abs(box.H), axis=-1), axis=-1) + steepest
     start = Bracket(qp.each(0.0), high, 0.5 * radius**2 * (high + steepest), qp.each(0))
@@ -50,9 +50,9 @@ def lower_bound(box: UnitBox, x: Array) -> Array:
     is the minimum of the tangent plane at x.
     """
     qp, backend, xp = box.qp, box.qp.backend, box.qp.xp
-    on_ball = box.evaluate(box.back(0.5))[0] - decrease_within_ball(box, qp.n**0.5 / 2, 12)
+    on_ball = box.evaluate(box.from_unit(0.5))[0] - decrease_within_ball(box, qp.n**0.5 / 2, 12)
 
-    (value, g), u = box.evaluate(x), box.there(x)
+    (value, g), u = box.evaluate(x), box.to_unit(x)
     rounding = 2 * (qp.n + 2) * qp.eps
     sizes = xp.sum(abs(box.H), axis=-1)
     shift = xp.where(sizes > 0, rounding * sizes, 1.0)

@@ -24,7 +24,7 @@ class Potential(NamedTuple):
     """The constants of F = N log(q - w) - Σ log(u s)."""
 
     w: Array  # (...), below the global minimum
-    R: Array  # (...), how far q is_negative on the inscribed ball
+    R: Array  # (...), how far q falls on the inscribed ball
     N: float
 
 
@@ -119,15 +119,15 @@ class PotentialReduction(Method[Model, State]):
         potential = None
         if self.epsilon is not None:
             R = decrease_within_ball(box, 0.5, 50)
-            w = box.evaluate(box.back(centre))[0] - 2 * qp.n * R  # (3.5)
+            w = box.evaluate(box.from_unit(centre))[0] - 2 * qp.n * R  # (3.5)
             N = 4 * qp.n * (2 * qp.n + qp.n**0.5) / self.epsilon
             potential = Potential(w, R, N)
         model = Model(box, sizes, h, potential)
-        u = centre if task.start is None else xp.clip(box.there(task.start.x), 1e-3, 1 - 1e-3)
+        u = centre if task.start is None else xp.clip(box.to_unit(task.start.x), 1e-3, 1 - 1e-3)
         return model, self._start(model, u, qp.each(0))
 
     def _start(self, model: Model, u: Array, restarts: Array) -> State:
-        qp, x = model.box.qp, model.box.back(u)
+        qp, x = model.box.qp, model.box.from_unit(u)
         state = State(
             x=x,
             u=u,

@@ -52,7 +52,7 @@ def _search(backend: Operations, inputs: tuple[Data, Array], _: None) -> tuple[A
         )
 
     first = _Search(
-        u, box.evaluate(box.back(u))[1], backend.full(u, 0), qp.each(0.0), u, qp.each(0)
+        u, box.evaluate(box.from_unit(u))[1], backend.full(u, 0), qp.each(0.0), u, qp.each(0)
     )
     last = backend.while_loop(
         lambda _, last: xp.astype(last.steps, u.dtype) < _STEPS_A_VARIABLE * qp.n,

@@ -13,11 +13,11 @@ class UnitBox(NamedTuple):
     width: Array  # (..., n)
     H: Array  # (..., n, n), the Hessian in u
 
-    def there(self, x: Array) -> Array:
+    def to_unit(self, x: Array) -> Array:
         """u, which is ½ for a fixed variable."""
         return self.qp.xp.where(self.width > 0, (x - self.qp.lower) / self.width, 0.5)
 
-    def back(self, u: Array | float) -> Array:
+    def from_unit(self, u: Array | float) -> Array:
         """x."""
         return self.qp.lower + self.width * u
 
