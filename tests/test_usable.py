@@ -144,7 +144,7 @@ def test_printing_says_how_close_and_blames_the_dtype_only_if_it_is_to_blame():
     assert "float64 cannot reach" in str(both.member(0))
     for options in ({}, {"eps_abs": 1e-12, "eps_rel": 0}):
         text = str(qpx.solve(FLOOR, method=Stuck(), warm_start=both, fuse=False, **options))
-        assert "stalled" in text and "cannot reach" not in text
+        assert "stalled" in text and "method='auto'" in text and "cannot reach" not in text
 
 
 # The nearest point to TARGET with a sum of 1. The factor 0.7 keeps any float from being exact.

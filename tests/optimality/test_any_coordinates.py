@@ -189,12 +189,12 @@ def test_rows_that_conflict_by_the_rounding_of_their_data_are_solved():
 
 @pytest.mark.parametrize("method", ["auto", "active-set", "interior-point"])
 @each_dtype
-def test_advice_names_nothing_that_is_in_use(method, dtype):
+def test_advice_names_only_what_could_help(method, dtype):
     options = {"method": method, "dtype": dtype, "eps_abs": 1e-30, "eps_rel": 0, "fuse": False}
     solution = qpx.solve(drawn("definite", 6, 8).problem, **options)
     assert (solution.status == Status.NUMERICAL_ERROR).all()
     for text in (str(solution), str(solution.member(0))):
-        assert ("method='auto'" in text) == (method == "active-set")
+        assert "method='auto'" not in text  # no method reaches such a tolerance
         assert ("dtype='float64'" in text) == (dtype == "float32")
 
 

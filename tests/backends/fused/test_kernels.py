@@ -241,7 +241,8 @@ def test_the_number_of_threads_follows_the_affinity_unless_set():
 
 
 LONG_SOLVE = """
-    import numpy as np, qpx
+    import signal, numpy as np, qpx
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     from tests.problems import planted
     one = planted(0, n=24, m=48)[0]
     qpx.solve(one.replace(offset=np.zeros(64)))
