@@ -10,11 +10,13 @@ import qpx
 from benchmarks.corpus.case import Case
 from benchmarks.corpus.solvers import run
 from benchmarks.corpus.verdict import judge
+from benchmarks.workloads import two_sided
 from qpx import Status
 from qpx.algebra.qp import Point
 from qpx.methods.interior_point.divergence import divergence_after, no_divergence
 from qpx.methods.interior_point.partition import no_partition, partition_after
 from qpx.methods.interior_point.progress import Progress, no_progress, progress_after
+from qpx.numerics import polish
 from qpx.numerics.newton import KKTResiduals
 from qpx.numerics.polish import RAY_OF_W, RAY_OF_X, SOLUTION
 from qpx.numerics.sides import Iterate, sides_of
@@ -176,3 +178,21 @@ def test_a_residual_that_stalls_gets_more_exact_steps():
     case = Case("least_jerk_with_states", 1000)
     result = run(case, fuse=False)
     assert judge(case, result).passed and result.iterations < 60
+
+
+def test_the_search_for_a_ray_ends_once_it_has_shrunk_to_rounding(monkeypatch):
+    """These LPs are bounded, but some are so large that their first steps look like rays."""
+    lengths, improve = [], polish.improve
+
+    def watched(qp, candidate, target, regularisation):
+        new, finite = improve(qp, candidate, target, regularisation)
+        if target[0] != SOLUTION:
+            lengths.append([abs(np.concatenate(c.point, axis=1)).max() for c in (candidate, new)])
+        return new, finite
+
+    monkeypatch.setattr(polish, "improve", watched)
+    P, q, G, h, *_ = two_sided(10, 0, 40)
+    for member in zip(P, q, G, h, strict=True):
+        assert qpx.solve(*member, method="interior-point", fuse=False).solved
+    before, after = np.min(lengths, axis=0)
+    assert after < 1e-12 < before
