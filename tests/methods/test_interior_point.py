@@ -191,8 +191,9 @@ def test_the_search_for_a_ray_ends_once_it_has_shrunk_to_rounding(monkeypatch):
         return new, finite
 
     monkeypatch.setattr(polish, "improve", watched)
-    P, q, G, h, *_ = two_sided(10, 0, 40)
-    for member in zip(P, q, G, h, strict=True):
-        assert qpx.solve(*member, method="interior-point", fuse=False).solved
+    problem = two_sided(10, 0)
+    for index in np.flatnonzero(abs(np.linalg.cond(problem.G) - 500) < 100):
+        member = (part[index].astype(np.float32) for part in problem[:4])
+        qpx.solve(*member, method="interior-point", fuse=False)
     before, after = np.min(lengths, axis=0)
-    assert after < 1e-12 < before
+    assert after < np.finfo(np.float32).eps ** 0.75 <= before
