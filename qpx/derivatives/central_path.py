@@ -18,7 +18,6 @@ from qpx_backends import Array, Output, Program
 from qpx_backends.base import Operations
 
 _MOST_STEPS = 60
-_TO_BOUNDARY = 0.99
 _SHORT = 0.1  # a step that changes no slack or multiplier by this share is near the centre
 
 Pair = tuple[Array, Array]  # (..., rows) for the upper sides, and the same for the lower ones
@@ -124,8 +123,7 @@ def _step(model: _Model, state: _State) -> _State:
         running & ~converged, lambda: least_squares(equations, reduced, goal), move
     )
     dx, ds, dz = direction = newton.direction(rhs, move)
-    length = xp.minimum(*newton.step_lengths(direction, _TO_BOUNDARY))
-    iterate = Iterate(*(v + length * dv for v, dv in zip(iterate, direction, strict=True)))
+    iterate = iterate.moved(direction, newton.damped_length(direction))
 
     # Convergence is quadratic, so a tiny step leaves only rounding, and a short one that is no
     # shorter than the last is rounding.

@@ -14,7 +14,7 @@ symmetric and semidefinite.
 from typing import NamedTuple
 
 from qpx.algebra import kkt
-from qpx.algebra.qp import QP, Point
+from qpx.algebra.qp import QP, Point, reciprocal
 from qpx_backends import Array
 
 _MOST_STEPS = 20
@@ -92,8 +92,7 @@ def solve(system: KKTSystem, rhs: Point, goal: Point) -> tuple[Point, Array]:
         direction, image = backend.join(move), scale * backend.join(system.times(move))
         overlap = xp.vecdot(norm * image, last.image)[..., None]
         direction, image = direction - overlap * last.direction, image - overlap * last.image
-        length = xp.sqrt(xp.vecdot(norm * image, image))[..., None]
-        inverse = xp.where(length > 0, 1 / length, 0.0)
+        inverse = reciprocal(xp, xp.sqrt(xp.vecdot(norm * image, image))[..., None])
         direction, image = inverse * direction, inverse * image
         amount = xp.vecdot(norm * image, last.residual)[..., None]
         solution, residual = last.solution + amount * direction, last.residual - amount * image

@@ -85,6 +85,10 @@ class Newton(NamedTuple):
         xp, changes = self.sides.qp.xp, (direction.s * self.over_s, direction.z * self.over_z)
         return [-share / xp.minimum(xp.min(v, axis=-1)[..., None], -share) for v in changes]
 
+    def damped_length(self, direction: Iterate) -> Array:
+        """(..., 1), one length for x, s and z that stops just short of the boundary."""
+        return self.sides.qp.xp.minimum(*self.step_lengths(direction, _TO_BOUNDARY))
+
     def goal(
         self, residuals: KKTResiduals, stalls: Array | None = None, inexact: Inexact = _INEXACT
     ) -> Point:
@@ -139,6 +143,5 @@ def step_towards(
     rhs = newton.right_side(residuals.primal, residuals.dual, mu * newton.over_z - iterate.s)
     move, _ = krylov.solve(system, rhs.reduced, newton.goal(residuals, inexact=inexact))
     direction = newton.direction(rhs, move)
-    length = xp.minimum(*newton.step_lengths(direction, _TO_BOUNDARY))
-    length = xp.where(system.factor.exists[..., None], length, math.nan)
-    return Iterate(*(v + length * dv for v, dv in zip(iterate, direction, strict=True))), length
+    length = xp.where(system.factor.exists[..., None], newton.damped_length(direction), math.nan)
+    return iterate.moved(direction, length), length

@@ -21,6 +21,10 @@ class Iterate(NamedTuple):
     s: Array  # (..., pairs), s and then t
     z: Array  # (..., pairs), z and then v
 
+    def moved(self, direction: "Iterate", length: Array) -> "Iterate":
+        """After a step of that length (..., 1)."""
+        return Iterate(*(v + length * dv for v, dv in zip(self, direction, strict=True)))
+
 
 class Sides(NamedTuple):
     """Which sides exist, and the maps between vectors over rows, sides and pairs."""
