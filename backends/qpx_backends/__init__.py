@@ -6,6 +6,7 @@ from qpx_backends.eager import EagerBackend
 from qpx_backends.entry import entry_point
 from qpx_backends.program import Mode, Output, Program, Setting
 from qpx_backends.registry import get, names, register
+from qpx_backends.threads import set_threads
 
 __all__ = [
     "Array",
@@ -20,4 +21,5 @@ __all__ = [
     "get",
     "names",
     "register",
+    "set_threads",
 ]

@@ -221,25 +221,6 @@ def test_a_forked_child_can_solve():
     processes.run(SOLVE + script, QPX_NUM_THREADS=3)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
-def test_the_number_of_threads_follows_the_affinity_unless_set():
-    script = """
-    import os
-    problem = planted(0, (2000,))[0]
-    before = len(os.listdir("/proc/self/task"))
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    alone = qpx.solve(problem)
-    assert len(os.listdir("/proc/self/task")) == before
-    qpx.backends.set_threads(5)
-    assert (qpx.solve(problem).x == alone.x).all()
-    assert len(os.listdir("/proc/self/task")) == before + 4
-    """
-    processes.run(SOLVE + script, QPX_NUM_THREADS="")
-    with pytest.raises(ValueError, match="count"):
-        qpx.backends.set_threads(0)
-
-
 LONG_SOLVE = """
     import signal, numpy as np, qpx
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

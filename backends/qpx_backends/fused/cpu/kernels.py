@@ -9,9 +9,9 @@ from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
+from qpx_backends import threads
 from qpx_backends.fused.cpu import cache as disk
 from qpx_backends.fused.cpu import compiler
 from qpx_backends.fused.cpu.compiler import CompilerError
@@ -30,32 +30,10 @@ MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. A smaller batch does not repay the time to compile.
 SMALLEST_BATCH = 64
 _QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
-_MOST_THREADS = 1024
 _PARTS = 3  # of a kernel's source, which compile side by side
 
-_threads: int | None = None
 _warned = _announced = False
 _broken: dict[tuple[str | None, ...], CompilerError] = {}
-
-
-def set_threads(count: int | None) -> None:
-    """Set the number of threads of the fused CPU path, for calls from now on.
-
-    None restores the default: QPX_NUM_THREADS, or else the CPUs that the process may use.
-    """
-    global _threads
-    if count is not None and (not isinstance(count, Integral) or count < 1):
-        raise ValueError(f"count must be a positive integer or None, got {count!r}.")
-    _threads = count
-    if runtime.cache_info().currsize:
-        _tell_threads(runtime().pool)
-
-
-def _tell_threads(pool: ctypes.CDLL) -> None:
-    text = os.environ.get("QPX_NUM_THREADS") or "0"
-    if not text.isdecimal():
-        raise ValueError(f"QPX_NUM_THREADS must be a positive integer, got {text!r}.")
-    ctypes.c_int.in_dll(pool, "qpx_threads").value = min(_threads or int(text), _MOST_THREADS)
 
 
 class Runtime(NamedTuple):
@@ -77,7 +55,7 @@ def runtime() -> Runtime:
     except CompilerError as error:
         _broken[chosen] = error
         raise
-    _tell_threads(loaded.pool)
+    threads.attach(loaded.pool)
     return loaded
 
 

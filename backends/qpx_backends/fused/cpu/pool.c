@@ -76,7 +76,8 @@ typedef struct {
   _Atomic intptr_t running;
 } Task;
 
-int qpx_threads;  // 0 for one thread on each CPU that the process may use
+int qpx_threads;           // 0 for one thread on each CPU that the process may use,
+int qpx_thread_limit = 1;  // up to this many
 
 static Task *latest;
 static intptr_t helpers;
@@ -124,7 +125,11 @@ static void help(void) {
   unlock();
 }
 
-intptr_t qpx_thread_count(void) { return qpx_threads > 0 ? qpx_threads : allowed_cpus(); }
+intptr_t qpx_thread_count(void) {
+  if (qpx_threads > 0) return qpx_threads;
+  intptr_t cpus = allowed_cpus();
+  return cpus < qpx_thread_limit ? cpus : qpx_thread_limit;
+}
 
 // Call work(job) here and on up to `threads - 1` helpers. Calls may overlap: `work` takes its
 // share from the job until none is left, so it is right with however many helpers turn up.

@@ -1,0 +1,123 @@
+"""The number of threads follows what the process's surroundings allow."""
+
+import math
+import os
+import sys
+
+import pytest
+import threadpoolctl
+
+import qpx
+from qpx_backends import cgroups, threads
+from tests import processes
+
+
+@pytest.fixture
+def eight_cpus(monkeypatch):
+    monkeypatch.setattr(threads, "_pool", None)
+    monkeypatch.setattr(threads, "_chosen", None)
+    monkeypatch.setattr(threads, "_allowed_cpus", lambda: 8)
+    monkeypatch.setattr(threads, "_cpu_quota", lambda: math.inf)
+    for name in ("QPX_NUM_THREADS", "OMP_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.mark.parametrize(
+    ("ours", "openmp", "quota", "expected"),
+    [
+        ("", "", math.inf, 8),
+        ("", "3", math.inf, 3),
+        ("", " 4, 2", math.inf, 4),
+        ("", "64", math.inf, 8),
+        ("", "0", math.inf, 8),
+        ("", "many", math.inf, 8),
+        ("", "", 0.25, 1),
+        ("", "6", 2.5, 3),
+        ("", "2", 4.0, 2),
+        ("12", "2", 1.0, 12),
+    ],
+)
+def test_the_default_count(ours, openmp, quota, expected, eight_cpus, monkeypatch):
+    monkeypatch.setenv("QPX_NUM_THREADS", ours)
+    monkeypatch.setenv("OMP_NUM_THREADS", openmp)
+    monkeypatch.setattr(threads, "_cpu_quota", lambda: quota)
+    assert threads.thread_count() == expected
+    qpx.backends.set_threads(5)
+    assert threads.thread_count() == 5
+
+
+def test_a_count_that_cannot_be(eight_cpus, monkeypatch):
+    with pytest.raises(ValueError, match="count"):
+        qpx.backends.set_threads(0)
+    monkeypatch.setenv("QPX_NUM_THREADS", "-1")
+    with pytest.raises(ValueError, match="QPX_NUM_THREADS"):
+        threads.thread_count()
+
+
+def test_threadpoolctl_puts_back_what_it_found(eight_cpus, monkeypatch):
+    with threadpoolctl.threadpool_limits(2, user_api="qpx"):
+        assert threads.thread_count() == 2
+    monkeypatch.setattr(threads, "_allowed_cpus", lambda: 6)
+    assert threads.thread_count() == 6
+    qpx.backends.set_threads(3)
+    with threadpoolctl.threadpool_limits(1, user_api="qpx"):
+        assert threads.thread_count() == 1
+    assert threads.thread_count() == 3
+
+
+V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/\n", {"cpu.max": "150000 100000\n"}, 1.5),
+        ("0::/\n", {"cpu.max": "max 100000\n"}, math.inf),
+        ("0::/a/b\n", {"a/cpu.max": "20000 10000\n", "a/b/cpu.max": "400000 100000\n"}, 2),
+        ("0::/a\n", {"b/cpu.max": "100000 100000\n"}, math.inf),
+        ("3:cpu,cpuacct:/docker/1f\n", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "300000\n"}, 3),
+        ("3:cpu,cpuacct:/\n", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, math.inf),
+        (None, {}, math.inf),
+    ],
+)
+def test_the_quota_of_a_cgroup(membership, files, expected, tmp_path, monkeypatch):
+    for name, text in (files | ({"membership": membership} if membership else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    assert cgroups.cpu_quota() == expected
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
+def test_kernels_start_no_more_threads_than_allowed():
+    if len(os.sched_getaffinity(0)) < 2 or cgroups.cpu_quota() <= 1:
+        pytest.skip("one CPU leaves nothing to limit")
+    script = """
+    import os, qpx, threadpoolctl
+    from tests.problems import planted
+    problem, cpus = planted(0, (2000,))[0], os.sched_getaffinity(0)
+
+    def started():
+        before = set(os.listdir("/proc/self/task"))
+        assert qpx.solve(problem).solved.all()
+        return len(set(os.listdir("/proc/self/task")) - before)
+
+    with threadpoolctl.threadpool_limits(1):  # before any kernel is loaded
+        assert started() == 0
+        os.environ["OMP_NUM_THREADS"] = "1"
+    qpx.backends.set_threads(None)
+    assert started() == 0
+    os.environ["OMP_NUM_THREADS"] = "2"
+    qpx.backends.set_threads(None)
+    os.sched_setaffinity(0, [min(cpus)])
+    assert started() == 0
+    os.sched_setaffinity(0, cpus)
+    assert started() == 1
+    alone = qpx.solve(problem)
+    qpx.backends.set_threads(5)
+    assert started() in (3, 4)  # an idle helper ends after a second
+    assert (qpx.solve(problem).x == alone.x).all()
+    """
+    processes.run(script, QPX_NUM_THREADS="", OMP_NUM_THREADS="")
