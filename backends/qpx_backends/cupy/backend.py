@@ -13,11 +13,10 @@ import cupy
 import cupyx
 
 from qpx_backends.array import Native
-from qpx_backends.cupy.fusing import Fusing
 from qpx_backends.eager import EagerBackend
 from qpx_backends.fused.cuda import launch
-from qpx_backends.program import Mode, Program, Table, batch_shape
-from qpx_backends.tree import leaves, static_items, tree_map
+from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.tree import leaves, tree_map
 
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
 _is_factor = cupy.ReductionKernel(
@@ -143,11 +142,6 @@ class CupyBackend(EagerBackend):
     def invert_triangular(self, lower: Native) -> Native:
         identity = self.diagonal_matrix(self.full(lower, 1.0, lower.shape[:-1]))
         return self._solve(lower, identity, "N")
-
-    def run_stages(self, program: Program, inputs: Any, rank: int) -> Any:
-        if static_items(inputs, Table):  # sparse factorisations change arrays in place
-            return super().run_stages(program, inputs, rank)
-        return Fusing(self).run_stages(program, inputs, rank)
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
         with leaves(inputs)[0].device as device:

@@ -41,7 +41,7 @@ def test_each_method_on_a_device_that_is_not_the_current_one(
     problem = BOX if "starts" in options else PROBLEM
     given = on_second_device(cupy, problem)
     with watch() as log:
-        solution = qpx.solve(given, method=method, **options)
+        solution = qpx.solve(given, method=method, fuse=False, **options)
     assert {launch.device for launch in log.launches} == {1}
     assert {array.device.id for array in leaves(solution)} == {1}
     assert cupy.cuda.Device().id == 0
@@ -92,14 +92,14 @@ def test_sparse_matrices_keep_to_their_device_and_send_their_pattern_once(cupy, 
         assert found.device.id == 1
         np.testing.assert_allclose(found.get(), expected, atol=1e-6)
     with watch() as log:
-        qpx.solve(given, sparse=sparse)
+        qpx.solve(given, sparse=sparse, fuse=False)
     assert log.copies_to_device == 0
 
 
 @pytest.mark.slow
 def test_work_goes_to_the_current_stream(cupy, watch):
     with cupy.cuda.Stream() as stream, watch() as log:
-        qpx.solve(PROBLEM, backend="cupy", method="active-set")
+        qpx.solve(PROBLEM, backend="cupy", method="active-set", fuse=False)
     assert {launch.stream for launch in log.launches} == {stream.ptr}
     assert {"gemm", "potrf", "trsm"} <= {launch.name for launch in log.launches}
 
@@ -108,9 +108,9 @@ def test_work_goes_to_the_current_stream(cupy, watch):
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_silent_failure_of_the_factorisation_is_seen(cupy, shared):
     problem = member(PROBLEM, 0).replace(q=PROBLEM.q) if shared else PROBLEM
-    solution = qpx.solve(problem, backend="cupy", method="active-set")
+    solution = qpx.solve(problem, backend="cupy", method="active-set", fuse=False)
     np.testing.assert_allclose(solution.x.get(), qpx.solve(problem).x, atol=1e-7)
-    concave = to_numpy(qpx.solve(problem.replace(P=-problem.P), backend="cupy"))
+    concave = to_numpy(qpx.solve(problem.replace(P=-problem.P), backend="cupy", fuse=False))
     assert (concave.status == qpx.Status.NONCONVEX).all()
 
 
@@ -120,7 +120,7 @@ def test_the_host_waits_once_in_four_active_set_iterations(cupy, watch):
 
     def waits(max_iter):
         with watch() as log:
-            solution = qpx.solve(problem, method="active-set", max_iter=max_iter)
+            solution = qpx.solve(problem, method="active-set", max_iter=max_iter, fuse=False)
         assert solution.iterations.get().max() == max_iter
         return log.waits
 
