@@ -12,7 +12,8 @@ from tests.cuda_stand_in import host_compiler
 from tests.cuda_stand_in.machine import DEVICES, MEMORY_BYTES, machine, put, put_int
 
 NO_DEVICE, INVALID_DEVICE, OUT_OF_MEMORY, COMPILATION_FAILED = 100, 101, 2, 6
-ATTRIBUTES = {1: 1024, 10: 32, 16: 2, 39: 2048, 75: 8, 76: 0}  # compute capability 8.0 is 75, 76
+# Compute capability 8.0 is 75 and 76, and the shared memory of a block is 97.
+ATTRIBUTES = {1: 1024, 10: 32, 16: 2, 39: 2048, 75: 8, 76: 0, 97: 96 * 1024}
 FIRST_CONTEXT = 0x100
 
 _objects = [None]  # a handle is a position here
@@ -242,6 +243,7 @@ class _Function(NamedTuple):
     entry: object
     sizes: list[int]  # of its arguments
     has_barriers: bool
+    most_shared_bytes: int = 48 * 1024
 
 
 def cuModuleLoadData(out, image):
@@ -258,10 +260,16 @@ def cuModuleGetFunction(out, module, name):
     put(out, _handle(_Function(name, device, library[f"run_{name}"], sizes, has_barriers)))
 
 
+def cuFuncSetAttribute(function, attribute: int, value: int):
+    assert attribute == 8 and value <= ATTRIBUTES[97]  # the most dynamic shared memory
+    _objects[function] = _objects[function]._replace(most_shared_bytes=value)
+
+
 def cuLaunchKernel(
     function, gx: int, gy: int, gz: int, bx: int, by: int, bz: int, shared: int, stream, arguments
 ):
-    name, device, entry, sizes, has_barriers = _objects[function]
+    name, device, entry, sizes, has_barriers, most_shared_bytes = _objects[function]
+    assert shared <= most_shared_bytes
     assert device == machine.device, f"{name} was loaded on another device"
     assert gx * gy * gz > 0 and 0 < bx * by * bz <= 1024 and sum(sizes) <= 4096
     words = []

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qpx_backends.fused.cuda.launch import Plan, Stream
+from qpx_backends.fused.cuda import driver
+from qpx_backends.fused.cuda.launch import MOST_WORKSPACE_BYTES, Stream, compile_all, launch_all
+from qpx_backends.fused.cuda.plan import Limits, Plan
 from qpx_backends.jax import ffi
 from qpx_backends.jax.lowering import Call, on_accelerator
 
@@ -19,11 +21,13 @@ def on_cuda(call: Call, *arrays: Any) -> list[Any]:
     if not (call.mode.fuse and ffi.is_usable()):
         return on_accelerator(call, *arrays)
     signature, shapes = call.signature(arrays), call.result_shapes(arrays)
-    plan = Plan.of(signature, [array.shape[: call.rank] for array in arrays])
-    if not plan.members:
+    limits = min((driver.limits(each.local_hardware_id) for each in _devices()), default=Limits())
+    batches = [array.shape[: call.rank] for array in arrays]
+    plan = Plan.of(signature, batches, limits, MOST_WORKSPACE_BYTES)
+    if not plan.launches:
         return [jnp.zeros(like.shape, like.dtype) for like in shapes]
     for device in _devices():  # now, since an error of the launch would reach the user much later
-        plan.compile(device.local_hardware_id)
+        compile_all(plan, device.local_hardware_id)
     workspace = jax.ShapeDtypeStruct((plan.workspace_bytes,), jnp.uint8)
     launch = jax.ffi.ffi_call(_target(plan), [*shapes, workspace])
     return list(launch(signature.parameters, *arrays)[:-1])
@@ -45,4 +49,4 @@ def _target(plan: Plan) -> str:
 
 def _launch(plan: Plan, frame: ffi.Frame) -> None:
     parameters, *arrays, workspace = frame.addresses()
-    plan.launch(Stream(frame.device(), frame.stream()), arrays, parameters, workspace)
+    launch_all(plan, Stream(frame.device(), frame.stream()), [workspace, parameters, *arrays])

@@ -97,12 +97,12 @@ def test_batches_of_any_shape_with_shared_and_strided_inputs(cupy, batch):
 def test_little_free_memory_means_fewer_threads_and_the_same_results(cupy, monkeypatch):
     P = np.where(np.arange(150)[:, None, None] % 9 == 0, 0, PROBLEM.P[0])  # for the second stage
     problem, plans = member(PROBLEM, 0).replace(P=P), []
-    original = launch.Plan.launch
-    monkeypatch.setattr(launch.Plan, "launch", lambda *a: (plans.append(a[0]), original(*a)))
+    original = launch.launch_all
+    monkeypatch.setattr(launch, "launch_all", lambda *a: (plans.append(a[0]), original(*a)))
     roomy = to_numpy(solve(problem, backend="cupy", dtype="float32"))
     monkeypatch.setattr(registry.get("cupy"), "free_bytes", lambda like: 0)
     cramped = to_numpy(solve(problem, backend="cupy", dtype="float32"))
-    assert [plan.blocks for plan in plans] == [3, 1]
+    assert [plan.launches[-1].blocks for plan in plans] == [3, 1]
     for one, other in zip(leaves(roomy), leaves(cramped), strict=True):
         np.testing.assert_array_equal(one, other)
     assert roomy.solved.all()
@@ -280,7 +280,8 @@ def test_nvidias_own_compiler_takes_the_kernels():
 
         jax.config.update("jax_enable_x64", True)
         sources, target = [], cuda._target
-        cuda._target = lambda plan: (sources.extend(plan.sources), target(plan))[1]
+        kernels = lambda plan: dict.fromkeys(each.source for each in plan.launches)
+        cuda._target = lambda plan: (sources.extend(kernels(plan)), target(plan))[1]
 
         def build(capability, transform, problem, **options):
             sources.clear()

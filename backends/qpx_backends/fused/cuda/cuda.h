@@ -28,13 +28,13 @@ INLINE real FROM_BITS(integer bits) { real x; memcpy(&x, &bits, sizeof x); retur
 INLINE int any_lane(integer mask) { return mask != 0; }
 #define ANY_MEMBER any_lane
 
-// The kernel's one argument. `Plan.launch` packs it, eight bytes a field.
+// The kernel's one argument. See `Launch` in plan.py.
+typedef struct { unsigned long long started, unused[31]; real slots[1]; } Workspace;
 typedef struct {
-  long long count, slots;  // the members of the batch, and the workspace of one thread
-  unsigned long long *started;
-  real *workspace;
-  const int32_t *sizes, *parameters;
+  Workspace *workspace;
+  union { const int32_t *sizes, *parameters; };
   void *arrays[ARRAYS];  // the INPUTS and then the outputs, each contiguous
+  long long count, slots;  // the members of the batch, and the workspace of one thread
   long long batch[AXES], strides[INPUTS][AXES];  // in members; 0 along an axis that is shared
 } Job;
 typedef struct { long long member; } Tile;
@@ -46,13 +46,13 @@ INLINE unsigned long long nanoseconds() {
   asm volatile("mov.u64 %0, %%globaltimer;" : "=l"(now));
   return now;
 }
-#define ELAPSED(job) (1e-9 * (long long)(nanoseconds() - *(job)->started))
-extern "C" __global__ void qpx_start_clock(Job job) { *job.started = nanoseconds(); }
+#define ELAPSED(job) (1e-9 * (long long)(nanoseconds() - (job)->workspace->started))
+extern "C" __global__ void qpx_start_clock(Job job) { job.workspace->started = nanoseconds(); }
 
 #define THREAD ((long long)blockIdx.x * blockDim.x + threadIdx.x)
 #define THREADS ((long long)gridDim.x * blockDim.x)
 INLINE slot *own_slots(const Job *job) {
-  return (slot *)(job->workspace + THREAD / WARP * WARP * job->slots + THREAD % WARP);
+  return (slot *)(job->workspace->slots + THREAD / WARP * WARP * job->slots + THREAD % WARP);
 }
 
 // A thread takes every THREADS-th member, so the workspace does not grow with the batch.

@@ -11,6 +11,7 @@ from typing import Any
 
 from qpx_backends.fused.cpu.cache import cached
 from qpx_backends.fused.cpu.compiler import CompilerError
+from qpx_backends.fused.cuda.plan import Launch, Limits
 
 _REMEDY = (
     "Install them with pip install 'qpx-solver[kernels-cuda13]', or kernels-cuda12 for CUDA 12, "
@@ -40,17 +41,22 @@ def _call(name: str, *arguments: Any) -> Any:
     return results[0] if len(results) == 1 else results
 
 
+def _attribute(device: int, name: str) -> int:
+    which = getattr(_bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+    return _call("cuDeviceGetAttribute", which, _call("cuDeviceGet", device))
+
+
 @cache
 def capability(device: int) -> int:
     """The compute capability, such as 86 for 8.6."""
-    names, handle = _bindings("driver").CUdevice_attribute, _call("cuDeviceGet", device)
-    major = _call(
-        "cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, handle
-    )
-    minor = _call(
-        "cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, handle
-    )
+    major, minor = (_attribute(device, f"COMPUTE_CAPABILITY_{part}") for part in ("MAJOR", "MINOR"))
     return 10 * major + minor
+
+
+@cache
+def limits(device: int) -> Limits:
+    names = "MULTIPROCESSOR_COUNT", "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"
+    return Limits(*(_attribute(device, name) for name in names))
 
 
 @cache
@@ -98,18 +104,21 @@ def _module(source: str, device: int) -> Any:
 
 
 @cache
-def _function(source: str, name: str, device: int) -> Any:
-    return _call("cuModuleGetFunction", _module(source, device), name.encode())
+def _function(source: str, name: str, shared_bytes: int, device: int) -> Any:
+    function = _call("cuModuleGetFunction", _module(source, device), name.encode())
+    names = _bindings("driver").CUfunction_attribute  # a kernel must ask for more than 48 KiB
+    most = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+    _call("cuFuncSetAttribute", function, most, shared_bytes)
+    return function
 
 
-def launch(
-    source: str, name: str, blocks: int, threads: int, argument: bytes, device: int, stream: int
-) -> None:
+def launch(kernel: Launch, argument: bytes, device: int, stream: int) -> None:
     """Put a kernel of one argument on a stream. The first call on a device loads it."""
     arguments = (ctypes.c_char_p * 1)(argument)  # the driver has copied them when it returns
     _call("cuCtxPushCurrent", _context(device))
     try:
-        function, shape = _function(source, name, device), (blocks, 1, 1, threads, 1, 1)
-        _call("cuLaunchKernel", function, *shape, 0, stream, ctypes.addressof(arguments), 0)
+        function = _function(kernel.source, kernel.name, kernel.shared_bytes, device)
+        shape = kernel.blocks, 1, 1, kernel.threads, 1, 1, kernel.shared_bytes
+        _call("cuLaunchKernel", function, *shape, stream, ctypes.addressof(arguments), 0)
     finally:
         _call("cuCtxPopCurrent")
