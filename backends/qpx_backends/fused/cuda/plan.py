@@ -12,6 +12,7 @@ from qpx_backends.fused.render.cuda import KERNEL, START_CLOCK, cuda_source
 from qpx_backends.fused.signature import Signature
 from qpx_backends.program import Shape
 
+FORMS = ("thread",)
 MOST_ENTRIES = 2**18  # of one member's inputs; past this one member would outlast the watchdog
 _THREADS_PER_BLOCK = 64
 _USUAL_AXES = 4  # batches of up to this many axes share a kernel
@@ -50,11 +51,18 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, signature: Signature, batches: Sequence[Shape], limits: Limits, budget: int
+        cls,
+        signature: Signature,
+        batches: Sequence[Shape],
+        limits: Limits,
+        budget: int,
+        form: str | None = None,
     ) -> "Plan":
         """`batches` are the batch axes of each input. ValueError if there can be no kernel.
 
-        The workspace keeps within `budget` bytes, unless one block needs more.
+        The workspace keeps within `budget` bytes, unless one block needs more. The self-check and
+        the benchmark name one of `FORMS`; by default the shapes and the limits choose, never
+        the budget.
         """
         signature.require_kernel(MOST_ENTRIES)
         axes = max(_USUAL_AXES, len(batches[0]))
