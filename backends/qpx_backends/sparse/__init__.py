@@ -3,6 +3,7 @@
 pattern, kkt        the pattern of one matrix, and of the blocks of a matrix to be factored
 cache               what has been derived from a pattern, kept under its content
 ordering, symbolic  a fill-reducing order; the elimination tree and the factor's pattern
+compiled            the library of their routines in C
 interface           the operations; `operations(backend)` gives one of the two below
 operations          in a kernel: calls of products.h and ldl.h, whose table `supernodes` makes
 arrays, libraries   on the array path: gathers and scatter-adds, which `levels` schedules

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpx_backends.sparse.kkt import KKTPattern
-from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
+from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissections
 from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
 from qpx_backends.sparse.symbolic import EliminationTree, graph_of, positions_of
 
@@ -122,8 +122,9 @@ def _lowest_tree(graph: Graph) -> tuple[EliminationTree, Integers]:
             level[parent] = max(level[parent], level[column] + 1)
         return tree.work + _LEVEL_COST * level[-1], tree, np.array(level[:-1])
 
-    attempts = [attempt(order(graph)) for order in (minimum_degree, nested_dissection)]
-    _, tree, level = min(attempts, key=lambda each: each[0])
+    cost, tree, _ = first = attempt(minimum_degree(graph, compiled=False))
+    others = map(attempt, nested_dissections(graph, tree.order, cost))
+    _, tree, level = min([first, *others], key=lambda each: each[0])
     tree.require_fit()
     return tree, level
 

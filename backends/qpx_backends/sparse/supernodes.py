@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpx_backends.sparse import symbolic
-from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissection
+from qpx_backends.sparse.compiled import library
+from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissections
 from qpx_backends.sparse.pattern import Indices, Integers, Pattern, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import MOST_ENTRIES, EliminationTree, library
+from qpx_backends.sparse.symbolic import MOST_ENTRIES, EliminationTree
 
 _WIDEST = 48  # columns of a supernode, as in ldl.h
 _SHORT = 24  # rows below the first of a short supernode, as in ldl.h
 _OVERHANG = 16  # the most rows or columns by which a tile can pass the end of a supernode
-# The work of a factorisation, for each edge of the graph, at which METIS may repay its own time.
-_WORTH_DISSECTING = 4000
 
 
 class Sizes(NamedTuple):
@@ -63,10 +62,11 @@ def table_of(blocks: Sequence[Pattern]) -> SupernodeTable:
 
 
 def _cheapest_tree(graph: Graph) -> EliminationTree:
-    tree = EliminationTree(graph, minimum_degree(graph), compiled=True)
-    if tree.work > _WORTH_DISSECTING * (len(graph.neighbours) + graph.n):
-        other = EliminationTree(graph, nested_dissection(graph), compiled=True)
-        tree = other if other.work < tree.work else tree
+    tree = EliminationTree(graph, minimum_degree(graph, compiled=True), compiled=True)
+    if graph.is_heavy(tree.work):
+        for order in nested_dissections(graph, tree.order, tree.work):
+            other = EliminationTree(graph, order, compiled=True)
+            tree = other if other.work < tree.work else tree
     tree.require_fit()
     return tree
 

@@ -1,14 +1,10 @@
 """Symbolic factorisation: the elimination tree, and the fill that an order of elimination gives."""
 
-import ctypes
 from collections.abc import Iterator, Sequence
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.sparse.compiled import library
 from qpx_backends.sparse.ordering import Graph
 from qpx_backends.sparse.pattern import Integers, Pattern, starts_of
 
@@ -24,7 +20,7 @@ def positions_of(blocks: Sequence[Pattern]) -> tuple[Integers, Integers]:
 
 
 def graph_of(blocks: Sequence[Pattern]) -> Graph:
-    """That of a `KKTPattern`, with each vertex's neighbours in order, which spares AMD a sort."""
+    """That of a `KKTPattern`, with each vertex's neighbours in order."""
     rows, columns = positions_of(blocks)
     below = rows > columns
     rows, columns = rows[below], columns[below]
@@ -109,16 +105,3 @@ class EliminationTree:
                 smaller, larger = sorted((below, inherited.get(parent, set())), key=len)
                 larger |= smaller
                 inherited[parent] = larger
-
-
-@cache
-def library() -> Any:
-    """tree.c, or None if there is no compiler."""
-    try:
-        loaded = compiler.load(Path(__file__).with_name("tree.c").read_text(encoding="utf-8"))
-    except compiler.CompilerError:
-        return None
-    loaded.count_columns.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_int64]
-    loaded.list_rows.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
-    loaded.list_targets.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
-    return loaded

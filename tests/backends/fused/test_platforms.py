@@ -104,7 +104,7 @@ def test_what_the_driver_does_not_load_links_for_windows(tmp_path):
     recipe = Signature.of(program, inputs, 1, "float32").recipe(xla_headers=jax.ffi.include_dir())
     sources = {
         "qpx_method": header("cpu/call.h") + header("cpu/python.c"),
-        "count_columns": header("../sparse/tree.c"),
+        "count_columns": header("../sparse/minimum_degree.c") + header("../sparse/tree.c"),
         "qpx_xla": cpu_source(recipe, 0, windows.vector_bytes),
     }
     for k, (export, source) in enumerate(sources.items()):

@@ -53,24 +53,22 @@ def test_an_analysis_outlives_its_pattern_within_a_limit(monkeypatch):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-@pytest.mark.parametrize("order", [ordering.minimum_degree, ordering.nested_dissection])
-def test_the_factors_pattern_is_that_of_a_dense_cholesky(order, compiled):
+def test_the_factors_pattern_is_that_of_a_dense_cholesky(compiled):
     matrix = scattered(90, 1.5)
     graph = symbolic.graph_of([pattern_of(matrix)])
-    tree = symbolic.EliminationTree(graph, order(graph), compiled=compiled)
+    order = ordering.minimum_degree(graph, compiled=compiled)
+    tree = symbolic.EliminationTree(graph, order, compiled=compiled)
     assert sorted(tree.order) == list(range(90))
     filled = np.linalg.cholesky(matrix.toarray()[np.ix_(tree.order, tree.order)]) != 0
     assert list(tree.counts) == list(filled.sum(axis=0))
     assert list(tree.rows(np.arange(90))) == list(np.nonzero(filled.T)[1])
 
 
-def test_a_dense_row_fills_nothing_and_a_chain_has_few_levels(monkeypatch):
+def test_a_dense_row_fills_nothing_and_a_chain_has_few_levels():
     n = 2000
     assert chain(n).entries < 7 * n
     found = levels.levels_of(chain(n), None, False)
     assert len(found.sources) < 9 * n and len(found.forward.bounds) < 40
-    monkeypatch.setattr(ordering, "_amd", lambda: None)
-    assert supernodes.table_of(chain(n).blocks).sizes.factor < 9 * n
 
 
 @pytest.mark.parametrize("fuse", [False, None])

@@ -1,0 +1,23 @@
+"""The parts of the analysis that are written in C. With no compiler, it takes slower ways."""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from qpx_backends.fused.cpu import compiler
+
+
+@cache
+def library() -> Any:
+    """minimum_degree.c and tree.c, or None if there is no compiler."""
+    files = (Path(__file__).with_name(name) for name in ("minimum_degree.c", "tree.c"))
+    try:
+        loaded = compiler.load("".join(file.read_text(encoding="utf-8") for file in files))
+    except compiler.CompilerError:
+        return None
+    loaded.minimum_degree.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]
+    loaded.count_columns.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_int64]
+    loaded.list_rows.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 8]
+    loaded.list_targets.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 5]
+    return loaded
