@@ -16,7 +16,7 @@ import numpy as np
 from qpx_backends.array import Native
 from qpx_backends.base import Backend, Constants, State
 from qpx_backends.memory import entries_within, working_entries
-from qpx_backends.program import Mode, Program, batch_shape
+from qpx_backends.program import Mode, Output, Program, batch_shape, time_limit_of
 from qpx_backends.progress import spans
 from qpx_backends.tree import leaves, rebuild, skeleton, tree_map
 
@@ -154,22 +154,25 @@ class EagerBackend(Backend):
         runner = partial(self.run_stages, program, rank=1)
         xp, batch = self.xp, batch_shape(inputs, rank)
         count, like = math.prod(batch), leaves(inputs)[0]
+
+        def filled(batch: tuple[int, ...], output: Output, value: float = False) -> Native:
+            dtype, shape = self.output_dtype(output.kind, like.dtype), (*batch, *output.shape)
+            return xp.full(shape, value, dtype=dtype, device=self.device_of(like))
+
         if count == 0:
-            return tree_map(
-                lambda output: xp.zeros(
-                    (*batch, *output.shape),
-                    dtype=self.output_dtype(output.kind, like.dtype),
-                    device=self.device_of(like),
-                ),
-                program.layout(inputs),
-            )
+            return tree_map(partial(filled, batch), program.layout(inputs))
         size = count if program.observed or count == 1 else self.chunk_size(inputs, rank)
+        chunks: list[Any] = []
+        limit = time_limit_of(program, inputs) if size < count else None
         _started.set(time.monotonic())
         with self.computing(like):
-            chunks = [
-                runner(self.members(inputs, batch, itemgetter((slice(first, last), ...))))
-                for first, last in spans(count, size)
-            ]
+            for first, last in spans(count, size):
+                if first and limit and self.overdue(limit.seconds):
+                    rest = zip(leaves(program.layout(inputs)), limit.first, strict=True)
+                    chunks.append(tuple(filled((count - first,), *each) for each in rest))
+                    break
+                window = itemgetter((slice(first, last), ...))
+                chunks.append(runner(self.members(inputs, batch, window)))
         # Joined one array at a time, so that the results are never in memory twice.
         layout, columns = skeleton(chunks[0]), list(zip(*map(leaves, chunks), strict=True))
         chunks.clear()

@@ -42,6 +42,17 @@ class Table:
     entries: int = 0  # the workspace that its routines need for one member, roughly
 
 
+class TimeLimit(NamedTuple):
+    """Once a call has run for `seconds`, members that have not begun a stage are skipped.
+
+    The first member always runs. The others get one number for each of the outputs' `leaves`.
+    """
+
+    seconds: Any  # a `Setting` of the inputs; inf for no limit
+    first: tuple[float, ...]  # in place of the first stage
+    later: tuple[float | None, ...] = ()  # in place of a later one; None keeps that output
+
+
 class Program(Protocol):
     """A hashable recipe. Equal programs share their compiled code.
 
@@ -79,6 +90,11 @@ class Mode(NamedTuple):
 
     fuse: bool | None = None
     repeated: bool = False  # many calls will follow, so compiling pays even for one member
+
+
+def time_limit_of(program: Program, inputs: Any) -> TimeLimit | None:
+    """What the program's method `time_limit(inputs)` gives, if it has one."""
+    return program.time_limit(inputs) if hasattr(program, "time_limit") else None
 
 
 def broadcast_shapes(*shapes: Shape) -> Shape:

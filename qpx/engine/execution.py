@@ -39,9 +39,10 @@ class Execution:
 
         if self.starts is None:
             return run(inputs.data, inputs.guess)
-        backend, (data, _, guess, _) = self.backend, inputs
+        backend, (data, stopping, guess, _) = self.backend, inputs
+        settings = self.starts, self.seed, stopping.seconds, self.mode
         with backend.computing(data.q):
-            return best_of_starts(backend, run, data, guess, self.starts, self.seed, self.mode)
+            return best_of_starts(backend, run, data, guess, *settings)
 
     def push(self, inputs: Inputs, solution: Solution, tangents: Inputs) -> Solution:
         return self.rule.push(inputs.data, solution, tangents.data)

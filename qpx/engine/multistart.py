@@ -22,6 +22,7 @@ def best_of_starts(
     guess: Guess | None,
     starts: int,
     seed: int,
+    seconds: float,
     mode: Mode,
 ) -> Solution:
     """Add a batch axis of seeded starts, `solve`, and keep each problem's best result.
@@ -44,7 +45,7 @@ def best_of_starts(
     u = backend.asarray(fractions, data.q.dtype, backend.location(data.q))
     if starts > (uniform := max(1, starts // _ONE_UNIFORM_IN)):
         vertices = xp.astype(u[..., uniform:, :] < 0.5, u.dtype)
-        (found,) = backend.run(TabuSearch(), (data, vertices), rank + 1, mode)
+        (found,) = backend.run(TabuSearch(), (data, vertices, seconds), rank + 1, mode)
         kept = xp.broadcast_to(u[..., :uniform, :], (*found.shape[:-2], uniform, n))
         u = xp.concat([kept, found], axis=-2)
     lb, ub = (xp.where(xp.abs(bound) < INFINITE, bound, 0.0) for bound in (data.lb, data.ub))

@@ -20,6 +20,7 @@ from qpx.optimality.curvature import Convexity
 from qpx.optimality.residuals import violations
 from qpx.optimality.statuses import (
     DIGIT,
+    SKIPPED,
     UNDECIDED,
     USABLE,
     Cause,
@@ -31,6 +32,7 @@ from qpx.optimality.verdict import DistanceBound, Stopping, Verdict, at_origin, 
 from qpx.solution import Solution
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
+from qpx_backends.program import TimeLimit
 
 _ACTIVE_SET_SINGULAR_UP_TO = 128  # variables; a larger singular P is left to the next stage
 
@@ -187,6 +189,16 @@ class SolveProgram:
             cause=count,
         )
         return Attempt(solution, solution.objective, solution.solved)
+
+    def time_limit(self, inputs: Inputs) -> TimeLimit:
+        """A member that never began is at the origin, and nothing is known of its figures."""
+        fields = self.layout(inputs).solution._asdict()
+        names = [*(name for name in fields if fields[name] is not None), *Attempt._fields[1:]]
+        later = {"status": SKIPPED, "pending": False}
+        first = later | dict.fromkeys(["x", "y", "z", "z_box", "iterations", "cause"], 0)
+        figures = first | {"solved": False, "lower_bound": -math.inf}
+        values = tuple(figures.get(name, math.inf) for name in names)
+        return TimeLimit(inputs.stopping.seconds, values, tuple(map(later.get, names)))
 
 
 def _solution(qp: QP, data: Data, verdict: Verdict, iterations: Array, cause: Array) -> Solution:

@@ -34,6 +34,7 @@ class Status(IntEnum):
 
 
 UNDECIDED = int(Status.NUMERICAL_ERROR)  # until a check passes or a limit is reached
+SKIPPED = int(Status.TIME_LIMIT)  # the time was up before the member began a stage
 
 
 def is_solved(status: Array) -> Array:
@@ -136,13 +137,18 @@ _MEANINGS = {
         "and eps_rel{or_else}."
     ),
     Status.INVALID_DATA: "The data holds NaN or inf.",
-    Status.TIME_LIMIT: "The time limit came first; x is the best iterate. Raise time_limit.",
+    Status.TIME_LIMIT: (
+        "The time limit came first; x is the best iterate, or 0 if there was none. "
+        "Raise time_limit."
+    ),
 }
 
 
 def explain(status: int, cause: int, precision: str) -> str:
     """Why a member has its status, how close it came, and what to try. Empty for SOLVED."""
     reason, digits = Cause(cause % DIGIT), cause % USABLE // DIGIT
+    if status == Status.TIME_LIMIT:  # a stage that was skipped leaves the earlier one's cause
+        reason = Cause.NONE
     ways = ["method='auto'"] if reason == Cause.METHOD_STALLED else []
     ways += ["dtype='float64'"] * (precision != "float64")
     or_else = f", or use {' or '.join(ways)}" if ways else ""

@@ -13,6 +13,7 @@ from qpx.inputs.data import Data
 from qpx.methods.potential_reduction.unit_box import unit_box
 from qpx_backends import Array, Output, Program
 from qpx_backends.base import Operations
+from qpx_backends.program import TimeLimit
 
 _STEPS_A_VARIABLE = 1.5  # about half of them reach the first minimum
 _LEAST_TENURE, _MOST_TENURE = 3, 12  # steps; a tenure of varying length breaks cycles
@@ -28,7 +29,7 @@ class _Search(NamedTuple):
     steps: Array  # (...)
 
 
-def _search(backend: Operations, inputs: tuple[Data, Array], _: None) -> tuple[Array]:
+def _search(backend: Operations, inputs: tuple[Data, Array, float], _: None) -> tuple[Array]:
     xp, box = backend.xp, unit_box(from_data(backend, inputs[0]))
     qp, u = box.qp, inputs[1]
 
@@ -65,9 +66,12 @@ def _search(backend: Operations, inputs: tuple[Data, Array], _: None) -> tuple[A
 
 @dataclass(frozen=True)
 class TabuSearch(Program):
-    """From a box problem and a vertex of the unit box to a lower point in it."""
+    """From a box problem, a vertex of the unit box and a time limit to a lower point in the box."""
 
     stages = (_search,)
 
-    def layout(self, inputs: tuple[Data, Array]) -> tuple[Output]:
+    def layout(self, inputs: tuple[Data, Array, float]) -> tuple[Output]:
         return (Output((inputs[1].shape[-1],)),)
+
+    def time_limit(self, inputs: tuple[Data, Array, float]) -> TimeLimit:
+        return TimeLimit(inputs[2], (0.5,))  # the centre

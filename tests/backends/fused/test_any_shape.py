@@ -209,22 +209,30 @@ def test_a_kernel_reads_the_clock(count):
     assert time.monotonic() - began >= 0.02
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 1), (40, 60_000)])
-def test_a_signal_handler_that_raises_stops_a_kernel(shape):
-    def endless(backend, v, seconds):
-        return (backend.while_loop(lambda *_: ~backend.overdue(seconds), lambda _, x: -x, (), v),)
+def spin(backend, v):
+    """Until the call has taken the seconds in the member's first entry."""
+    return (
+        backend.while_loop(lambda _, x: ~backend.overdue(x[..., 0]), lambda _, x: x + 0, (), v),
+    )
 
-    def run(seconds):
-        return NUMPY.run(Function(endless), (np.ones(shape), Setting(seconds)), 1, Mode())
 
+@pytest.mark.parametrize(
+    ("seconds", "length"),
+    [([120], 1), ([120] * 3, 1), ([120] * 40, 60_000), ([0.05, 120], 60_000)],
+    ids=["one", "across", "within", "while it waits for a helper"],
+)
+def test_a_signal_handler_that_raises_stops_a_kernel(seconds, length, request):
     def handler(*_):
         raise InterruptedError
 
-    run(0.0)
+    v = np.outer(seconds, np.ones(length))
+    qpx.backends.set_threads(2)
+    request.addfinalizer(lambda: qpx.backends.set_threads(None))
+    NUMPY.run(Function(spin), (0 * v,), 1, Mode())
     before, began = signal.signal(signal.SIGALRM, handler), time.monotonic()
-    signal.setitimer(signal.ITIMER_REAL, 0.05)
+    signal.setitimer(signal.ITIMER_REAL, 0.2)
     with pytest.raises(InterruptedError):
-        run(120.0)
+        NUMPY.run(Function(spin), (v,), 1, Mode())
     signal.signal(signal.SIGALRM, before)
     assert time.monotonic() - began < 100
 

@@ -6,7 +6,7 @@
 
 static void help(void);
 
-// What the pool needs of a system. `sleep_on` returns whether a second passed with no signal.
+// What the pool needs of a system. `sleep_on` returns whether the time passed with no signal.
 #ifdef _WIN32
 #define WIN32_LEAN_AND_MEAN
 #include <windows.h>
@@ -17,7 +17,7 @@ static CONDITION_VARIABLE posted, finished;
 static void lock(void) { AcquireSRWLockExclusive(&mutex); }
 static void unlock(void) { ReleaseSRWLockExclusive(&mutex); }
 static void wake_all(CONDITION_VARIABLE *signal) { WakeAllConditionVariable(signal); }
-static int sleep_on(CONDITION_VARIABLE *signal) { return !SleepConditionVariableSRW(signal, &mutex, 1000, 0); }
+static int sleep_on(CONDITION_VARIABLE *signal, int milliseconds) { return !SleepConditionVariableSRW(signal, &mutex, milliseconds, 0); }
 static void yield_core(void) { SwitchToThread(); }
 
 static DWORD WINAPI helper_main(void *unused) { return help(), 0; }
@@ -44,10 +44,11 @@ static pthread_cond_t posted, finished;
 static void lock(void) { pthread_mutex_lock(&mutex); }
 static void unlock(void) { pthread_mutex_unlock(&mutex); }
 static void wake_all(pthread_cond_t *signal) { pthread_cond_broadcast(signal); }
-static int sleep_on(pthread_cond_t *signal) {
+static int sleep_on(pthread_cond_t *signal, int milliseconds) {
   struct timespec until;
   clock_gettime(CLOCK_REALTIME, &until);
-  until.tv_sec += 1;
+  int64_t nanoseconds = until.tv_nsec + milliseconds * INT64_C(1000000);
+  until.tv_sec += nanoseconds / 1000000000, until.tv_nsec = nanoseconds % 1000000000;
   return pthread_cond_timedwait(signal, &mutex, &until);
 }
 static void yield_core(void) { sched_yield(); }
@@ -118,7 +119,7 @@ static void help(void) {
     } else if (timed_out) {
       break;
     } else {
-      timed_out = sleep_on(&posted);
+      timed_out = sleep_on(&posted, 1000);
     }
   }
   helpers--;
@@ -133,7 +134,8 @@ intptr_t qpx_thread_count(void) {
 
 // Call work(job) here and on up to `threads - 1` helpers. Calls may overlap: `work` takes its
 // share from the job until none is left, so it is right with however many helpers turn up.
-void qpx_run_on_threads(void (*work)(void *), void *job, intptr_t threads) {
+// While this thread waits for them, it calls meanwhile(job) ten times a second.
+void qpx_run_on_threads(void (*work)(void *), void (*meanwhile)(void *), void *job, intptr_t threads) {
   Task task = {work, job, threads - 1, 0};
   lock();
   while (helpers < task.wanted && start_helper()) helpers++;
@@ -145,6 +147,7 @@ void qpx_run_on_threads(void (*work)(void *), void *job, intptr_t threads) {
   SPIN_WHILE(task.running);
   lock();
   if (latest == &task) latest = 0;
-  while (task.running) sleep_on(&finished);
+  while (task.running)
+    if (sleep_on(&finished, 100)) unlock(), meanwhile(job), lock();
   unlock();
 }

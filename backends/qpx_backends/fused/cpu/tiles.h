@@ -1,6 +1,7 @@
 // The CPU's run time: deal out tiles of MEMBERS members to threads.
 // The kernel's arrays are its INPUTS and then its outputs. If PENDING is defined, only the members
-// for which that output is true are run, and the others keep their results.
+// for which that output is true are run, and the others keep their results. If TIME_LIMIT is, members
+// are skipped once the call has taken the seconds in that setting.
 
 typedef struct {
   char *const *arrays;  // these six are the call's
@@ -27,7 +28,7 @@ static void kernel(slot *a, Job *job);
 // Whether the kernel can take these sizes. It writes its slots, and then the axes of each output.
 int qpx_shapes(const int32_t *sizes, int64_t *lengths);
 
-ROUTINE int next_tile(Job *job, Tile *tile) {
+ROUTINE int take_tile(Job *job, Tile *tile) {
   if (tile->next >= tile->end) {
     tile->next = __atomic_fetch_add(&job->taken, job->share, __ATOMIC_RELAXED);
     tile->end = tile->next + job->share;
@@ -39,6 +40,23 @@ ROUTINE int next_tile(Job *job, Tile *tile) {
   }
   tile->next += MEMBERS, tile->unfetched = 0;
   return 1;
+}
+
+#ifdef TIME_LIMIT
+#define IS_LATE(job) LANE(OVERDUE(job, SETTING(job, TIME_LIMIT)), 0)
+ROUTINE void skip_member(const Job *job, long member);
+#else
+#define IS_LATE(job) 0
+#define skip_member(job, member)
+#endif
+
+// Take the next tile to run. If the time is up, this skips all that are left, but the call's first.
+ROUTINE int next_tile(Job *job, Tile *tile) {
+  if (!take_tile(job, tile)) return 0;
+  if (job->first + tile->next == MEMBERS || !IS_LATE(job)) return 1;
+  do FOR(l, MEMBERS) skip_member(job, tile->member[l]);
+  while (take_tile(job, tile));
+  return 0;
 }
 
 INLINE void plan_prefetch(const Job *job, Tile *tile, const real *from, long count) {
@@ -58,14 +76,18 @@ ROUTINE void prefetch_lines(Tile *tile) {
 }
 INLINE void prefetch(Tile *tile) { if (tile->unfetched) prefetch_lines(tile); }
 
-// Ctrl-C reaches a kernel only if it asks, which it does ten times a second.
+static void ask_about_interrupt(void *given) {
+  Job *job = given;
+  if (job->interrupted && !__atomic_load_n(&job->stopped, __ATOMIC_RELAXED) && job->interrupted())
+    __atomic_store_n(&job->stopped, 1, __ATOMIC_RELAXED);
+}
+
+// Ctrl-C reaches a kernel only if it asks, which it does ten times a second. Only the main thread
+// is told, so that one also asks while it waits for the others.
 ROUTINE int ask_to_stop(Job *job, Tile *tile) {
   enum { SLOTS_BETWEEN_READINGS = 1 << 18 };  // the work of a step grows with the slots
   tile->steps = SLOTS_BETWEEN_READINGS / (job->slots + 256);
-  if (job->interrupted && ELAPSED(job) > tile->asked + 0.1 && !__atomic_load_n(&job->stopped, __ATOMIC_RELAXED)) {
-    if (job->interrupted()) __atomic_store_n(&job->stopped, 1, __ATOMIC_RELAXED);
-    tile->asked = ELAPSED(job);
-  }
+  if (job->interrupted && ELAPSED(job) > tile->asked + 0.1) ask_about_interrupt(job), tile->asked = ELAPSED(job);
   return __atomic_load_n(&job->stopped, __ATOMIC_RELAXED);
 }
 INLINE int is_stopped(Job *job, Tile *tile) { return tile->steps-- <= 0 && ask_to_stop(job, tile); }
@@ -83,10 +105,12 @@ INLINE char *address(const Job *job, int array, int64_t member, int64_t bytes) {
 #if !PART
 // Set to the functions of pool.c once this library is loaded.
 long (*qpx_thread_count)(void);
-void (*qpx_run_on_threads)(void (*work)(void *), void *job, long threads);
+void (*qpx_run_on_threads)(void (*work)(void *), void (*meanwhile)(void *), void *job, long threads);
 
-static void work(void *job) {
-  char *memory = malloc(((Job *)job)->slots * sizeof(slot) + 64);
+static void work(void *given) {
+  Job *job = given;
+  if (job->first && IS_LATE(job)) return (void)next_tile(job, &(Tile){0});  // without the shared work
+  char *memory = malloc(job->slots * sizeof(slot) + 64);
   if (memory) kernel((slot *)(memory + (-(uintptr_t)memory & 63)), job);
   free(memory);
 }
@@ -115,7 +139,7 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
   }
   if (threads > 1) {
     job.share *= 1 + tiles / threads / 32;  // small shares balance the load
-    qpx_run_on_threads(work, &job, threads);
+    qpx_run_on_threads(work, ask_about_interrupt, &job, threads);
   } else {
     work(&job);
   }

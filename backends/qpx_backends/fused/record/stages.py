@@ -12,7 +12,7 @@ from qpx_backends.fused.record.graph import Block, Node
 from qpx_backends.fused.record.tracer import Tracer
 from qpx_backends.fused.signature import ANY, NotSymbolic, Recipe, TableSymbol
 from qpx_backends.fused.sizes import Length, Symbols, same
-from qpx_backends.program import Output, Setting
+from qpx_backends.program import Output, Setting, TimeLimit, time_limit_of
 from qpx_backends.tree import leaves, map_static, rebuild, static_items, tree_map
 
 
@@ -28,6 +28,7 @@ class Recording(NamedTuple):
     symbols: Symbols
     is_first: bool
     is_last: bool
+    time_limit: TimeLimit | None
 
 
 def record(recipe: Recipe, stage: int) -> Recording:
@@ -72,7 +73,8 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
         if not same(math.prod(old.shape), 0)
     }
     ends = stage == 0, stage + 1 == len(recipe.program.stages)
-    return Recording(graph.top, arrays, earlier, outputs, given, tables, symbols, *ends)
+    limit = time_limit_of(recipe.program, inputs)
+    return Recording(graph.top, arrays, earlier, outputs, given, tables, symbols, *ends, limit)
 
 
 @lru_cache(maxsize=2)

@@ -37,6 +37,7 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
             f"typedef {real} real;\ntypedef {integer} integer;",
             parts.defines(kernel.recording, macros),
             *map(header, ["cpu/lanes.h", "algebra.h", "cpu/tiles.h", *dense]),
+            *parts.skip_member(kernel.recording),
             *parts.table_routines(kernel.recording),
             *_functions(kernel.functions, quick_compile=recipe.within),
             "#if !PART",

@@ -1,5 +1,6 @@
 """The parts of a kernel's file that all targets share."""
 
+import math
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
@@ -11,6 +12,8 @@ from qpx_backends.fused.record.stages import Recording
 from qpx_backends.fused.render.statements import call, lines
 from qpx_backends.fused.signature import ANY
 from qpx_backends.tree import leaves
+
+_STORED = {"real": "real", "int": "int32_t", "bool": "char"}
 
 
 def defines(recording: Recording, more: dict[str, Any]) -> str:
@@ -26,6 +29,8 @@ def defines(recording: Recording, more: dict[str, Any]) -> str:
         macros["PENDING"] = recording.earlier.pending.detail
     if not recording.is_last:
         macros["LEAVES_PENDING"] = recording.earlier.pending.detail
+    if recording.time_limit:
+        macros["TIME_LIMIT"] = recording.time_limit.seconds.detail
     return "".join(f"#define {name} {value}\n" for name, value in (macros | more).items())
 
 
@@ -46,6 +51,22 @@ def definition(function: Function, name: str) -> str:
 def symbols(recording: Recording) -> list[str]:
     """Name the lengths that come at run time."""
     return [f"const long n{k} = sizes[{k}];" for k, n in enumerate(recording.lengths) if n == ANY]
+
+
+def skip_member(recording: Recording) -> Iterator[str]:
+    """The routine that writes the outputs of a member for which there is no time left."""
+    if (limit := recording.time_limit) is None:
+        return
+    yield "ROUTINE void skip_member(const Job *job, long member) {"
+    yield "const int32_t *sizes = job->sizes;"
+    yield from symbols(recording)
+    values = limit.first if recording.is_first else limit.later
+    for output, value in zip(leaves(recording.earlier), values, strict=True):
+        if value is not None:
+            array = f"(({_STORED[output.dtype]} *)job->arrays[{output.detail}])"
+            size, number = f"({math.prod(output.shape)})", f"{value:g}".replace("inf", "INF")
+            yield f"FOR(i, {size}) {array}[member * {size} + i] = {number};"
+    yield "}"
 
 
 def body(kernel: Kernel) -> Iterator[str]:
