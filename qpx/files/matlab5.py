@@ -23,7 +23,7 @@ Variables = dict[str, Saved | Callable[[], "Variables"] | str]
 HEADER_BYTES = 128
 _TAG_BYTES = 8
 _START_BYTES = 4096  # hold a variable's flags, size and name, compressed or not
-_MATRIX, _COMPRESSED = 14, 15
+_BYTES, _MATRIX, _COMPRESSED = 2, 14, 15
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -59,7 +59,14 @@ class _Elements:
         return kind, self.data[start : start + length]
 
     def numbers(self) -> Any:
+        return self._typed(*self.next())
+
+    def truths(self, *counts: int) -> Any:
+        """Logical values, in one of those counts. MATLAB tags its single bytes as doubles."""
         kind, contents = self.next()
+        return self._typed(_BYTES if len(contents) in counts else kind, contents) != 0
+
+    def _typed(self, kind: int, contents: memoryview) -> Any:
         if kind not in _DTYPES or len(contents) % np.dtype(_DTYPES[kind]).itemsize:
             raise EOFError("an element's type is wrong")
         return np.frombuffer(contents, self.order + _DTYPES[kind])
@@ -171,8 +178,8 @@ def _sparse(header: _Header, elements: _Elements) -> Any:
     rows, starts = elements.integers(), elements.integers()
     if len(starts) != header.shape[1] + 1:
         raise EOFError(f"{header.name} has the wrong number of columns")
-    # MATLAB tags the bytes of a logical matrix as doubles.
-    values = np.ones(len(rows)) if header.flags & _LOGICAL_FLAG else elements.numbers()
+    is_logical = header.flags & _LOGICAL_FLAG
+    values = elements.truths(len(rows), starts[-1]) if is_logical else elements.numbers()
     return matrices.from_columns(header.name, values, rows, starts, header.shape[0])
 
 

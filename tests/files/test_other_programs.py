@@ -165,6 +165,27 @@ def test_version_4_of_matlab(tmp_path):
     assert_same(qpx.read(tmp_path / "p.mat"), STATED)
 
 
+@pytest.mark.parametrize(("tag", "dtype"), [(2, "u1"), (9, "u1"), (9, "f8")])
+@pytest.mark.parametrize("spare", [0, 40])
+def test_a_stored_false_in_a_sparse_logical_matrix_is_zero(tag, dtype, spare, tmp_path):
+    """SciPy stores bytes, and MATLAB bytes with the tag of doubles. The format allows doubles."""
+
+    def element(kind, contents):
+        return (
+            np.array([kind, len(contents)], "<u4").tobytes() + contents + bytes(-len(contents) % 8)
+        )
+
+    def numbers(kind, values, dtype="i4"):
+        return element(kind, np.array(values, f"<{dtype}").tobytes())
+
+    scipy.io.savemat(path := tmp_path / "p.mat", {"P": np.eye(2), "q": [1, 1], "h": [1, 1]})
+    head = numbers(6, [0x205, 3 + spare]) + numbers(5, [2, 2]) + element(1, b"G")
+    pattern = numbers(5, [0, 1, 1] + [0] * spare) + numbers(5, [0, 2, 3])
+    values = numbers(tag, [1, 0, 1] + [0] * spare, dtype)
+    path.write_bytes(path.read_bytes() + element(14, head + pattern + values))
+    assert np.array_equal(matrices.as_dense(qpx.read(path).G), [[1, 0], [0, 1]])
+
+
 def test_matlabs_own_files_give_the_matrices_that_scipy_finds():
     """SciPy ships files that several releases of MATLAB wrote, in both byte orders."""
     folder, compared = Path(scipy.io.matlab.__file__).parent / "tests" / "data", 0
