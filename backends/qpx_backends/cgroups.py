@@ -18,6 +18,13 @@ def cpu_quota() -> float:
     return min(quotas)
 
 
+def memory_limit() -> float:
+    """In bytes, without swap; inf if there is no limit."""
+    names = "memory.max", "memory.limit_in_bytes"
+    limits = [limit for folder in _groups("memory") for limit in _numbers(folder, *names)]
+    return min(limits, default=math.inf)
+
+
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's group and of those above it, in versions 1 and 2.
 

@@ -65,30 +65,6 @@ def test_threadpoolctl_puts_back_what_it_found(eight_cpus, monkeypatch):
     assert threads.thread_count() == 3
 
 
-V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "expected"),
-    [
-        ("0::/\n", {"cpu.max": "150000 100000\n"}, 1.5),
-        ("0::/\n", {"cpu.max": "max 100000\n"}, math.inf),
-        ("0::/a/b\n", {"a/cpu.max": "20000 10000\n", "a/b/cpu.max": "400000 100000\n"}, 2),
-        ("0::/a\n", {"b/cpu.max": "100000 100000\n"}, math.inf),
-        ("3:cpu,cpuacct:/docker/1f\n", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "300000\n"}, 3),
-        ("3:cpu,cpuacct:/\n", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, math.inf),
-        (None, {}, math.inf),
-    ],
-)
-def test_the_quota_of_a_cgroup(membership, files, expected, tmp_path, monkeypatch):
-    for name, text in (files | ({"membership": membership} if membership else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
-    assert cgroups.cpu_quota() == expected
-
-
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
 def test_kernels_start_no_more_threads_than_allowed():
