@@ -1,4 +1,4 @@
-"""Check every GPU path against the CPU's answers, and time it beside qpax and cuPIQP.
+"""Check every GPU path and form of kernel against the CPU, and time it beside qpax and cuPIQP.
 
 Run: python -m benchmarks.gpu. It fails if an answer differs. Without a GPU it runs the checks on
 the stand-in of tests/, and times nothing.
@@ -6,9 +6,10 @@ the stand-in of tests/, and times nothing.
 
 import argparse
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -18,11 +19,16 @@ import qpx
 from benchmarks import workloads
 from benchmarks.timing import best_times, figure, print_table
 from qpx_backends import registry
+from qpx_backends.fused.cuda import choice
+from qpx_backends.fused.cuda.plan import FORMS, Plan
 from qpx_backends.tree import tree_map
 
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}  # of x and of the gradient, relative to 1 + its size
 # Near a change of the active set the gradient jumps, and rounding decides on which side x lands.
 SHARE_OF_GRADIENTS = {"float64": 1.0, "float32": 0.99}
+
+_plan = cache(Plan.of)
+_forms_used = []
 
 
 class Library(NamedTuple):
@@ -32,6 +38,7 @@ class Library(NamedTuple):
     wait: Callable  # until a result is there
     gradient: Callable  # (problem, **options) -> that of the sum of x, in q
     compile: Callable = lambda function: function
+    capture: Callable | None = None  # a function -> one that replays it as a CUDA graph
 
 
 def cupy_library(_):
@@ -40,8 +47,15 @@ def cupy_library(_):
     def gradient(problem, **options):
         return qpx.vjp(problem, qpx.solve(problem, **options), {"x": 1.0}, wrt="q", **options)["q"]
 
+    def capture(function):
+        with cupy.cuda.Stream(non_blocking=True) as stream:
+            stream.begin_capture()
+            results = function()
+            graph = stream.end_capture()
+        return lambda: graph.launch() or results
+
     return cupy.is_available() and Library(
-        cupy.asarray, lambda _: cupy.cuda.Device().synchronize(), gradient
+        cupy.asarray, lambda _: cupy.cuda.Device().synchronize(), gradient, capture=capture
     )
 
 
@@ -67,9 +81,16 @@ def torch_library(device):
         q = problem.q.detach().requires_grad_()
         return torch.autograd.grad(qpx.solve(problem.replace(q=q), **options).x.sum(), q)[0]
 
-    wait = torch.cuda.synchronize if device == "cuda" else lambda: None
-    return (device == "cpu" or torch.cuda.is_available()) and Library(
-        partial(torch.tensor, device=device), lambda _: wait(), gradient
+    def capture(function):
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            results = function()
+        return lambda: graph.replay() or results
+
+    put = partial(torch.tensor, device=device)
+    if device == "cpu":
+        return Library(put, lambda _: None, gradient)
+    return torch.cuda.is_available() and Library(
+        put, lambda _: torch.cuda.synchronize(), gradient, capture=capture
     )
 
 
@@ -84,7 +105,21 @@ def on_host(array):
     return np.asarray(array) if owner is None else owner.to_numpy(array)
 
 
-def ours(library, fuse, problem):
+def in_form(form, function, *arguments):
+    """Call `function` with kernels of this form, or with None, of the one that qpx chooses."""
+
+    def plan(*given):
+        _forms_used.append((found := _plan(*given, form)).form)
+        return found
+
+    own, choice._plan = choice._plan, plan
+    try:
+        return function(*arguments)
+    finally:
+        choice._plan = own
+
+
+def ours(library, fuse, problem, form=None, as_graph=False):
     """Two functions that wait for their results: (x, solved), and the gradient."""
     given = tree_map(library.put, problem)
     options = {"fuse": fuse, "sparse": isinstance(problem.P, qpx.Sparse)}
@@ -93,12 +128,29 @@ def ours(library, fuse, problem):
         solution = qpx.solve(problem, **options)
         return solution.x, solution.solved
 
-    def waited(function):
-        library.wait(result := function(given))
+    def waited(function, inputs=given):  # a graph's inputs must stay alive
+        library.wait(result := function())
         return result
 
-    functions = (solve, partial(library.gradient, **options))
-    return [partial(waited, library.compile(function)) for function in functions]
+    def prepared(function):
+        call = partial(in_form, form, library.compile(function), given)
+        waited(call)
+        return partial(waited, library.capture(call) if as_graph else call)
+
+    return [prepared(solve), prepared(partial(library.gradient, **options))]
+
+
+def paths_of(present, real):
+    """Each library's default, array path and graph, and in the first library each form."""
+    paths = {}
+    for name, library in present.items():
+        paths[f"{name}, default"] = partial(ours, library, None)
+        if real or name == "CuPy":
+            paths[f"{name}, array path"] = partial(ours, library, False)
+        if library.capture:
+            paths[f"{name}, graph"] = partial(ours, library, True, as_graph=True)
+    name, library = next(iter(present.items()))
+    return paths | {f"{name}, {form}": partial(ours, library, True, form=form) for form in FORMS}
 
 
 def cupiqp_batch(problem):
@@ -145,13 +197,23 @@ def measure(problem, dtype, paths, rivals, timed):
     expected = qpx.solve(problem)
     gradient = qpx.vjp(problem, expected, {"x": 1.0}, wrt="q")["q"]
     problem = tree_map(partial(np.asarray, dtype=dtype), problem)
-    runs = {name: path(problem) for name, path in paths.items()}
+    runs, rows, agree = {}, {}, True
+    for name, path in paths.items():
+        _forms_used.clear()
+        try:
+            runs[name] = path(problem)
+        except ValueError as error:
+            if not name.endswith(FORMS):
+                raise
+            print(f"{name}: {error}")  # not every form takes every problem
+        else:
+            rows[name] = {"form": "+".join(dict.fromkeys(_forms_used))}
     runs |= {name: [run] for name, run in rivals(problem).items()}
-    rows, agree = {}, True
     for name, (solve, *differentiate) in runs.items():
         x, solved = solve()
         solved, error = on_host(solved).astype(bool), errors(x, expected.x).max()
-        rows[name] = {"solved": f"{solved.mean():.1%}", "error of x": f"{error:.0e}"}
+        cells = {"solved": f"{solved.mean():.1%}", "error of x": f"{error:.0e}"}
+        rows[name] = rows.get(name, {}) | cells
         if differentiate:
             slip = np.quantile(
                 errors(differentiate[0](), gradient), SHARE_OF_GRADIENTS[dtype], method="lower"
@@ -170,7 +232,10 @@ def problems(count):
     yield "dense (5, 6)", workloads.random(5, 6, count, equalities=1, bounds=True)
     yield "sparse chain (24)", chain(24, count)
     if count > 100:
+        yield "dense (3, 4)", workloads.random(3, 4, 16 * count)
+        yield "dense (16, 32)", workloads.random(16, 32, count // 4)
         yield "dense (32, 64)", workloads.random(32, 64, count // 8)
+        yield "dense (100, 200)", workloads.random(100, 200, count // 64)
         yield "sparse chain (500)", chain(500, count // 8)
 
 
@@ -203,17 +268,13 @@ def main():
     parser.add_argument("--dtypes", nargs="+", choices=ACCURACY)
     arguments = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave memory for the others
+    warnings.filterwarnings("error", "qpx is using its slower array path")
 
     with ExitStack() as stack:
         real = libraries("cuda")
         present = real or stand_in(stack)
         print(f"{', '.join(present)} on {'a GPU' if real else 'the stand-in: there is no GPU'}")
-        paths = {
-            f"{name}, {'kernel' if fuse else 'array path'}": partial(ours, library, fuse)
-            for name, library in present.items()
-            for fuse in ([False, True] if real or name == "CuPy" else [True])
-        }
-        verdicts = []
+        paths, verdicts = paths_of(present, real), []
         for title, problem in problems(arguments.batch or (16384 if real else 5)):
             for dtype in arguments.dtypes or (ACCURACY if real else ["float64"]):
                 rivals = partial(peers, present=real)

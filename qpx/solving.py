@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qpx.engine.execution import Execution
+from qpx.engine.known_batch import mode_of
 from qpx.engine.log import Entry
 from qpx.engine.options import Options, parse, sparse_choice
 from qpx.engine.plan import plan, stopping_of
@@ -17,7 +18,7 @@ from qpx.inputs.labels import checked_labels
 from qpx.optimality.verdict import DistanceBound
 from qpx.problem import Problem, as_problem, is_problem, with_scipy_kept
 from qpx.solution import Solution
-from qpx_backends import Mode, entry_point, lending, placement, registry
+from qpx_backends import entry_point, lending, placement, registry
 from qpx_backends.placement import Placement
 
 Parts = tuple[Any, ...]  # a `Problem`, or what was given for each of its fields
@@ -152,7 +153,7 @@ def prepare(
         x_bound=_x_bound(options, data),
         listener=listener,
     )
-    mode = Mode(options.fuse, repeated)
+    mode = mode_of(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
     execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)
     return execution, Inputs(data, stopping_of(options, where.precision), guess)

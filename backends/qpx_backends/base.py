@@ -19,7 +19,7 @@ Constants = TypeVar("Constants")
 State = TypeVar("State")
 Launch = Callable[[list[Native]], Any]  # gives None for arrays that its kernel does not take
 
-_constants: dict[tuple[Any, ...], Array] = {}
+_constants: dict[tuple[Any, ...], dict[object, Array]] = {}
 
 
 class Operations(ABC):
@@ -229,20 +229,29 @@ class Backend(Operations):
 
         Ask for it at every use: the copy is kept while `host` lives, wherever that is safe.
         """
-        dtype = like.dtype if host.dtype.kind == "f" else getattr(self.xp, host.dtype.name)
         if self.is_traced(like):
-            return self.asarray(host, dtype, self.location(like))
-        key = id(host), self, str(dtype), self.queue_of(like)
-        if (copy := _constants.get(key)) is None:
+            return self.asarray(host, self.constant_dtype(host, like), self.location(like))
+        copies, queue = self.copies_of(host, like), self.queue_of(like)
+        if (copy := copies.get(queue)) is None:
+            dtype = self.constant_dtype(host, like)
             copy = self.asarray(host.copy(), dtype, self.location(like))  # no hold on `host`
             if not self.is_traced(copy):
-                _constants[key] = copy
-                weakref.finalize(host, _constants.pop, key, None)
+                copies[queue] = copy
         return copy
 
+    def constant_dtype(self, host: Any, like: Native) -> Any:
+        return like.dtype if host.dtype.kind == "f" else getattr(self.xp, host.dtype.name)
+
+    def copies_of(self, host: Any, like: Native) -> dict[object, Native]:
+        """Those that `constant` keeps on `like`'s device, by their queue."""
+        key = id(host), self, str(self.constant_dtype(host, like)), str(self.location(like))
+        if key not in _constants:
+            weakref.finalize(host, _constants.pop, key, None)
+        return _constants.setdefault(key, {})
+
     def queue_of(self, like: Native) -> object:
-        """Where work on `like` goes now. A copy that was sent there serves all later work there."""
-        return str(self.location(like))
+        """The queue of `like`'s device that work goes to now. A copy serves later work there."""
+        return None
 
     def stop_gradient(self, array: Native) -> Native:
         """The same values, as a constant to automatic differentiation."""

@@ -85,11 +85,20 @@ class Program(Protocol):
         """The outputs' record, with an `Output` in place of each array."""
 
 
+class KnownBatch(NamedTuple):
+    """A program on NumPy's arrays, with one batch axis, and a judge of its outputs."""
+
+    program: Program
+    inputs: Any
+    is_right: Callable[[Any], bool]
+
+
 class Mode(NamedTuple):
     """How the caller wants a program run."""
 
     fuse: bool | None = None
     repeated: bool = False  # many calls will follow, so compiling pays even for one member
+    known_batch: Callable[[str], KnownBatch] | None = None  # in a precision, to check a GPU by
 
 
 def time_limit_of(program: Program, inputs: Any) -> TimeLimit | None:

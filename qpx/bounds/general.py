@@ -8,6 +8,7 @@ from qpx import inputs
 from qpx.algebra.qp import from_data, from_guess
 from qpx.bounds import distance
 from qpx.bounds import sparse as sparse_bound
+from qpx.engine.known_batch import mode_of
 from qpx.inputs import storage
 from qpx.inputs.data import Data, Guess, parts_of, place
 from qpx.inputs.hints import optional_bool
@@ -15,7 +16,7 @@ from qpx.optimality import screening
 from qpx.optimality.statuses import Cause
 from qpx.optimality.verdict import DistanceBound
 from qpx.problem import as_problem
-from qpx_backends import Array, Mode, Output, Program, entry_point, placement, registry
+from qpx_backends import Array, Output, Program, entry_point, placement, registry
 from qpx_backends.base import Operations
 from qpx_backends.program import broadcast_shapes
 
@@ -73,7 +74,7 @@ def error_bound(
     if sparse is None and not any(map(storage.is_stated_sparse, parts.values())):
         sparse = False  # the dense bound is finite more often
     data, guess = place(where, problem, guess=Guess(**point), sparse=sparse)
-    return where.backend.run(_BoundProgram(), (data, guess), data.rank, Mode(fuse))[0]
+    return where.backend.run(_BoundProgram(), (data, guess), data.rank, mode_of(fuse))[0]
 
 
 def bound_for(data: Data) -> DistanceBound:

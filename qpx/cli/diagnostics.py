@@ -4,28 +4,30 @@ from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
+from qpx.engine.known_batch import ALLOWED_ERROR, planted
 from qpx.problem import Problem
 from qpx.solving import solve
 from qpx_backends import Backend, registry
 from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cuda import driver
 from qpx_backends.placement import Placement
 from qpx_backends.tree import tree_map
 
-_ALLOWED_ERROR = {"float64": 1e-7, "float32": 1e-3}
 _MEMBERS, _VARIABLES, _ROWS = 1024, 6, 12
 
 
 def describe_backends() -> list[str]:
-    """A line for each backend, and one for the kernel compiler."""
-    lines = []
+    """A line for each backend, and one for each kernel compiler."""
+    lines, targets = [], set[str | None]()
     for name, backend in _backends():
         if isinstance(backend, str):
             lines.append(f"{name:8} {backend}")
         else:
             devices = ", ".join(map(str, backend.devices()))
             lines.append(f"{name:8} devices: {devices}; dtypes: {', '.join(_precisions(backend))}")
+            targets.update(map(backend.kernel_target, backend.devices()))
+    if "cuda" in targets:
+        lines.append(f"cuda     {_describe_nvrtc()}")
     try:
         compiler.load("int works;")
         command, bits = " ".join(compiler.find_compiler()), 8 * compiler.vector_bytes()
@@ -36,8 +38,8 @@ def describe_backends() -> list[str]:
 
 def check_backends() -> tuple[list[str], bool]:
     """Solve a batch with a known answer on every device. Returns a report, and if all agreed."""
-    problem, x = _known_batch()
-    lines, agreed = [], True
+    parts, x = planted(_MEMBERS, _VARIABLES, _ROWS)
+    problem, lines, agreed = Problem(*parts), [], True
     for name, backend in _backends():
         if isinstance(backend, str):
             lines.append(f"{name:8} skipped: {backend}")
@@ -52,6 +54,12 @@ def check_backends() -> tuple[list[str], bool]:
     return lines, agreed
 
 
+def _describe_nvrtc() -> str:
+    if reason := driver.why_missing("driver") or driver.why_missing("nvrtc"):
+        return f"kernels cannot be compiled. {reason}"
+    return "kernels compiled by NVRTC {}.{}".format(*driver.call("nvrtcVersion"))
+
+
 def _backends() -> Iterator[tuple[str, Backend | str]]:
     """Each backend by name, or the reason that it cannot be used."""
     for name in registry.names():
@@ -64,7 +72,7 @@ def _backends() -> Iterator[tuple[str, Backend | str]]:
 
 
 def _precisions(backend: Backend) -> Iterator[str]:
-    for precision in _ALLOWED_ERROR:
+    for precision in ALLOWED_ERROR:
         try:
             backend.find_dtype(precision)
             yield precision
@@ -81,16 +89,6 @@ def _has_kernels(backend: Backend, device: Any) -> bool:
         return False
 
 
-def _known_batch() -> tuple[Problem, Any]:
-    """Problems built around a solution x at which the first two rows are active."""
-    rng = np.random.default_rng(0)
-    root = rng.standard_normal((_MEMBERS, _VARIABLES, _VARIABLES))
-    P = root @ root.mT / _VARIABLES + np.eye(_VARIABLES)
-    G = rng.standard_normal((_MEMBERS, _ROWS, _VARIABLES))
-    x, active = rng.standard_normal((_MEMBERS, _VARIABLES)), np.arange(_ROWS) < 2
-    return Problem(P, -np.matvec(P, x) - G[:, active].sum(axis=1), G, np.matvec(G, x) + ~active), x
-
-
 def _try(where: Placement, problem: Problem, x: Any, fuse: bool) -> tuple[bool, str]:
     try:
         placed = tree_map(where.put, problem)
@@ -102,7 +100,7 @@ def _try(where: Placement, problem: Problem, x: Any, fuse: bool) -> tuple[bool, 
     except Exception as error:  # a first run on a device can fail in any way, and the rest go on
         return False, f"FAILED with {type(error).__name__}: {error}"
     solved, distance = where.backend.to_numpy(solution.solved).sum(), abs(found - x).max()
-    good = bool(solved == _MEMBERS and distance <= _ALLOWED_ERROR[where.precision])
+    good = bool(solved == _MEMBERS and distance <= ALLOWED_ERROR[where.precision])
     return good, (
         f"{'ok' if good else 'WRONG'}: {solved} of {_MEMBERS} solved, error {distance:.0e}, "
         f"{microseconds:.2f} µs a problem"

@@ -5,13 +5,14 @@ from typing import Any
 
 from qpx import inputs
 from qpx.derivatives.rule import Rule
+from qpx.engine.known_batch import mode_of
 from qpx.engine.options import Options, sparse_choice
 from qpx.inputs import storage
 from qpx.inputs.data import Data, as_given, parts_of, place, stored
 from qpx.inputs.sparse import Sparse
 from qpx.problem import Problem, as_problem
 from qpx.solution import Solution
-from qpx_backends import Mode, Native, entry_point, placement
+from qpx_backends import Native, entry_point, placement
 from qpx_backends.derivative import nothing
 from qpx_backends.program import batch_shape
 from qpx_backends.tree import tree_map
@@ -113,7 +114,7 @@ class _Placed:
         if not isinstance(solution, Solution):
             raise TypeError(f"solution must be a qpx.Solution, got {type(solution).__name__}.")
         self.where = placement.infer({"solution": solution.x})
-        self.rule = Rule(self.where.backend, Mode(options.fuse), float(options.smoothing or 0))
+        self.rule = Rule(self.where.backend, mode_of(options.fuse), float(options.smoothing or 0))
         self.solution = solution
         data, _ = place(self.where, problem, options.soft, sparse=sparse_choice(options))
         _check_solution(data, solution)

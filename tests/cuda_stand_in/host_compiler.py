@@ -16,6 +16,7 @@ KERNEL = re.compile(r'extern\s+"C"\s+__global__\s+void\s+(?:__launch_bounds__\(\
 # device.h takes the place of these, which need the CUDA toolkit or are slow to read.
 REPLACED = re.compile(r"#include [<\"]cupy/(carray|complex|cuda_workaround|atomics|float16)\b.*")
 FLAGS = ["-std=c++17", "-O0", "-fPIC", "-w", "-pipe", "-fwrapv", "-fno-exceptions", "-mpopcnt"]
+FLAGS += ["-fno-gnu-unique"]  # or all kernels whose argument is a `Job` share the first one's size
 EXPORT = """
 extern "C" void run_{0}(void **arguments) {{ call_kernel({0}, arguments); }}
 extern "C" const long *sizes_{0}() {{ return argument_sizes({0}); }}

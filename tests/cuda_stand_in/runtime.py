@@ -5,11 +5,12 @@ An argument marked `int` has 32 bits. The others are pointers, handles or sizes.
 
 import ctypes
 import re
+from functools import partial
 from itertools import count, takewhile
 from typing import NamedTuple
 
 from tests.cuda_stand_in import host_compiler
-from tests.cuda_stand_in.machine import DEVICES, MEMORY_BYTES, machine, put, put_int
+from tests.cuda_stand_in.machine import DEVICES, MEMORY_BYTES, Graph, machine, put, put_int
 
 NO_DEVICE, INVALID_DEVICE, OUT_OF_MEMORY, COMPILATION_FAILED = 100, 101, 2, 6
 # Compute capability 8.0 is 75 and 76, and the shared memory of a block is 97.
@@ -112,6 +113,7 @@ def cudaFree(address):
 
 
 def cudaMemGetInfo(free, total):
+    machine.refuse_in_capture("asking what memory is free")
     put(free, machine.free_bytes())
     put(total, MEMORY_BYTES)
 
@@ -130,7 +132,9 @@ def cudaMemcpyAsync(to, source, size, kind: int, stream):
     elif machine.owner(source) is None:
         machine.count("copies_to_device")
     else:
-        machine.launch("copy", stream)
+        own = [at for at in (to, source) if machine.owner(at) == machine.device]
+        machine.launch("copy", stream, own, partial(ctypes.memmove, to, source, size))
+        return
     ctypes.memmove(to, source, size)
 
 
@@ -150,15 +154,19 @@ def cudaMemcpyPeer(to, to_device: int, source, source_device: int, size):
 
 
 def cudaMemsetAsync(to, value: int, size, stream):
-    machine.launch("fill", stream, [to])
-    ctypes.memset(to, value, size)
+    machine.launch("fill", stream, [to], partial(ctypes.memset, to, value, size))
 
 
 def cudaMemset(to, value: int, size):
     cudaMemsetAsync(to, value, size, 0)
 
 
-cudaFreeHost = cudaFree
+def cuMemcpyHtoD(to, source, size):
+    cudaMemcpy(to, source, size, 0)
+
+
+cudaFreeHost = cuMemFree = cudaFree
+cuMemAlloc, cuMemcpyDtoH = cudaMalloc, cuMemcpyHtoD
 
 
 # Streams and events
@@ -166,10 +174,6 @@ cudaFreeHost = cudaFree
 
 def cudaStreamCreate(out):
     put(out, machine.new_stream(machine.device))
-
-
-def cudaStreamIsCapturing(stream, out):
-    put_int(out, 0)
 
 
 def cudaEventCreate(out):
@@ -189,6 +193,56 @@ cudaEventCreateWithFlags = cudaEventCreate
 cudaStreamSynchronize = cudaEventSynchronize = cudaDeviceSynchronize
 cudaEventRecord = cudaEventQuery = cudaEventDestroy = cudaStreamWaitEvent = cudaGetLastError
 cudaStreamDestroy = cudaStreamQuery = cuModuleUnload = nvrtcDestroyProgram = cudaGetLastError
+
+
+# Graphs
+
+
+def cudaStreamBeginCapture(stream):
+    assert stream in machine.streams and stream not in machine.captures
+    machine.captures[stream] = Graph()
+    _handle(machine.captures[stream])
+
+
+def cudaStreamEndCapture(stream, out):
+    put(out, _objects.index(machine.captures.pop(stream)))
+
+
+def cudaStreamIsCapturing(stream, out):
+    put_int(out, stream in machine.captures)
+
+
+def cuStreamGetCaptureInfo(stream, status, number, graph):
+    cudaStreamIsCapturing(stream, status)
+    if stream in machine.captures:
+        for out in (number, graph):
+            put(out, _objects.index(machine.captures[stream]))
+
+
+def cuUserObjectCreate(out, pointer, destructor, references: int, flags: int):
+    assert references == flags == 1
+    put(out, _handle(partial(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(destructor), pointer)))
+
+
+def cuGraphRetainUserObject(graph, owned, references: int, flags: int):
+    assert references == flags == 1  # the caller's one reference is moved
+    _objects[graph].destructors.append(_objects[owned])
+
+
+def cudaGraphInstantiate(out, graph):
+    _objects[graph].references += 1
+    put(out, graph)
+
+
+def cudaGraphLaunch(graph, stream):
+    machine.launch("graph", stream, work=_objects[graph].replay)
+
+
+def cudaGraphDestroy(graph):
+    _objects[graph].release()
+
+
+cudaGraphInstantiateWithFlags, cudaGraphExecDestroy = cudaGraphInstantiate, cudaGraphDestroy
 
 
 # Kernels. The binary that this NVRTC hands out is the source itself.
@@ -272,12 +326,18 @@ def cuLaunchKernel(
     assert shared <= most_shared_bytes
     assert device == machine.device, f"{name} was loaded on another device"
     assert gx * gy * gz > 0 and 0 < bx * by * bz <= 1024 and sum(sizes) <= 4096
+    addresses = (ctypes.c_uint64 * len(sizes)).from_address(arguments)
+    values = list(map(ctypes.string_at, addresses, sizes))  # copied, as the driver does
     words = []
     if name.startswith("qpx"):  # CuPy checks the devices of its own kernels' arguments
-        addresses = (ctypes.c_uint64 * len(sizes)).from_address(arguments)
-        for address, size in zip(addresses, sizes, strict=True):
-            words += (ctypes.c_uint64 * (size // 8)).from_address(address)
-    machine.launch(name, stream, words)
+        words = memoryview(values[0]).cast("Q").tolist()
+    elif stream in machine.captures:  # an array of CuPy's starts with its address
+        words = [int.from_bytes(value[:8], "little") for value in values]
     shape = (ctypes.c_uint * 6)(gx, gy, gz, bx, by, bz)
-    with machine.lock:
-        host_compiler.threads().run_grid(entry, ctypes.c_void_p(arguments), shape, has_barriers)
+
+    def run():
+        copies = (ctypes.c_char_p * len(values))(*values)
+        with machine.lock:
+            host_compiler.threads().run_grid(entry, copies, shape, has_barriers)
+
+    machine.launch(name, stream, words, run)

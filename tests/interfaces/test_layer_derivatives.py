@@ -147,7 +147,7 @@ def test_torch_settings_and_transformations(torch):
 def test_cupy_and_the_bare_standard(cupy, sparse):  # noqa: F811
     problem = MODELS["trading"]()
     layer, (variables, duals, objective) = (
-        layer_of(problem, sparse=sparse, method="interior-point"),
+        layer_of(problem, sparse=sparse, method="interior-point", fuse=False),
         answer(problem),
     )
     for convert, back in [(cupy.asarray, cupy.asnumpy), (on_strict_device, np.from_dlpack)]:

@@ -4,19 +4,19 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
 import array_api_compat.cupy
 import cupy
 import cupyx
+import numpy as np
 
 from qpx_backends.array import Native
-from qpx_backends.eager import EagerBackend
-from qpx_backends.fused.cuda import launch
+from qpx_backends.fused.cuda.backend import CudaBackend
+from qpx_backends.fused.cuda.driver import Stream
 from qpx_backends.program import Mode, Program, batch_shape
-from qpx_backends.tree import leaves, tree_map
+from qpx_backends.tree import leaves
 
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "dot")
 _is_factor = cupy.ReductionKernel(
@@ -48,10 +48,19 @@ def _clip(x: Native, min: Any = None, max: Any = None) -> Native:
     return x if max is None else cupy.minimum(x, max)
 
 
-class CupyBackend(EagerBackend):
-    """Kernels are used only with `fuse=True`."""
+def _product_by_sums(left: Native, right: Native) -> Native:
+    """`left @ right` without cuBLAS, which CuPy refuses to call during a capture."""
+    if right.ndim == 1:
+        return _dot(left, right, axis=-1)
+    if left.ndim == 1:
+        return _dot(left, right.mT, axis=-1)
+    return _dot(left[..., None, :], right.mT[..., None, :, :], axis=-1)
 
-    kernel_targets = ("cuda",)
+
+class CupyBackend(CudaBackend):
+    """All its work on arrays is within `_on`."""
+
+    kernel_targets = () if cupy.cuda.runtime.is_hip else ("cuda",)
     chunk_entries = 2**26
 
     def __init__(self) -> None:
@@ -81,16 +90,51 @@ class CupyBackend(EagerBackend):
             )
         return present[int(number)]
 
-    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
-        with self.find_device(None) if device is None else device:
-            return cupy.asarray(value, dtype=dtype)
+    def stream_on(self, device: Any) -> Stream | None:
+        handle = cupy.cuda.get_current_stream(device.id).ptr
+        return Stream(device.id, handle) if self.kernel_targets else None
 
     def queue_of(self, like: Native) -> object:
         # A copy from the host is not waited for, so another stream could run ahead of it.
-        return like.device.id, cupy.cuda.get_current_stream(like.device.id).ptr
+        return cupy.cuda.get_current_stream(like.device.id).ptr
+
+    def contiguous(self, array: Native) -> Native:
+        return cupy.asarray(array, order="C")
+
+    def address(self, array: Native) -> int:
+        return array.data.ptr
+
+    @contextmanager
+    def _on(self, device: Any) -> Iterator[bool]:
+        """Make a device the current one. Gives whether its stream is being captured.
+
+        CuPy's pool knows nothing of graphs, and would hand out again what a graph still uses.
+        So during a capture all that is allocated here is kept for the graph.
+        """
+        with device:
+            if (kept := self.kept_for_graph(device)) is None:
+                yield False
+                return
+            allocate = cupy.cuda.get_allocator()
+
+            def allocate_and_keep(size: int) -> Any:
+                kept.append(memory := allocate(size))
+                return memory
+
+            with cupy.cuda.using_allocator(allocate_and_keep):
+                yield True
+
+    def asarray(self, value: Any, dtype: Any, device: Any) -> Native:
+        device = self.find_device(None) if device is None else device
+        if self.owns(value) and value.dtype == dtype and value.device == device:
+            return value
+        with self._on(device) as capturing:
+            if capturing and not self.owns(value):
+                return self.filled_like(np.asarray(value), dtype, device)
+            return cupy.asarray(value, dtype=dtype)
 
     def snapshot(self, array: Native) -> Native:
-        with array.device:
+        with self._on(array.device):
             return array.copy()
 
     def to_numpy(self, array: Native) -> Any:
@@ -105,10 +149,13 @@ class CupyBackend(EagerBackend):
 
     @contextmanager
     def computing(self, like: Native) -> Iterator[None]:
-        with like.device, cupyx.errstate(linalg="ignore"), super().computing(like):  # "raise" waits
+        # With "raise", a factorisation would wait for the device.
+        with self._on(like.device), cupyx.errstate(linalg="ignore"), super().computing(like):
             yield
 
     def matmul(self, left: Native, right: Native) -> Native:
+        if self.kept_for_graph(left.device) is not None:
+            return _product_by_sums(left, right)
         # CUPY_TF32 makes cuBLAS round float32 to 10 bits. It leaves float64 alone.
         if left.dtype != cupy.float32 or os.environ.get("CUPY_TF32", "0") in ("", "0"):
             return left @ right
@@ -144,9 +191,5 @@ class CupyBackend(EagerBackend):
         return self._solve(lower, identity, "N")
 
     def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
-        with leaves(inputs)[0].device as device:
-            if not mode.fuse:
-                return super().run(program, inputs, rank, mode)
-            stream = launch.Stream(device.id, cupy.cuda.get_current_stream().ptr)
-            inputs = tree_map(partial(cupy.asarray, order="C"), inputs)
-            return launch.run(self, program, inputs, rank, stream, attrgetter("data.ptr"))
+        with self._on(leaves(inputs)[0].device):
+            return super().run(program, inputs, rank, mode)

@@ -111,7 +111,7 @@ class Frame:
             metadata = _type("Metadata").from_address(address)
             metadata.api_version.major_version = _constant("API_MAJOR")
             metadata.api_version.minor_version = _constant("API_MINOR")
-            metadata.traits = 0
+            metadata.traits = 1  # COMMAND_BUFFER_COMPATIBLE: XLA may capture its launches
             return None
         try:
             function(self)

@@ -104,11 +104,11 @@ def on_cpu(call: Call, *arrays: Native) -> list[Native]:
 
 
 def on_accelerator(call: Call, *arrays: Native) -> list[Native]:
-    """XLA fuses for itself there, whatever `fuse` says."""
-    return as_plain_xla(call, entries_within(_free_bytes(), arrays[0].dtype.itemsize), *arrays)
+    """Plain XLA, in chunks that suit the free memory."""
+    return as_plain_xla(call, entries_within(free_bytes(), arrays[0].dtype.itemsize), *arrays)
 
 
-def _free_bytes() -> int:
+def free_bytes() -> int:
     """The room on the fullest accelerator, down to a power of two so that programs are reused."""
     reports = [device.memory_stats() or {} for device in jax.local_devices()]
     if not all("bytes_limit" in report for report in reports):

@@ -15,14 +15,15 @@ from torch import Tensor
 from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.derivative import Differentiable, SymmetricSystem
-from qpx_backends.eager import EagerBackend
-from qpx_backends.fused.cuda import launch
+from qpx_backends.fused.cuda.backend import CudaBackend
+from qpx_backends.fused.cuda.driver import Stream
 from qpx_backends.placement import precision_name
 from qpx_backends.program import Mode, Program, Shape
 from qpx_backends.torch import derivative, tracing
 from qpx_backends.torch.precision import in_full_precision
 from qpx_backends.tree import leaves, tree_map
 
+_NVIDIA = None if torch.version.hip else "cuda"  # its devices' type, which AMD's build borrows
 # The small constants of the program that is running. None of them is ever changed.
 _made: ContextVar[dict[Any, Native] | None] = ContextVar("made", default=None)
 _matmul = in_full_precision(torch.matmul)
@@ -77,10 +78,10 @@ class _Namespace:
         return of_tensors(a, b) if isinstance(b, torch.Tensor) else with_number(a, b)
 
 
-class TorchBackend(EagerBackend):
+class TorchBackend(CudaBackend):
     """Conversions keep a tensor's history, so gradients reach whatever the caller passed."""
 
-    kernel_targets = ("cpu",) if torch.version.hip else ("cpu", "cuda")  # it calls AMD's "cuda" too
+    kernel_targets = ("cpu", "cuda") if _NVIDIA else ("cpu",)
 
     def __init__(self) -> None:
         super().__init__("torch", _Namespace())
@@ -144,6 +145,8 @@ class TorchBackend(EagerBackend):
             return (value if value.layout == torch.strided else value.to_dense()).to(device, dtype)
         # A copy, since torch has no read-only tensors and no negative strides.
         copy = np.array(value, precision_name(dtype), order="C")
+        if device is not None and self.kept_for_graph(device) is not None:
+            return self.filled_like(copy, dtype, device)
         if device is not None and device.type == "cuda":  # `as_tensor` would wait for the stream
             return torch.as_tensor(copy, device="cpu").to(device, non_blocking=True)
         return torch.as_tensor(copy, device=device)
@@ -155,8 +158,19 @@ class TorchBackend(EagerBackend):
 
     def queue_of(self, like: Native) -> object:
         # A copy from the host is not waited for, so another stream could run ahead of it.
-        stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
-        return str(like.device), stream
+        return torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
+
+    def stream_on(self, device: Any) -> Stream | None:
+        if device.type != _NVIDIA:
+            return None
+        current = torch.cuda.current_stream(device)
+        return Stream(current.device_index, current.cuda_stream)
+
+    def contiguous(self, array: Native) -> Native:
+        return array.resolve_neg().contiguous()
+
+    def address(self, array: Native) -> int:
+        return array.data_ptr()
 
     def stop_gradient(self, array: Native) -> Native:
         return array.detach()
@@ -230,11 +244,6 @@ class TorchBackend(EagerBackend):
             if any(map(tracing.is_compiled, arrays)):
                 compiling = import_module("qpx_backends.torch.compiling")  # it loads the compiler
                 return compiling.run(self, program, inputs, rank, mode)
-        if mode.fuse and arrays[0].is_cuda and "cuda" in self.kernel_targets:
-            current = torch.cuda.current_stream(arrays[0].device)
-            stream = launch.Stream(current.device_index, current.cuda_stream)
-            inputs = tree_map(lambda tensor: tensor.resolve_neg().contiguous(), inputs)
-            return launch.run(self, program, inputs, rank, stream, Tensor.data_ptr)
         if arrays[0].is_cpu and mode.fuse is not False:
             run = partial(registry.get("numpy").run, program, rank=rank, mode=mode)
             return lending.lend(self, run, inputs)

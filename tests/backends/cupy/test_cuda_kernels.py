@@ -2,7 +2,6 @@
 
 import re
 from contextlib import contextmanager
-from functools import partial
 from importlib.util import find_spec
 
 import jax
@@ -12,20 +11,20 @@ import pytest
 import qpx
 from benchmarks import datasets
 from benchmarks.gpu import chain
+from qpx import solve
 from qpx_backends import registry
-from qpx_backends.fused.cuda import driver, launch
-from qpx_backends.jax import ffi
+from qpx_backends.fused.cuda import backend, choice, driver
+from qpx_backends.jax import cuda_handler, ffi
 from qpx_backends.tree import leaves, tree_map
 from tests import processes
-from tests.cuda_stand_in.frameworks import jax_on_it, torch_on_it
-from tests.cuda_stand_in.machine import Launch
+from tests.cuda_stand_in.frameworks import jax_on_it, torch_on_it, traits
+from tests.cuda_stand_in.machine import Launch, machine
 from tests.paths import to_numpy
 from tests.problems import member, needs_data, peer_solution, planted
 
 PROBLEM, EXPECTED = planted(0, (11,))
 WEIGHTS = np.linspace(-1, 2, 5)
 SOLVE, DERIVATIVE = ["qpx_start_clock", "qpx_kernel", "qpx_kernel"], ["qpx_kernel"] * 2
-solve = partial(qpx.solve, fuse=True)
 
 
 def loss(problem, q):
@@ -61,14 +60,14 @@ def test_a_solve_is_one_launch_a_stage_on_the_inputs_device_and_stream(cupy, wat
         problem, stream = tree_map(cupy.asarray, PROBLEM), cupy.cuda.Stream()
         weights = cupy.asarray(WEIGHTS)
         stream.use()
-    qpx.vjp(problem, solve(problem), {"x": weights}, fuse=True)
+    qpx.vjp(problem, solve(problem), {"x": weights})
     try:
         with without_waiting(watch) as log:
             solution = solve(problem)
         assert log.launches == on(1, stream.ptr, *SOLVE)
         assert log.copies_to_device == 0
         with without_waiting(watch) as log:
-            found = qpx.vjp(problem, solution, {"x": weights}, fuse=True)["q"]
+            found = qpx.vjp(problem, solution, {"x": weights})["q"]
         assert log.launches.count(Launch("qpx_kernel", 1, stream.ptr)) == len(DERIVATIVE)
     finally:
         with cupy.cuda.Device(1):
@@ -97,8 +96,9 @@ def test_batches_of_any_shape_with_shared_and_strided_inputs(cupy, batch):
 def test_little_free_memory_means_fewer_threads_and_the_same_results(cupy, monkeypatch):
     P = np.where(np.arange(150)[:, None, None] % 9 == 0, 0, PROBLEM.P[0])  # for the second stage
     problem, plans = member(PROBLEM, 0).replace(P=P), []
-    original = launch.launch_all
-    monkeypatch.setattr(launch, "launch_all", lambda *a: (plans.append(a[0]), original(*a)))
+    original = backend.launch_all
+    monkeypatch.setattr(backend, "launch_all", lambda *a: (plans.append(a[0]), original(*a)))
+    monkeypatch.setattr(choice, "SMALL_WORKSPACE_BYTES", 0)
     roomy = to_numpy(solve(problem, backend="cupy", dtype="float32"))
     monkeypatch.setattr(registry.get("cupy"), "free_bytes", lambda like: 0)
     cramped = to_numpy(solve(problem, backend="cupy", dtype="float32"))
@@ -145,7 +145,7 @@ def test_each_stream_gets_its_own_copy_of_the_parameters(cupy, watch):
 
 def test_a_problem_too_large_for_a_thread_is_refused(cupy):
     with pytest.raises(ValueError, match=r"fuse=True.*limit is 262144"):
-        solve(np.eye(512), np.ones(512), backend="cupy", sparse=False)
+        solve(np.eye(512), np.ones(512), backend="cupy", sparse=False, fuse=True)
 
 
 # torch
@@ -197,7 +197,10 @@ def test_each_of_jaxs_devices_launches_for_its_own_shard(watch):
 
         jax.config.update("jax_enable_x64", True)
         problem, expected = planted(0, (12,))
-        solve = lambda problem: qpx.solve(problem, fuse=True).x
+        solve = lambda problem: qpx.solve(problem).x
+        with cuda_stand_in.plugged_in(), jax_on_it(), cuda_stand_in.watch() as log:
+            jax.jit(solve).lower(problem)
+        assert {launch.device for launch in log.launches} == {0, 1}  # each one's self-check
         for kind in (AxisType.Auto, AxisType.Explicit, "shard_map"):
             mesh = jax.make_mesh((2,), ("b",), (AxisType.Auto if kind == "shard_map" else kind,))
             split = PartitionSpec("b")
@@ -215,13 +218,38 @@ def test_each_of_jaxs_devices_launches_for_its_own_shard(watch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fuse", [True, None])
-def test_what_jax_lowers_to_for_a_cuda_device(fuse):
+def test_what_jax_lowers_to_for_a_cuda_device_that_is_not_there(fuse):
     function = jax.grad(lambda q: qpx.solve(PROBLEM.replace(q=q), fuse=fuse).x.sum())
     text = jax.jit(function).trace(PROBLEM.q).lower(lowering_platforms=("cuda",)).as_text()
     targets = re.findall(r"custom_call @(\w+)", text)
     assert sum(name.startswith("qpx_cuda") for name in targets) == (2 if fuse else 0)
     assert not [name for name in targets if "callback" in name]
     assert ("stablehlo.while" in text) == (not fuse)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_jax_launches_with_no_python_if_there_is_a_c_compiler(watch, monkeypatch, has_compiler):
+    calls, original = [], cuda_handler.launch_all
+    monkeypatch.setattr(cuda_handler, "launch_all", lambda *a: (calls.append(a), original(*a)))
+    if not has_compiler:
+        monkeypatch.setenv("CC", "no-such-compiler")
+        monkeypatch.setattr(cuda_handler, "_library", cuda_handler._library.__wrapped__)
+    with jax_on_it():
+        lowered = jax.jit(solve).lower(PROBLEM)
+        np.testing.assert_allclose(lowered.compile()(PROBLEM).x, EXPECTED["x"], atol=1e-7)
+    assert len(calls) == (not has_compiler)
+    (name,) = re.findall(r"custom_call @(qpx\w+)", lowered.as_text())
+    assert traits[name] == 1  # XLA may put it in a CUDA graph, as the stand-in has done
+
+
+@pytest.mark.slow
+def test_a_launch_that_fails_under_jax_reaches_the_caller(watch, monkeypatch):
+    with jax_on_it():
+        compiled = jax.jit(solve).lower(PROBLEM).compile()
+        monkeypatch.setattr(machine, "launch", lambda *_: 1 / 0)
+        with pytest.raises(jax.errors.JaxRuntimeError, match=r"qpx: a launch failed.*error 1"):
+            compiled(PROBLEM).x.block_until_ready()
 
 
 def test_a_handler_reaches_xlas_stream_and_its_errors_reach_the_caller():
@@ -253,19 +281,6 @@ def test_one_sparse_kernel_serves_every_pattern(cupy, watch):
 # The compiler
 
 
-def test_a_missing_library_is_named():
-    script = """
-        import sys
-        sys.modules["cuda.bindings.nvrtc"] = None
-        from qpx_backends.fused.cuda import driver
-        try:
-            driver.binary("", 80)
-        except RuntimeError as error:
-            print(error)
-    """
-    assert re.search(r"needs.*cuda-bindings.*qpx-solver\[kernels-cuda13\]", processes.run(script))
-
-
 @pytest.mark.slow
 @pytest.mark.skipif(not find_spec("nvidia"), reason="NVRTC is not installed")
 def test_nvidias_own_compiler_takes_the_kernels():
@@ -274,14 +289,14 @@ def test_nvidias_own_compiler_takes_the_kernels():
         import jax, numpy as np, pytest, qpx
         from benchmarks.gpu import chain
         from qpx_backends.fused.cuda import driver
-        from qpx_backends.jax import cuda
+        from qpx_backends.jax import cuda_handler
         from qpx_backends.tree import tree_map
         from tests.problems import planted
 
         jax.config.update("jax_enable_x64", True)
-        sources, target = [], cuda._target
+        sources, call = [], cuda_handler.custom_call
         kernels = lambda plan: dict.fromkeys(each.source for each in plan.launches)
-        cuda._target = lambda plan: (sources.extend(kernels(plan)), target(plan))[1]
+        cuda_handler.custom_call = lambda *a: (sources.extend(kernels(a[0])), call(*a))[1]
 
         def build(capability, transform, problem, **options):
             sources.clear()

@@ -1,28 +1,27 @@
 """`python -m benchmarks.gpu`, which is also the test of sparse derivatives on every GPU path."""
 
+import re
 from functools import partial
 from importlib.util import find_spec
 
 import pytest
 
 from benchmarks import gpu
+from qpx_backends.fused.cuda.plan import FORMS
 from tests import processes
 
 pytestmark = pytest.mark.slow
+ROW = r"\| (\w+, [\w ]+) \| ([a-z+]*) ?\|.*\| ok \|"  # a path that passed, and its form
 
 
 def test_every_path_agrees_with_the_cpu(watch):
-    script = """
-        from benchmarks.gpu import main
-        from tests.cuda_stand_in import watch
-
-        with watch() as log:
-            main()
-        print(sum(launch.name == "qpx_start_clock" for launch in log.launches))
-    """
-    output, libraries = processes.run(script), 2 + bool(find_spec("torch"))
-    assert output.count("| ok |") == 2 * (libraries + 1)  # dense and sparse; CuPy has two paths
-    assert int(output.split()[-1]) == 2 * 2 * libraries  # alone, and for the gradient
+    output = processes.run("from benchmarks.gpu import main; main()")
+    dense, sparse = (dict(re.findall(ROW, table)) for table in output.split("sparse chain"))
+    libraries = ["CuPy", "JAX", *["torch"] * bool(find_spec("torch"))]
+    for forms in (dense, sparse):
+        assert all(forms[name] for name in ["CuPy, graph", *(f"{x}, default" for x in libraries)])
+        assert not forms["CuPy, array path"]
+    assert [dense[f"CuPy, {form}"] for form in FORMS] == list(FORMS)
     assert "stand-in" in output
     assert "µs" not in output
 

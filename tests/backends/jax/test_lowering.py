@@ -1,6 +1,7 @@
 """Exported programs, and programs for devices that are not here."""
 
 import re
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -56,7 +57,8 @@ def test_chunks_on_an_accelerator_follow_its_free_memory(gib_in_use, members, mo
         jax, "local_devices", lambda: [SimpleNamespace(memory_stats=lambda: report)]
     )
     q = jax.ShapeDtypeStruct((2**25 + gib_in_use, 2), "float32")
-    text = jax.jit(clipped).trace(q).lower(lowering_platforms=("cuda",)).as_text()
+    plain = partial(clipped, fuse=False)
+    text = jax.jit(plain).trace(q).lower(lowering_platforms=("cuda",)).as_text()
     chunk = int(re.search(r"dynamic_slice.*sizes = \[(\d+), 2\]", text)[1])
     assert members <= chunk < 2 * members
 

@@ -4,46 +4,75 @@ CuPy, JAX and torch all work in a device's primary context, so their memory and 
 there.
 """
 
-import ctypes
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from qpx_backends.fused.cpu.cache import cached
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cuda.plan import Launch, Limits
 
-_REMEDY = (
-    "Install them with pip install 'qpx-solver[kernels-cuda13]', or kernels-cuda12 for CUDA 12, "
-    "or leave fuse at None."
-)
+_most_shared_bytes: dict[int, int] = {}  # that each loaded function has asked for
+_lock = threading.Lock()
+
+
+class DriverError(RuntimeError):
+    """A call of the driver or of NVRTC has failed."""
+
+
+class Stream(NamedTuple):
+    """A device's number, and the handle of one of its streams."""
+
+    device: int
+    handle: int
 
 
 @cache
-def _bindings(name: str) -> Any:
-    """The module `driver` or `nvrtc`, once its library is known to load."""
+def why_missing(name: str) -> str | None:
+    """Why the module `driver` or `nvrtc` cannot be used, with the remedy; None if it can."""
     try:
         module = import_module(f"cuda.bindings.{name}")
         module.nvrtcVersion() if name == "nvrtc" else module.cuInit(0)
     except (ImportError, RuntimeError, OSError) as error:
-        raise CompilerError(
-            f"fuse=True on a GPU needs a driver, NVRTC and cuda-bindings ({error}). {_REMEDY}"
-        ) from None
-    return module
+        return (
+            f"Kernels on a GPU need a driver, NVRTC and cuda-bindings ({error}). "
+            f"Install the last two with pip install 'qpx-solver[{_extra()}]'."
+        )
+    return None
 
 
-def _call(name: str, *arguments: Any) -> Any:
+def _extra() -> str:
+    """The one that suits what is installed, such as cupy-cuda12x or torch 2.9.0+cu128."""
+    from importlib.metadata import distributions  # slow to import
+
+    installed = (f"{each.name} {each.version}" for each in distributions())
+    has_12 = any(re.search(r"[-+_]cu(da)?12", name) for name in installed)
+    return "kernels-cuda12" if has_12 else "kernels-cuda13"
+
+
+@cache
+def _bindings(name: str) -> Any:
+    if reason := why_missing(name):
+        raise CompilerError(reason)
+    return import_module(f"cuda.bindings.{name}")
+
+
+def call(name: str, *arguments: Any) -> Any:
     """The result of a C function, or a list if it has several or none."""
     library = _bindings("nvrtc" if name.startswith("nvrtc") else "driver")
     status, *results = getattr(library, name)(*arguments)
     if int(status):
-        raise RuntimeError(f"fuse=True: {name} failed with {status.name}.")
+        raise DriverError(f"{name} failed with {status.name}.")
     return results[0] if len(results) == 1 else results
 
 
 def _attribute(device: int, name: str) -> int:
     which = getattr(_bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
-    return _call("cuDeviceGetAttribute", which, _call("cuDeviceGet", device))
+    return call("cuDeviceGetAttribute", which, call("cuDeviceGet", device))
 
 
 @cache
@@ -62,12 +91,12 @@ def limits(device: int) -> Limits:
 @cache
 def binary(source: str, capability: int) -> bytes:
     """Machine code, or for a device that NVRTC does not know, PTX for the driver to finish."""
-    version = _call("nvrtcVersion")
-    older = [known for known in _call("nvrtcGetSupportedArchs") if known <= capability]
+    version = call("nvrtcVersion")
+    older = [known for known in call("nvrtcGetSupportedArchs") if known <= capability]
     if not older:
         raise CompilerError(
-            f"fuse=True: NVRTC {version[0]}.{version[1]} has dropped devices of compute capability "
-            f"{capability / 10}. Use an earlier CUDA, or leave fuse at None."
+            f"NVRTC {version[0]}.{version[1]} has dropped devices of compute capability "
+            f"{capability / 10}. Use an earlier CUDA."
         )
     kind, target = ("CUBIN", "sm") if capability in older else ("PTX", "compute")
     options = [f"--gpu-architecture={target}_{max(older)}".encode(), b"-w"]
@@ -75,50 +104,57 @@ def binary(source: str, capability: int) -> bytes:
 
 
 def _compile(source: str, options: list[bytes], kind: str) -> bytes:
-    program = _call("nvrtcCreateProgram", source.encode(), b"qpx.cu", 0, [], [])
+    program = call("nvrtcCreateProgram", source.encode(), b"qpx.cu", 0, [], [])
 
     def fetch(part: str) -> bytes:
-        content = bytearray(_call(f"nvrtcGet{part}Size", program))
-        _call(f"nvrtcGet{part}", program, content)
+        content = bytearray(call(f"nvrtcGet{part}Size", program))
+        call(f"nvrtcGet{part}", program, content)
         return bytes(content)
 
     try:
-        _call("nvrtcCompileProgram", program, len(options), options)
-    except RuntimeError as error:
+        call("nvrtcCompileProgram", program, len(options), options)
+    except DriverError as error:
         said = fetch("ProgramLog").decode(errors="replace").strip("\0\n")[:600]
         raise CompilerError(f"{error} It said {said!r}.") from None
     else:
         return fetch(kind)
     finally:
-        _call("nvrtcDestroyProgram", program)
+        call("nvrtcDestroyProgram", program)
 
 
 @cache
-def _context(device: int) -> Any:
-    return _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", device))
+def context(device: int) -> Any:
+    return call("cuDevicePrimaryCtxRetain", call("cuDeviceGet", device))
+
+
+@contextmanager
+def current(device: int) -> Iterator[None]:
+    """Within this, the driver's calls are for `device`."""
+    call("cuCtxPushCurrent", context(device))
+    try:
+        yield
+    finally:
+        call("cuCtxPopCurrent")
 
 
 @cache
 def _module(source: str, device: int) -> Any:
-    return _call("cuModuleLoadData", binary(source, capability(device)))
+    """Never unloaded, since a CUDA graph may point to it."""
+    return call("cuModuleLoadData", binary(source, capability(device)))
 
 
 @cache
-def _function(source: str, name: str, shared_bytes: int, device: int) -> Any:
-    function = _call("cuModuleGetFunction", _module(source, device), name.encode())
-    names = _bindings("driver").CUfunction_attribute  # a kernel must ask for more than 48 KiB
-    most = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
-    _call("cuFuncSetAttribute", function, most, shared_bytes)
-    return function
+def _function(source: str, name: str, device: int) -> int:
+    return int(call("cuModuleGetFunction", _module(source, device), name.encode()))
 
 
-def launch(kernel: Launch, argument: bytes, device: int, stream: int) -> None:
-    """Put a kernel of one argument on a stream. The first call on a device loads it."""
-    arguments = (ctypes.c_char_p * 1)(argument)  # the driver has copied them when it returns
-    _call("cuCtxPushCurrent", _context(device))
-    try:
-        function = _function(kernel.source, kernel.name, kernel.shared_bytes, device)
-        shape = kernel.blocks, 1, 1, kernel.threads, 1, 1, kernel.shared_bytes
-        _call("cuLaunchKernel", function, *shape, stream, ctypes.addressof(arguments), 0)
-    finally:
-        _call("cuCtxPopCurrent")
+def function(launch: Launch, device: int) -> int:
+    """The handle of a launch's kernel. The first call loads it on `device`, which is current."""
+    handle = _function(launch.source, launch.name, device)
+    with _lock:  # a kernel must ask for more than 48 KiB, and other plans may have asked for more
+        if launch.shared_bytes > _most_shared_bytes.get(handle, 0):
+            names = _bindings("driver").CUfunction_attribute
+            most = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+            call("cuFuncSetAttribute", handle, most, launch.shared_bytes)
+            _most_shared_bytes[handle] = launch.shared_bytes
+    return handle
