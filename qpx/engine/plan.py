@@ -10,7 +10,7 @@ from qpx.inputs.data import Data
 from qpx.methods import Method
 from qpx.optimality.residuals import Tolerance
 from qpx.optimality.verdict import DistanceBound, Stopping
-from qpx_backends import Setting, memory
+from qpx_backends import Setting
 from qpx_backends.placement import Placement
 
 DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5, 1e-5)}
@@ -18,10 +18,6 @@ DEFAULT_TOLERANCE = {"float64": Tolerance(1e-9, 1e-9), "float32": Tolerance(1e-5
 ACTIVE_SET_UP_TO = 128
 ACTIVE_SET_IN_KERNELS_UP_TO = 400  # on a CPU, where a pivot costs no launches
 _MOST_ITERATIONS = 2**30  # counters are int32, and the limit passes through float32
-# The copies of a dense P, and of dense rows, that a solve holds at its peak, as measured. The
-# active-set method may do without those of the rows.
-_COPIES_OF_P, _COPIES_OF_ROWS = 4, 3
-_FEW_BYTES = 2**26  # a solve that needs fewer fails soon enough by itself
 
 
 def _methods(options: Options, data: Data, where: Placement) -> list[Method]:
@@ -34,24 +30,6 @@ def _methods(options: Options, data: Data, where: Placement) -> list[Method]:
         pivots_pay = where.backend.kernel_target(device) == "cpu"
     first = ["active-set"] if pivots_pay and not data.is_sparse else []
     return [method_of(name) for name in [*first, "interior-point"]]
-
-
-def _require_memory(method: Method, data: Data, where: Placement) -> None:
-    """Refuse at once a dense problem that would run out of memory after minutes of work."""
-    if data.is_sparse or not where.backend.is_on_host(data.q):
-        return
-    n, rows = data.q.shape[-1], sum(data.sizes[:2])
-    entries = n * (_COPIES_OF_P * n + _COPIES_OF_ROWS * rows * (method.curvature != "definite"))
-    if (needed := entries * (8 if where.precision == "float64" else 4)) < _FEW_BYTES:
-        return
-    room, limit = memory.room_on_host()
-    if needed > room:
-        raise MemoryError(
-            f"A dense problem with {n:,} variables and {rows:,} rows needs about "
-            f"{needed / 2**30:.2f} GiB more to solve, and {limit} leaves this process "
-            f"{max(room, 0) / 2**30:.2f} GiB. Allow more memory, or pass sparse matrices if "
-            "they are mostly zeros."
-        )
 
 
 def plan(
@@ -77,7 +55,6 @@ def plan(
             f"starts is for method='potential-reduction', not {options.method!r}: a convex "
             "problem needs only one start."
         )
-    _require_memory(first, data, where)
     if warm and len(chosen) == 1 and options.starts is None and not first.starts_cold_again:
         chosen.append(first)  # a warm start that fails is followed by a cold one
     listener = listener or (print_row if options.verbose else None)
