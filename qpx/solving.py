@@ -9,6 +9,7 @@ import numpy as np
 from qpx.engine.execution import Execution
 from qpx.engine.known_batch import mode_of
 from qpx.engine.log import Entry
+from qpx.engine.memory import require_memory
 from qpx.engine.options import Options, parse, sparse_choice
 from qpx.engine.plan import plan, stopping_of
 from qpx.engine.shortcuts import NAMES, Shortcuts, call_key_of, guess_values
@@ -153,6 +154,7 @@ def prepare(
         x_bound=_x_bound(options, data),
         listener=listener,
     )
+    require_memory(program.stages[0].method, data, where)
     mode = mode_of(options.fuse, repeated)
     rule = Rule(where.backend, mode, float(options.smoothing or 0), options.derivative_tol)
     execution = Execution(where.backend, program, mode, options.starts, options.seed, rule)

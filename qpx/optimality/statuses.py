@@ -137,10 +137,7 @@ _MEANINGS = {
         "and eps_rel{or_else}."
     ),
     Status.INVALID_DATA: "The data holds NaN or inf.",
-    Status.TIME_LIMIT: (
-        "The time limit came first; x is the best iterate, or 0 if there was none. "
-        "Raise time_limit."
-    ),
+    Status.TIME_LIMIT: "The time limit came first; x is the best so far. Raise time_limit.",
 }
 
 

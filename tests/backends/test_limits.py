@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import qpx
-from qpx.engine import plan
 from qpx_backends import cgroups, memory
 from qpx_backends.tree import tree_map
 from tests import processes
@@ -75,14 +74,14 @@ def test_a_dense_problem_is_refused_only_if_it_would_not_fit(m, dtype, monkeypat
     qpx.solve(problem, fuse=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    monkeypatch.setattr(memory, "room_on_host", lambda: (0.7 * peak, "a test"))
+    monkeypatch.setattr("qpx.engine.memory.room_on_host", lambda: (0.7 * peak, "a test"))
     qpx.solve(problem, fuse=False, max_iter=1)  # too small to ask
-    monkeypatch.setattr(plan, "_FEW_BYTES", 0)
+    monkeypatch.setattr("qpx.engine.memory._FEW_BYTES", 0)
     for refused in (qpx.solve, qpx.Solver):
         with pytest.raises(MemoryError, match=f"300 variables and {m} rows.*a test"):
             refused(problem, fuse=False)
     qpx.solve(np.eye(300, dtype=dtype), problem.q, fuse=False)  # it is sparse
-    monkeypatch.setattr(memory, "room_on_host", lambda: (peak, "a test"))
+    monkeypatch.setattr("qpx.engine.memory.room_on_host", lambda: (peak, "a test"))
     qpx.solve(problem, fuse=False, max_iter=1)
 
 
