@@ -193,7 +193,7 @@ def test_matlabs_own_files_give_the_matrices_that_scipy_finds():
         pytest.skip("This SciPy was installed without its test data.")
     for kind in ("testdouble_", "testmatrix_", "testminus_", "testsparse_", "logical_sparse"):
         for path in folder.glob(f"{kind}*.mat"):
-            expected = scipy.io.loadmat(path)
+            expected = scipy.io.loadmat(path, spmatrix=False)
             with path.open("rb") as file, matlab._variables(file) as variables:
                 for name, variable in variables.items():
                     found, known = matrices.as_dense(variable.load()), expected[name]

@@ -185,7 +185,8 @@ def test_a_launch_declines_other_arrays_and_keeps_no_reference():
     counts = sys.getrefcount(v), sys.getrefcount(M)
     for other in (M, M.T, M[::-1], pickle.loads(pickle.dumps(M)), np.broadcast_to(v, (3, 3))):
         (found,) = launch([v, other])
-        assert (found == v @ other + v).all() and sys.getrefcount(found) == 2
+        expected = v @ other + v
+        assert (found == expected).all() and sys.getrefcount(found) == sys.getrefcount(expected)
     del other
     assert counts == (sys.getrefcount(v), sys.getrefcount(M))
 
