@@ -65,7 +65,11 @@ def _allowed_cpus() -> int:
 
 
 def _register_with_threadpoolctl() -> None:
+    before = set(os.environ)
     import threadpoolctl
+
+    for name in os.environ.keys() - before:  # it sets one for OpenMP, and `import qpx` must not
+        del os.environ[name]
 
     class Controller(threadpoolctl.LibController):
         user_api = internal_api = "qpx"

@@ -71,7 +71,12 @@ def test_kernels_start_no_more_threads_than_allowed():
     if len(os.sched_getaffinity(0)) < 2 or cgroups.cpu_quota() <= 1:
         pytest.skip("one CPU leaves nothing to limit")
     script = """
-    import os, qpx, threadpoolctl
+    import os
+    os.environ.pop("KMP_DUPLICATE_LIB_OK", None)  # which importing threadpoolctl sets
+    variables = dict(os.environ)
+    import qpx
+    assert os.environ == variables
+    import threadpoolctl
     from tests.problems import planted
     problem, cpus = planted(0, (2000,))[0], os.sched_getaffinity(0)
 

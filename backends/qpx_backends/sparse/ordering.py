@@ -31,7 +31,7 @@ class Graph(NamedTuple):
         return np.diff(self.start) > max(16, 10 * math.sqrt(self.n))
 
     def is_heavy(self, work: float) -> bool:
-        """Whether a factorisation with that `EliminationTree.work` costs more than an ordering."""
+        """Whether factorisations with that `EliminationTree.work` may repay a dissection."""
         return work > _WORTH_DISSECTING * (len(self.neighbours) + self.n)
 
     def among(self, kept: Any) -> "Graph":
@@ -54,7 +54,8 @@ class Graph(NamedTuple):
 def minimum_degree(graph: Graph, *, compiled: bool) -> Integers:
     """By approximate degrees in C, or else by SuperLU's exact ones.
 
-    They fill in alike, but exact degrees take from twice to a hundred times as long.
+    They fill in alike, but exact degrees take a few times as long, and far longer on
+    graphs that fill in heavily.
     """
     return _ordered(graph, _approximate_degrees if compiled and library() else _exact_degrees)
 
