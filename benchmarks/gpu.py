@@ -262,11 +262,11 @@ def stand_in(stack):
     return present
 
 
-def main():
+def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, help="members of the smaller problems' batches")
     parser.add_argument("--dtypes", nargs="+", choices=ACCURACY)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave memory for the others
     warnings.filterwarnings("error", "qpx is using its slower array path")
 

@@ -22,6 +22,8 @@ Structure = tuple[Any, ...]  # of a record, in plain constants
 
 # In older releases Dynamo cannot flatten our records. There a call breaks the graph.
 _FOLLOWS_RECORDS = torch.__version__ >= (2, 13)
+# Inductor's own CUDA graphs allow no tensor to outlive their first call, as our constants do.
+_TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if _FOLLOWS_RECORDS else {}
 
 _registered: dict[str, Any] = {}
 _names: dict[int, str] = {}
@@ -136,7 +138,7 @@ def _name_of(*call: Any) -> str:
 
 
 @torch.library.custom_op(
-    "qpx::run", mutates_args=(), schema="(str name, Tensor[] arrays) -> Tensor[]"
+    "qpx::run", mutates_args=(), schema="(str name, Tensor[] arrays) -> Tensor[]", **_TAGS
 )
 def _run(name: str, arrays: list[torch.Tensor]) -> list[torch.Tensor]:
     backend, program, empty, rank, mode = _look_up(name)

@@ -14,6 +14,8 @@ from benchmarks.gpu import chain
 from qpx import solve
 from qpx_backends import registry
 from qpx_backends.fused.cuda import backend, choice, driver
+from qpx_backends.fused.cuda.plan import Launch as KernelLaunch
+from qpx_backends.fused.cuda.plan import Plan
 from qpx_backends.jax import cuda_handler, ffi
 from qpx_backends.tree import leaves, tree_map
 from tests import processes
@@ -279,6 +281,15 @@ def test_one_sparse_kernel_serves_every_pattern(cupy, watch):
 
 
 # The compiler
+
+
+def test_a_plan_that_needs_less_shared_memory_takes_none_from_another(watch):
+    source = 'extern "C" __global__ void qpx_idle(long long unused) {}'
+    for kib in (96, 50, 96):
+        plan = Plan("block", (KernelLaunch(source, "qpx_idle", 1, 32, kib * 1024, b""),), 0)
+        with watch() as log:
+            backend.launch_all(plan, driver.Stream(0, 0), [0])
+        assert log.launches == on(0, 0, "qpx_idle")
 
 
 @pytest.mark.slow

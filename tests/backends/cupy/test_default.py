@@ -165,12 +165,13 @@ class Reversing(ProjectedGradient):
 
 
 def test_a_callers_method_that_no_kernel_can_hold_still_runs(cupy):
+    q = [[-1, 4], [-3, 0]]
     with pytest.warns(RuntimeWarning, match="slower array path.*xp.flip"):
-        solution = qpx.solve(np.eye(2), [-1, 4], lb=-2, ub=2, method=Reversing(), backend="cupy")
-    np.testing.assert_allclose(solution.x.get(), [1, -2], atol=1e-6)
+        solution = qpx.solve(np.eye(2), q, lb=-2, ub=2, method=Reversing(1.0), backend="cupy")
+    np.testing.assert_allclose(solution.x.get(), [[1, -2], [2, 0]])
 
 
-def test_what_is_not_for_a_kernel_takes_the_array_path_in_silence(cupy, watch, capsys):
+def test_what_is_not_for_a_kernel_takes_the_array_path_in_silence(cupy, watch):
     with watch() as log:
         assert_right(qpx.solve(PROBLEM, backend="cupy", verbose=True))
         assert qpx.solve(np.eye(513), np.ones(513), backend="cupy", sparse=False).solved

@@ -8,14 +8,18 @@ import pytest
 
 from benchmarks import gpu
 from qpx_backends.fused.cuda.plan import FORMS
-from tests import processes
+from tests import cuda_stand_in
 
 pytestmark = pytest.mark.slow
 ROW = r"\| (\w+, [\w ]+) \| ([a-z+]*) ?\|.*\| ok \|"  # a path that passed, and its form
 
 
-def test_every_path_agrees_with_the_cpu(watch):
-    output = processes.run("from benchmarks.gpu import main; main()")
+def test_every_path_agrees_with_the_cpu(capsys, monkeypatch):
+    if reason := cuda_stand_in.obstacle():
+        pytest.skip(reason)
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    gpu.main([])
+    output = capsys.readouterr().out
     dense, sparse = (dict(re.findall(ROW, table)) for table in output.split("sparse chain"))
     libraries = ["CuPy", "JAX", *["torch"] * bool(find_spec("torch"))]
     for forms in (dense, sparse):

@@ -55,7 +55,7 @@ class CudaBackend(EagerBackend):
         return self.xp.full(host.shape, first.item(), dtype=dtype, device=device)
 
     def constant(self, host: Any, like: Native) -> Native:
-        if self.is_traced(like) or (kept := self.kept_for_graph(like.device)) is None:
+        if (kept := self.kept_for_graph(like.device)) is None or self.is_traced(like):
             return super().constant(host, like)
         # The call before the capture has finished, so its copy will do, whatever its stream was.
         copy = next(iter(self.copies_of(host, like).values()), None)
