@@ -158,6 +158,22 @@ class Operations(ABC):
             return compute() if holds else otherwise
         return self.cond(holds, compute, otherwise)
 
+    def unless_empty(self, length: int, change: Callable[[State], State], state: State) -> State:
+        """`change(state)`, or `state` if the length is 0, as that of a `Part` may be."""
+        return change(state) if length else state
+
+    def with_length(self, vector: Array, length: int) -> Array:
+        """The vector as it is. Its length is `length`, unless one of the two is that of a `Part`.
+
+        Then `length` may be 0, which leaves no entry. Or the vector may be empty, in which case
+        this must stand within `unless_empty`.
+        """
+        return vector
+
+    def or_full(self, vector: Any, length: int, value: float) -> list[Array]:
+        """Pieces for `join`: the vector, or `length` times `value` if it is an absent `Part`."""
+        return [self.xp.broadcast_to(vector, (*vector.shape[:-1], length))]  # a kernel checks this
+
     def overdue(self, seconds: float) -> Any:
         """Whether the call has run for longer than that, where there is a clock."""
         raise ValueError("time_limit needs a clock, and this path has none. Use max_iter.")

@@ -53,6 +53,30 @@ class TimeLimit(NamedTuple):
     later: tuple[float | None, ...] = ()  # in place of a later one; None keeps that output
 
 
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An input that the general kernel of a program may be given or not.
+
+    One that is absent has the length 0 on every axis, or is the number 0 if it has no axis. So the
+    stages must be right for such lengths, though `if length:` takes them to be present.
+    """
+
+    given: Any  # one of the inputs' arrays, or None
+    rank: int  # without the batch axes
+    often_shared: bool = False  # if a batch shares it, work on it is not repeated
+
+    @property
+    def shape(self) -> Shape:
+        return (0,) * self.rank if self.given is None else self.given.shape
+
+
+def if_any(length: Any, some: Any, none: Any) -> Any:
+    """One of two lengths: `some if length else none`, also for the length of a `Part`."""
+    if hasattr(length, "choose_by_emptiness"):
+        return length.choose_by_emptiness(some, none)
+    return some if length else none
+
+
 class Program(Protocol):
     """A hashable recipe. Equal programs share their compiled code.
 
@@ -83,6 +107,13 @@ class Program(Protocol):
 
     def layout(self, inputs: Any) -> Any:
         """The outputs' record, with an `Output` in place of each array."""
+
+    def general(self, inputs: Any) -> Any:
+        """The inputs of one member as a record of `Part`s, which is the same whichever are given.
+
+        One kernel then serves them all. None if the program has no such form.
+        """
+        return None
 
 
 class KnownBatch(NamedTuple):

@@ -28,7 +28,10 @@ def factor(qp: QP, shift: Array, weights: Array, margin: Array | float | None = 
     A `margin` is a proportional regularisation: that fraction of the matrix's own diagonal joins
     the shift. A few times eps keeps the rounding of large weights from making it indefinite.
     """
-    inverse, exists = qp.hessian.factor(shift, *qp.rows.with_parts(weights), margin)
+    grams, diagonal = qp.rows.with_parts(weights)
+    if diagonal is not None:
+        diagonal = qp.backend.join(qp.backend.or_full(diagonal, qp.n, 0.0))
+    inverse, exists = qp.hessian.factor(shift, grams, diagonal, margin)
     return Factor(inverse, weights, exists)
 
 

@@ -7,7 +7,7 @@ compiler that fuses a product with a sum changes nothing.
 """
 
 import math
-from functools import reduce
+from functools import partial
 from typing import NamedTuple
 
 from qpx.algebra.matrix import Matrix
@@ -52,10 +52,17 @@ def _add(a: Wide, b: Wide) -> Wide:
 def dual_residual(qp: QP, point: Point) -> Array:
     """Px + q + C'w."""
     pairs, z_box = qp.rows.with_parts(point.w)
-    terms = [product(qp, block.transposed(), part) for block, part in pairs]
-    if z_box is not None:
-        terms.append(Wide(z_box, qp.each(0.0)[..., None]))
-    total = reduce(_add, terms, product(qp, qp.hessian, point.x))
+    total = product(qp, qp.hessian, point.x)
+
+    def plus_block(block: Matrix, w: Array, total: Wide) -> Wide:
+        return _add(total, product(qp, block.transposed(), w))
+
+    def plus_bounds(total: Wide, z_box: Array) -> Wide:
+        return _add(total, Wide(z_box, qp.each(0.0)[..., None]))
+
+    for block, part in pairs:
+        total = qp.backend.unless_empty(block.size[0], partial(plus_block, block, part), total)
+    total = qp.rows.if_bounds(plus_bounds, total, qp.n, z_box)
     return (total.head + qp.q) + total.tail
 
 
@@ -63,5 +70,6 @@ def row_values(qp: QP, x: Array) -> Wide:
     """Cx."""
     parts = [product(qp, block, x) for block in qp.rows.blocks]
     if qp.rows.bounds:
+        x = qp.backend.with_length(x, qp.rows.bounds)
         parts.append(Wide(x, qp.backend.full(x, 0.0)))
     return Wide(*(qp.backend.join(halves) for halves in zip(*parts, strict=True)))

@@ -111,9 +111,14 @@ def onto_bounds(qp: QP, point: Point) -> Point:
     """Put each variable within its bounds, and exactly on one that has a multiplier."""
     if not qp.rows.bounds:
         return point
-    xp, (lb, ub, z_box) = qp.xp, (part[..., -qp.n :] for part in (qp.lower, qp.upper, point.w))
-    x = xp.where((point.x < lb) | ((z_box < 0) & (lb > -math.inf)), lb, point.x)
-    return Point(xp.where((x > ub) | ((z_box > 0) & (ub < math.inf)), ub, x), point.w)
+
+    def moved(x: Array, lb: Array, ub: Array, z_box: Array) -> Array:
+        x = qp.xp.where((x < lb) | ((z_box < 0) & (lb > -math.inf)), lb, x)
+        return qp.xp.where((x > ub) | ((z_box > 0) & (ub < math.inf)), ub, x)
+
+    first = qp.rows.count - qp.rows.bounds
+    parts = (part[..., first:] for part in (qp.lower, qp.upper, point.w))
+    return Point(qp.rows.if_bounds(moved, point.x, qp.n, *parts), point.w)
 
 
 def assemble(
@@ -151,18 +156,16 @@ def from_data(backend: Operations, data: Data) -> QP:
 def from_guess(qp: QP, guess: Guess) -> Point:
     """Stack the caller's multipliers. Missing and non-finite entries become 0."""
     xp = qp.xp
-    x, w = guess.x, _stack(qp.rows, guess[1:], 0.0, qp.q)
+    x, w = qp.backend.with_length(guess.x, qp.n), _stack(qp.rows, guess[1:], 0.0, qp.q)
     return Point(xp.where(xp.isfinite(x), x, 0.0), xp.where(xp.isfinite(w), w, 0.0))
 
 
 def _stack(rows: Rows, parts: tuple[Array | None, ...], absent: float, q: Array) -> Array:
     backend, shared = rows.backend, (1,) * (q.ndim - 1)
-    return backend.join(
-        [
-            backend.full(q, absent, (*shared, size))
-            if part is None
-            else backend.xp.broadcast_to(part, (*part.shape[:-1], size))  # a kernel checks this
-            for part, size in zip(parts, rows.sizes, strict=True)
-            if size
-        ]
-    )
+    pieces = []
+    for part, size in zip(parts, rows.sizes, strict=True):
+        if size and part is None:
+            pieces.append(backend.full(q, absent, (*shared, size)))
+        elif size:
+            pieces += backend.or_full(part, size, absent)
+    return backend.join(pieces)

@@ -1,17 +1,19 @@
 """The constraint matrix C = [A; G; I], as an operator.
 
 The blocks stay apart, so a shared one stays shared and bounds never become dense rows.
+In a general kernel all three are there, and any of them may turn out to have no rows.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.algebra.matrix import Matrix, as_matrix
 from qpx.inputs.data import Data
 from qpx_backends import Array
 from qpx_backends.base import Operations
+from qpx_backends.program import if_any
 
 
 class Rows(NamedTuple):
@@ -50,7 +52,21 @@ class Rows(NamedTuple):
     def by_row(self, of_matrix: Callable[[Matrix], Array], of_bounds: Array) -> Array:
         """Join `of_matrix(A)`, `of_matrix(G)` and `of_bounds`, for the blocks that exist."""
         parts = [of_matrix(block) for block in self.blocks]
-        return self.backend.join([*parts, of_bounds] if self.bounds else parts)
+        return self.joined(parts, of_bounds)
+
+    def joined(self, of_blocks: list[Array], of_bounds: Array) -> Array:
+        """A vector over the rows. `of_bounds`, over the variables, counts if there are bounds."""
+        if not self.bounds:
+            return self.backend.join(of_blocks)
+        return self.backend.join([*of_blocks, self.backend.with_length(of_bounds, self.bounds)])
+
+    def if_bounds(self, change: Callable[..., Any], state: Any, n: int, *parts: Any) -> Any:
+        """`change(state, *parts)` if the `n` variables have bounds, whose entries the parts are."""
+
+        def changed(state: Any) -> Any:
+            return change(state, *(self.backend.with_length(part, n) for part in parts))
+
+        return self.backend.unless_empty(self.bounds, changed, state)
 
     def with_parts(self, vector: Array) -> tuple[list[tuple[Matrix, Array]], Array | None]:
         """Each of `blocks` with its entries of `vector`, and the entries for the bounds."""
@@ -65,8 +81,15 @@ class Rows(NamedTuple):
     def transposed_times(self, w: Array) -> Array:
         """C'w."""
         pairs, z_box = self.with_parts(w)
-        terms = [block.transposed_times(part) for block, part in reversed(pairs)]
-        return reduce(add, terms if z_box is None else [z_box, *terms])
+        if not pairs:
+            return z_box  # type: ignore[return-value]
+        last, own = pairs.pop()
+        total = last.transposed_times(own)
+        total = self.if_bounds(add, total, total.shape[-1], z_box)
+        for block, part in pairs:
+            plus_block = partial(_plus_product, block, part)
+            total = self.backend.unless_empty(block.size[0], plus_block, total)
+        return total
 
     def map(self, change: Callable[[Matrix], Matrix]) -> "Rows":
         """Apply a function to A and G."""
@@ -97,12 +120,16 @@ class Rows(NamedTuple):
         if found is not None and not self.bounds:
             return found
         column = (index - first)[..., None]
-        unit = xp.astype(backend.arange(self.bounds, like) == column, like.dtype)
+        unit = xp.astype(backend.arange(like.shape[-1], like) == column, like.dtype)
         return unit if found is None else xp.where(column >= 0, unit, found)
+
+
+def _plus_product(block: Matrix, w: Array, total: Array) -> Array:
+    return total + block.transposed_times(w)
 
 
 def rows_of(backend: Operations, data: Data) -> Rows:
     """The caller's blocks. A problem with no constraint gets infinite bounds."""
     p, m, bounds = data.sizes
     A, G = (as_matrix(part, backend) if size else None for part, size in [(data.A, p), (data.G, m)])
-    return Rows(backend, A, G, bounds if p + m else data.q.shape[-1])
+    return Rows(backend, A, G, if_any(p + m, bounds, data.q.shape[-1]))

@@ -7,6 +7,7 @@ The product M' diag(w) M is never formed, since one dense row would fill it. Wha
 """
 
 from collections.abc import Sequence
+from operator import add
 from typing import Any, NamedTuple, Self
 
 from qpx.algebra.matrix import Matrix, as_matrix
@@ -36,14 +37,16 @@ class Augmented(NamedTuple):
         backend, xp, n = self.backend, self.backend.xp, dual.shape[-1]
         m, primal = rows.count - rows.bounds, xp.where(weights > 0, primal, 0.0)
         if rows.bounds:
-            dual = dual + weights[..., m:] * primal[..., m:]
+            dual = rows.if_bounds(add, dual, n, weights[..., m:] * primal[..., m:])
         rhs = backend.join([dual, primal[..., :m]]) if rows.blocks else dual
         both = operations(backend).solve(self.system, self.factor, rhs)
         dx, parts = both[..., :n], []
         if rows.blocks:
             parts.append(xp.where(weights[..., :m] > 0, both[..., n:], 0.0))
         if rows.bounds:
-            parts.append(weights[..., m:] * (dx - primal[..., m:]))
+            parts.append(
+                weights[..., m:] * (backend.with_length(dx, rows.bounds) - primal[..., m:])
+            )
         return dx, backend.join(parts)
 
 
@@ -108,8 +111,8 @@ class SparseMatrix(_Entries, Matrix):
             )
             reciprocals = 1 / xp.maximum(weights, least)
             if margin is not None:
-                floor = _LEAST_PIVOT * margin * xp.max(weights, axis=-1)[..., None]
-                shift = xp.maximum(shift, floor - abs(self.diagonal()))
+                heaviest = xp.maximum(xp.max(weights, axis=-1), 0.0)[..., None]  # of none, -inf
+                shift = xp.maximum(shift, _LEAST_PIVOT * margin * heaviest - abs(self.diagonal()))
         shift = xp.broadcast_to(shift, (*shift.shape[:-1], self.size[0]))
         if margin is None or isinstance(margin, float):
             margin = backend.full(values, margin or 0.0, (*shared, 1))

@@ -43,10 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _backends(given: Namespace) -> int:
     from qpx.cli import diagnostics, precompile
 
+    if given.every_cpu and given.compile is None:
+        raise ValueError("--every-cpu goes with --compile.")
     if given.compile is None:
         print(*diagnostics.describe_backends(), sep="\n", flush=True)
     else:
-        for line in precompile.compile_kernels(given.compile):
+        for line in precompile.compile_kernels(given.compile, every_cpu=given.every_cpu):
             print(report.printable(line), flush=True)
     if not given.check:
         return ALL_SOLVED

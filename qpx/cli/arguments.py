@@ -60,7 +60,12 @@ def parser() -> ArgumentParser:
         nargs="*",
         type=Path,
         metavar="FILE",
-        help="compile kernels now, for the usual problems or for those like the files'",
+        help="compile kernels now, for all default solves or for those like the files'",
+    )
+    backends.add_argument(
+        "--every-cpu",
+        action="store_true",
+        help="with --compile: for every CPU of this architecture, not only for those like this one",
     )
     return top
 

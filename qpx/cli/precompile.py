@@ -1,8 +1,9 @@
-"""`qpx backends --compile`: fill the cache of kernels, so that no first solve has to wait."""
+"""Build the general kernels ahead of time: for `qpx backends --compile`, and for a wheel."""
 
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,45 +11,91 @@ import numpy as np
 
 from qpx.cli.result import read_for_solving
 from qpx.engine.options import Options
-from qpx.engine.plan import ACTIVE_SET_IN_KERNELS_UP_TO
-from qpx.inputs import Sparse
 from qpx.problem import Problem
 from qpx.solving import locate, prepare
-from qpx_backends.fused.cpu import cache
+from qpx_backends import Mode, Program, threads
+from qpx_backends.fused.cpu import cache, compiler, kernels, prebuilt
+from qpx_backends.fused.signature import Recipe, Signature
+from qpx_backends.numpy.backend import NumpyBackend
+from qpx_backends.program import batch_shape
+from qpx_backends.sparse import compiled
+from qpx_backends.tree import leaves, tree_map
 
-# A kernel serves every size, but only one choice of constraints. These are the usual choices.
-_USUAL = ("G h", "G h A b", "G h lb", "G h lb ub", "G h A b lb ub", "A b lb", "A b lb ub", "lb ub")
+Example = tuple[Problem, Options]
 
 
-def compile_kernels(paths: Sequence[Path]) -> Iterator[str]:
-    """For problems like those in the files, or else the usual ones. Yields a line as each ends."""
-    examples = {str(path): [read_for_solving(path, None).problem] for path in paths}
-    examples = examples or {names: _examples(names.split()) for names in _USUAL}
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+def compile_kernels(
+    paths: Sequence[Path] = (), *, every_cpu: bool = False, wheel: Path | None = None
+) -> Iterator[str]:
+    """For problems like those in the files, or else for all. Yields a line as each kind ends.
+
+    They go into the folder `wheel`, or else into the cache.
+    """
+    examples = {str(path): (read_for_solving(path, None).problem, Options()) for path in paths}
+    if wheel is None:
+        cache.require_usable(cache.directory())
+    compiler.require_working()
+    for source in (*kernels.runtime_sources(), compiled.source()):
+        prebuilt.build(source, partial(str, source), [prebuilt.BASELINE], prebuilt.NARROWEST, wheel)
+    with ThreadPoolExecutor(threads.thread_count()) as pool:
         try:
-            jobs = {name: pool.map(_compile, problems) for name, problems in examples.items()}
-            for name, job in jobs.items():
-                list(job)
+            jobs, known = {}, set()
+            for name, example in (examples or _every_kind()).items():
+                own = [job for job in _jobs(example, every_cpu) if job not in known]
+                known.update(own)
+                jobs[name] = [pool.submit(kernels.prebuild, *job, wheel) for job in own]
+            for name, futures in jobs.items():
+                for future in futures:
+                    future.result()
                 yield f"compiled for {name}"
         finally:
             pool.shutdown(cancel_futures=True)  # or Ctrl-C would wait for them all
-    yield f"The kernels are in {cache.directory()}"
+    yield f"The kernels are in {wheel or cache.directory()}"
 
 
-def _examples(names: list[str]) -> list[Problem]:
-    """A small problem, a large one, a batch that shares nothing, and a sparse problem."""
+def _every_kind() -> dict[str, Example]:
+    """Between them they take each kernel of a default solve or derivative, at any size."""
+    plans = {
+        "small dense": Options(),
+        "large dense": Options("interior-point"),
+        "sparse": Options(sparse=True),
+    }
+    batches = {"problems": (), "batches": (2,)}
+    return {
+        f"{plan} {form} in {dtype}": (
+            Problem(np.ones((1, 1), dtype), np.ones((*batches[form], 1), dtype)),
+            plans[plan],
+        )
+        for dtype, plan, form in product(("float64", "float32"), plans, batches)
+    }
 
-    def example(n: int, *batch: int, sparse: bool = False) -> Problem:
-        shapes = {"P": (n, n), "G": (2, n), "h": (2,), "A": (2, n), "b": (2,)}
-        parts = {name: np.ones((*batch, *shapes.get(name, (n,)))) for name in ["P", "q", *names]}
-        return Problem(**parts, sparse=sparse)
 
-    large = example(ACTIVE_SET_IN_KERNELS_UP_TO + 1)
-    return [example(4), large, example(4, 2), example(4, sparse=True)]
+class _Listing(NumpyBackend):
+    """Notes the general kernel that each program would take, and answers with zeros."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.recipes: list[Recipe] = []
+
+    def run(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Any:
+        real, batch = leaves(inputs)[0].dtype, batch_shape(inputs, rank)
+        signature = Signature.of(program, inputs, rank, real.name)
+        assert signature.general is not None
+        self.recipes.append(signature.general.recipe(within=kernels.is_within(signature)))
+        return tree_map(
+            lambda out: np.zeros(batch + out.shape, self.output_dtype(out.kind, real)),
+            program.layout(inputs),
+        )
 
 
-def _compile(problem: Problem) -> None:
-    where = locate(problem, options := Options(sparse=isinstance(problem.P, Sparse)))
-    execution, inputs = prepare(problem, options, where)
-    backend: Any = where.backend
-    backend.compile(execution.program, inputs, inputs.data.rank)
+def _jobs(example: Example, every_cpu: bool) -> Iterator[tuple[Recipe, int, int, Any]]:
+    """Each stage of a solve and of its derivative, with a width of vectors and its targets."""
+    listing = _Listing()
+    execution, inputs = prepare(*example, locate(*example)._replace(backend=listing))
+    solution = execution(inputs)
+    with listing.computing(solution.x):
+        execution.push(inputs, solution, tree_map(lambda _: None, inputs))
+    for recipe in listing.recipes:
+        for width, targets in prebuilt.by_width(recipe.within, every_cpu).items():
+            for stage in range(len(recipe.program.stages)):
+                yield recipe, stage, width, tuple(targets)

@@ -66,6 +66,9 @@ class Centring(Program):
 
     stages = (_centre,)
 
+    def general(self, inputs: Start) -> Start:
+        return inputs[0].general(), *inputs[1:]
+
     def layout(self, inputs: Start) -> tuple[Any, ...]:
         x, w = (Output((part.shape[-1],)) for part in inputs[1])
         return Centre._make([x, w, (w, w), (w, w)])

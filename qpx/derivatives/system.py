@@ -94,8 +94,16 @@ def _second(backend: Operations, inputs: _Inputs, earlier: _Result) -> _Result:
     return _Result(backend.join(solution), earlier.slack_ratio, qp.each(False))
 
 
+class _OfConditions(Program):
+    """A program whose first input is the `Conditions`."""
+
+    def general(self, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        conditions, *rest = inputs
+        return conditions._replace(data=conditions.data.general()), *rest
+
+
 @dataclass(frozen=True)
-class _Solve(Program):
+class _Solve(_OfConditions):
     """From (conditions, right-hand side)."""
 
     stages = (_first, _second)
@@ -113,7 +121,7 @@ def _measure(backend: Operations, inputs: tuple[Conditions, Array, Array], _: No
 
 
 @dataclass(frozen=True)
-class _Measure(Program):
+class _Measure(_OfConditions):
     """From (conditions, right-hand side, result)."""
 
     stages = (_measure,)
@@ -131,6 +139,9 @@ class _Classify(Program):
     """From (data with soft rows, solution)."""
 
     stages = (_classify,)
+
+    def general(self, inputs: tuple[Data, Point]) -> tuple[Data, Point]:
+        return inputs[0].general(), inputs[1]
 
     def layout(self, inputs: tuple[Data, Point]) -> tuple[Any, ...]:
         return Activity._make([Output((inputs[1].w.shape[-1],), "bool")] * 3)

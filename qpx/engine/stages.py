@@ -32,7 +32,7 @@ from qpx.optimality.verdict import DistanceBound, Stopping, Verdict, at_origin, 
 from qpx.solution import Solution
 from qpx_backends import Array, Output
 from qpx_backends.base import Operations
-from qpx_backends.program import TimeLimit
+from qpx_backends.program import Part, TimeLimit
 
 _ACTIVE_SET_SINGULAR_UP_TO = 128  # variables; a larger singular P is left to the next stage
 
@@ -65,9 +65,11 @@ class Stage:
         root = None
         if method.curvature == "definite":
             root = inputs.root or inverse_root(qp.hessian)
-        guess = inputs.guess if earlier is None else None
-        start = None if guess is None else from_guess(qp, guess)
-        task = Task(qp, stopping.tolerance, start, root, self._convexity(qp, root, stopping))
+        task = Task(qp, stopping.tolerance, None, root, self._convexity(qp, root, stopping))
+        if earlier is None and (guess := inputs.guess) is not None:
+            length = guess.x.shape[-1]
+            start = backend.unless_empty(length, lambda _: from_guess(qp, guess), qp.origin())
+            task = task._replace(start=start, start_length=length)
         model, state = method.init(task)
 
         # Screen: members that the data or the method's class rules out do not run.
@@ -168,6 +170,14 @@ class SolveProgram:
     @property
     def fusable(self) -> bool:
         return all(stage.method.fusable for stage in self.stages)
+
+    def general(self, inputs: Inputs) -> Inputs | None:
+        """It factors P for itself, even if `Solver` has."""
+        first = self.stages[0]
+        if first.x_bound is not None or not vars(type(first.method)).get("is_general"):
+            return None
+        guess = Guess._make(Part(part, 1) for part in inputs.guess or [None] * 4)
+        return Inputs(inputs.data.general(), inputs.stopping, guess)
 
     def layout(self, inputs: Inputs) -> Attempt:
         data, real, count = inputs.data, Output(), Output(kind="int")

@@ -9,7 +9,8 @@ from qpx.inputs.shapes import warn_if_triangular
 from qpx.inputs.sparse import Sparse, take
 from qpx_backends import Array
 from qpx_backends.placement import Placement
-from qpx_backends.sparse import Compressed, KKTPattern
+from qpx_backends.program import Part, if_any
+from qpx_backends.sparse import Compressed, KKTPattern, Pattern
 from qpx_backends.tree import tree_map
 
 
@@ -41,15 +42,31 @@ class Data(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The lengths of y, z and z_box."""
-        bounds = self.ub if self.lb is None else self.lb
-        limits = self.b, self.h_lower if self.h is None else self.h
-        p, m = (0 if limit is None else limit.shape[-1] for limit in limits)
-        return p, m, 0 if bounds is None else self.q.shape[-1]
+        parts = self.b, self.h, self.h_lower, self.lb, self.ub
+        p, h, h_lower, lb, ub = (0 if part is None else part.shape[-1] for part in parts)
+        return p, if_any(h, h, h_lower), if_any(lb + ub, self.q.shape[-1], 0)
 
     def split(self, vector: Array) -> tuple[Array, Array, Array]:
         """The entries for A, G and the caller's bounds; empty for an absent block."""
         p, m, bounds = self.sizes
         return vector[..., :p], vector[..., p : p + m], vector[..., p + m : p + m + bounds]
+
+    def general(self) -> "Data":
+        """As `Program.general` takes it. Soft rows change the methods, so they remain a choice."""
+
+        def matrix(part: Any) -> Any:
+            if not self.is_sparse:
+                return Part(part, 2, often_shared=True)
+            part = part or Compressed(None, Pattern([], [], (0, self.q.shape[-1])))
+            alone, with_rows = part.kkt_patterns[:1], part.kkt_patterns[-1:]
+            values = Part(part.values, 1, often_shared=True)
+            return Compressed(values, part.pattern, alone + with_rows)
+
+        parts = {name: matrix(getattr(self, name)) for name in "PGA"}
+        vectors = ["h", "b", "lb", "ub", "h_lower"] + ["soft"] * (self.soft is not None)
+        parts |= {name: Part(getattr(self, name), 1) for name in vectors}
+        parts["offset"] = Part(self.offset, 0)
+        return self._replace(**parts)
 
 
 class Guess(NamedTuple):

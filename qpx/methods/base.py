@@ -22,6 +22,7 @@ class Task(NamedTuple):
     start: Point | None  # a warm start: finite, but perhaps wrong, and with w = 0 for a bare x
     root: InverseRoot | None  # P's inverse Cholesky factor, if `curvature` is "definite"
     convexity: Convexity
+    start_length: int = 1  # 0 if a general kernel was given no warm start, so that `start` is void
 
 
 class Rays(NamedTuple):
@@ -58,6 +59,7 @@ class Method(ABC, Generic[Model, State]):
     sparse: ClassVar[bool] = False  # whether it never asks for a dense matrix
     fusable: ClassVar[bool] = True
     starts_cold_again: ClassVar[bool] = False  # by itself, if a warm start fails
+    is_general: ClassVar[bool] = False  # right for empty `Part`s; subclasses do not inherit this
     is_last_resort: ClassVar[bool] = False  # of "auto", so that no other is advised if it stalls
 
     @abstractmethod

@@ -114,7 +114,7 @@ def _first_columns(qp: QP, C: Rows) -> Array:
 
 def _all(qp: QP, of_blocks: Array, of_bounds: Array) -> Array:
     """A bound scales with its variable, so that the last block of C stays the identity."""
-    return qp.backend.join([of_blocks] * bool(qp.rows.blocks) + [of_bounds] * bool(qp.rows.bounds))
+    return qp.rows.joined([of_blocks] * bool(qp.rows.blocks), of_bounds)
 
 
 def _of_uncoupled(qp: QP, columns: Array, alone: Array) -> Array:

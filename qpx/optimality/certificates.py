@@ -10,6 +10,7 @@ from qpx.algebra.qp import QP, largest
 from qpx.optimality.backward_error import ROUNDINGS
 from qpx.optimality.residuals import Tolerance, active_limits, admissible, least_conflicts
 from qpx_backends import Array
+from qpx_backends.program import if_any
 
 _SAFETY = 10.0  # how much larger than the limits, or than q, the terms at a solution may be
 
@@ -32,11 +33,16 @@ def primal_infeasibility(qp: QP, w: Array, tolerance: Tolerance) -> tuple[Array,
     if qp.penalty is not None:
         w = xp.where(qp.penalty < math.inf, 0.0, w)
     w = _unit(qp, admissible(qp._replace(penalty=None), w))
-    if qp.rows.bounds and qp.rows.blocks:  # a bound's multiplier can cancel its column exactly
-        own, blocks = w[..., : qp.rows.count - qp.n], qp.rows._replace(bounds=0)
+    blocks = qp.rows._replace(bounds=0)
+
+    def cancelled(w: Array) -> Array:
+        """A bound's multiplier can cancel its column exactly."""
+        own = w[..., : blocks.count]
         Ctw, sizes = blocks.transposed_times(own), blocks.absolute().transposed_times(abs(own))
         Ctw = xp.where(abs(Ctw) > ROUNDINGS * qp.eps * sizes, Ctw, 0.0)
-        w = _unit(qp, admissible(qp._replace(penalty=None), qp.backend.join([own, -Ctw])))
+        return _unit(qp, admissible(qp._replace(penalty=None), qp.rows.joined([own], -Ctw)))
+
+    w = qp.backend.unless_empty(if_any(blocks.count, qp.rows.bounds, 0), cancelled, w)
     limits = active_limits(qp, w)
     terms = qp.rows.absolute().transposed_times(abs(w))
     left = _largest_share(qp, qp.rows.transposed_times(w), terms)

@@ -104,7 +104,8 @@ def _noise_rows(qp: QP) -> Array:
         signs.append(blocks.transposed_times(reciprocal(xp, norms)))
     if (width := qp.rows.split(qp.upper - qp.lower)[2]) is not None:
         width = xp.where(width > 0, width, math.inf)
-        signs.append(xp.where(width < math.inf, xp.min(width, axis=-1)[..., None] / width, 0.0))
+        narrowness = xp.where(width < math.inf, xp.min(width, axis=-1)[..., None] / width, 0.0)
+        signs.append(qp.backend.join(qp.backend.or_full(narrowness, qp.n, 0.0)))
     size = reduce(lambda first, second: xp.where(first > 0, first, second), signs)
     is_noise = (qp.P_norms <= floor) & ((size == 0) | (size > small))
     return xp.where(is_noise | (qp.P_norms == 0), floor, 0.0)

@@ -21,7 +21,7 @@ def compiles(monkeypatch):
         seen.extend([event] * ("backend_compile" in event))
 
     def start():
-        monkeypatch.setattr("subprocess.run", None)
+        monkeypatch.setattr("subprocess.Popen", None)
         monkeypatch.setattr("qpx_backends.fused.cpu.compiler.load", None)
         seen.clear()
         return seen

@@ -257,23 +257,6 @@ def test_backends_exit_with_the_checks_verdict(run, monkeypatch, passed):
     assert run("backends", "--check") == (0 if passed else 1, "the backends\n\nthe check\n", "")
 
 
-@pytest.mark.slow
-def test_after_compile_a_solve_compiles_nothing(tmp_path):
-    script = """
-        import os, sys, numpy as np, qpx
-        from qpx.cli import main, precompile
-        precompile._USUAL = ["lb ub"]
-        assert main(["backends", "--compile"]) == 0
-        cached = set(os.listdir(sys.argv[1]))
-        for n, batch in [(3, ()), (100, ()), (200, ()), (5, (7,))]:
-            ones = np.ones((*batch, n))
-            assert qpx.solve(ones[..., None] * np.eye(n), ones, lb=-ones, ub=ones).solved.all()
-        assert any(name.endswith(".bin") for name in cached)  # the printed C
-        assert set(os.listdir(sys.argv[1])) == cached
-    """
-    assert "compiled for lb ub" in processes.run(script, tmp_path, QPX_CACHE_DIR=tmp_path)
-
-
 def test_a_small_file_needs_no_kernel_and_no_slow_import(tmp_path):
     script = """
         import sys

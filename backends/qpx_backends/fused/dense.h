@@ -22,7 +22,7 @@ INLINE void gather(long m, long n, slot *out, const slot *from, const slot *inde
   }
 }
 INLINE void pick(long m, slot *out, const slot *from, const slot *index) { gather(m, 1, out, from, index); }
-ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { gather(m, n, out, from, index); }
+ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) { if (m) gather(m, n, out, from, index); }
 
 // A list of rows: its length, and then those for which some lane of `mask` is true.
 #define LIST_ROWS(list, k, m, mask) { \

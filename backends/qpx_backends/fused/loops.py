@@ -158,6 +158,7 @@ class Call(NamedTuple):
     parameters: tuple[Any, ...]  # lengths and tables, or all the arguments of an outlined loop
     operands: tuple[Buffer, ...] = ()
     scratch: Buffer | None = None
+    unless_empty: Length = None  # a length that is often 0, and then leaves it nothing to do
 
 
 class Fused(NamedTuple):

@@ -23,6 +23,7 @@ class Kernel(NamedTuple):
 def kernel_of(recipe: Recipe, stage: int, form: Lowering) -> Kernel:
     """NotSymbolic if the recipe is for any shape, and the program needs fixed sizes."""
     recording = record(recipe, stage)
-    body = fuse(form.lower(recording.top, recording.outputs, set(recipe.shared)))
+    sharing = set(recipe.shared), recipe.often_shared
+    body = fuse(form.lower(recording.top, recording.outputs, *sharing))
     slots, computed = lay_out(body)
     return Kernel(recording, *outline(body), Layout(slots + form.overhang(), computed))

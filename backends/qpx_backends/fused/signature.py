@@ -3,17 +3,18 @@
 import math
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 
-from qpx_backends.program import Output, Program, Setting, Shape, Table
-from qpx_backends.tree import HOLE, map_static, rebuild
+from qpx_backends.program import Output, Part, Program, Setting, Shape, Table
+from qpx_backends.tree import HOLE, leaves, map_static, rebuild
 
-ANY = -1  # in a recipe, a length that is given at run time
+ANY, ANY_OR_ZERO = -1, -2  # in a recipe, lengths that are given at run time
+ABSENT = -1  # among a signature's `sources`
 
 
 class NotSymbolic(TypeError):
@@ -38,7 +39,8 @@ class Recipe:
     shared: frozenset[int]
     precision: str
     within: bool  # whether SIMD runs within one member, and not across members
-    xla_headers: str | None  # their folder, if the kernels are to be XLA's custom calls too
+    is_general: bool  # whether its inputs are the program's `general` ones
+    often_shared: tuple[int, ...]  # the inputs of which the kernel asks whether they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,9 @@ class Signature:
     shared: frozenset[int]  # the inputs that are the same for all members
     precision: str
     single: bool  # whether the batch has one member
+    given: int  # how many arrays the caller has
+    sources: tuple[int, ...]  # where each input is among those, or ABSENT
+    parts: tuple[Part | None, ...] = ()  # in the `general` form, what each input is
 
     @classmethod
     def of(cls, program: Program, inputs: Any, rank: int, precision: str) -> "Signature":
@@ -81,7 +86,8 @@ class Signature:
         single = all(count == 1 for count in counts)
         shared = frozenset(k for k, count in enumerate(counts) if count == 1 and not single)
         given = tuple(shape[rank:] for shape in shapes), tuple(settings), tuple(tables)
-        return _signature(program, record, *given, shared, precision, single)
+        sources = tuple(range(len(shapes)))
+        return _signature(program, record, *given, shared, precision, single, len(shapes), sources)
 
     @cached_property
     def inputs(self) -> Any:
@@ -94,6 +100,25 @@ class Signature:
             return next(settings) if item is Setting else item
 
         return map_static(filled, rebuild(self.record, map(Output, self.shapes)))
+
+    @cached_property
+    def general(self) -> "Signature | None":
+        """The same call in the program's general form, if it has one."""
+        inputs = getattr(self.program, "general", lambda _: None)(self.inputs)
+        if inputs is None:
+            return None
+        own = Signature.of(self.program, inputs, 0, self.precision)
+        parts = [leaf if isinstance(leaf, Part) else None for leaf in leaves(inputs)]
+        position = {id(leaf): k for k, leaf in enumerate(leaves(self.inputs))}
+        given = (leaf.given if isinstance(leaf, Part) else leaf for leaf in leaves(inputs))
+        return replace(
+            own,
+            record=map_static(_with_any_sizes, own.record),
+            single=self.single,
+            given=self.given,
+            sources=tuple(position.get(id(leaf), ABSENT) for leaf in given),
+            parts=tuple(parts),
+        )
 
     @cached_property
     def entries(self) -> int:
@@ -115,14 +140,16 @@ class Signature:
         words.flags.writeable = False
         return words
 
-    def recipe(
-        self, *, any_shape: bool = False, within: bool = False, xla_headers: str | None = None
-    ) -> Recipe:
+    def recipe(self, *, any_shape: bool = False, within: bool = False) -> Recipe:
         """With a table, a kernel is always for any shape, since its sizes change with the table."""
         shapes = self.shapes
-        if any_shape or self.tables:
+        if self.parts:
+            kinds = (ANY_OR_ZERO if part else ANY for part in self.parts)
+            shapes = tuple((kind,) * len(own) for kind, own in zip(kinds, shapes, strict=True))
+        elif any_shape or self.tables:
             shapes = tuple([tuple(map(_any_unless_empty, shape)) for shape in shapes])
-        rest = self.shared, self.precision, within, xla_headers
+        often_shared = tuple(k for k, part in enumerate(self.parts) if part and part.often_shared)
+        rest = self.shared, self.precision, within, bool(self.parts), often_shared
         return _recipe(self.program, self.record, shapes, *rest)
 
     def require_kernel(self, most_entries: int) -> None:
@@ -150,6 +177,12 @@ def first_setting(sizes: int, tables: int) -> int:
 
 def _any_unless_empty(length: int) -> int:
     return ANY if length else 0  # whether a block is there at all decides what is recorded
+
+
+def _with_any_sizes(item: Any) -> Any:
+    if not isinstance(item, TableSymbol):
+        return item
+    return replace(item, sizes=item.sizes._make(ANY_OR_ZERO for _ in item.sizes))
 
 
 _signature = lru_cache(maxsize=128)(Signature)

@@ -1,7 +1,8 @@
 """Lengths that a kernel learns only when it runs: polynomials in the lengths of its inputs.
 
-Each axis of each input starts as a symbol of its own, which stands for 1 or more. Recording finds
-which must be equal, as arrays meet, and the kernel checks all that was assumed before it runs.
+Each axis of each input starts as a symbol of its own, which stands for 1 or more, or for 0 or more
+if the input is a `Part`. Recording finds which must be equal, as arrays meet, and the kernel checks
+all that was assumed before it runs.
 """
 
 import math
@@ -75,8 +76,17 @@ class Size:
         raise NotSymbolic("A kernel for any shape does not know its sizes as Python numbers.")
 
     def __bool__(self) -> bool:
-        self.symbols.require(self - 1)  # an empty input is recorded with the length 0, not a symbol
+        if not may_be_zero(self):  # an empty input is recorded with the length 0, not a symbol
+            self.symbols.require(self - 1)
         return True
+
+    def choose_by_emptiness(self, some: Length, none: Length) -> Length:
+        """`program.if_any`. A choice that is left to the kernel is a symbol of its own."""
+        if not may_be_zero(self):
+            return some if self else none
+        choices = self.symbols.choices
+        name = choices.setdefault(f"{self} ? {some} : {none}", f"choice{len(choices)}")
+        return self.symbols.symbol(name, optional=True)
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, int | Size):
@@ -133,8 +143,12 @@ class Symbols:
     def __init__(self) -> None:
         self.equal: dict[str, Length] = {}
         self.natural: dict[str, Size] = {}  # what must not be negative, by its code
+        self.optional: set[str] = set()  # the symbols that may stand for 0
+        self.choices: dict[str, str] = {}  # the symbol for each formula of `choose_by_emptiness`
 
-    def symbol(self, name: str) -> Length:
+    def symbol(self, name: str, *, optional: bool = False) -> Length:
+        if optional:
+            self.optional.add(name)
         return self.resolve(self.equal[name]) if name in self.equal else Size(self, {(name,): 1})
 
     def polynomial(self, terms: Terms) -> Length:
@@ -158,7 +172,10 @@ class Symbols:
         def solved(name: str) -> Length:
             return self.symbol(name) - terms[name,] * difference
 
-        name = max(free, key=lambda name: (is_natural(solved(name)), len(name), name))
+        def preference(name: str) -> tuple[Any, ...]:
+            return is_natural(solved(name)), name in self.optional, len(name), name
+
+        name = max(free, key=preference)
         self.equal[name] = solved(name)
         return one
 
@@ -184,18 +201,28 @@ def same(one: Any, other: Any) -> bool:
 
 
 def is_natural(length: Length) -> bool:
-    """Whether `length` is sure not to be negative, given that each symbol n is at least 1.
+    """Whether `length` is sure not to be negative, whatever the symbols stand for.
 
-    That holds if no coefficient is negative after substituting n = 1 + k.
+    That holds if no coefficient is negative after substituting n = 1 + k, unless n may be 0.
     """
     if not isinstance(length, Size):
         return length >= 0
     shifted: Counter[tuple[str, ...]] = Counter()
     for names, factor in length.terms.items():
-        for degree in range(len(names) + 1):
-            for chosen in combinations(names, degree):
-                shifted[chosen] += factor
+        optional = [name for name in names if name in length.symbols.optional]
+        others = [name for name in names if name not in optional]
+        for degree in range(len(others) + 1):
+            for chosen in combinations(others, degree):
+                shifted[*optional, *chosen] += factor
     return all(factor >= 0 for factor in shifted.values())
+
+
+def may_be_zero(length: Length) -> bool:
+    """Whether it is 0 when the `Part`s are absent."""
+    length = length.symbols.resolve(length) if isinstance(length, Size) else length
+    if not isinstance(length, Size):
+        return False
+    return not any(map(length.symbols.optional.isdisjoint, length.terms))
 
 
 def evaluate(length: Length, value: Callable[[str], Length]) -> Length:

@@ -1,4 +1,4 @@
-"""A Python function as the handler of an XLA custom call, with no C compiler.
+"""XLA's interface for custom calls with no C compiler, and a Python function as a handler.
 
 The structures are read from the `c_api.h` that JAX ships, since they change between its releases.
 """
@@ -17,13 +17,16 @@ from qpx_backends.private import warn_of_change
 
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)  # arguments -> an error, or null
 _handlers: dict[str, Any] = {}  # XLA may call them for as long as the process lives
-# All that `Frame` takes from the header, without the prefix XLA_FFI_.
-_CONSTANTS = ("API_MAJOR", "API_MINOR", "Extension_Metadata", "Error_Code_INTERNAL")
+# All that `Frame` and xla.c take from the header, without the prefix XLA_FFI_.
+_CONSTANTS = (
+    *("API_MAJOR", "API_MINOR", "Extension_Metadata"),
+    *("Error_Code_INTERNAL", "Error_Code_INVALID_ARGUMENT", "Error_Code_RESOURCE_EXHAUSTED"),
+)
 _FIELDS = {
     "CallFrame": "extension_start api ctx args rets",
     "Args": "size args",
     "Rets": "size rets",
-    "Buffer": "data",
+    "Buffer": "data rank dims",
     "Extension_Base": "type",
     "Metadata_Extension": "metadata",
     "Metadata": "api_version traits",
@@ -48,7 +51,7 @@ def _find(pattern: str, text: str | None = None) -> re.Match[str]:
     raise LookupError(f"nothing matches {pattern}")
 
 
-def _constant(name: str) -> int:
+def constant(name: str) -> int:
     return int(_find(rf"\b{name} (?:= )?(\d+)")[1])
 
 
@@ -66,17 +69,30 @@ def _type(name: str) -> Any:
     return type(name, (ctypes.Structure,), {"_fields_": fields})
 
 
+def size(structure: str) -> int:
+    return ctypes.sizeof(_type(structure))
+
+
+def offset(path: str) -> int:
+    """Of a field such as "CallFrame.args.size", in bytes."""
+    structure, *fields = path.split(".")
+    kind, total = _type(structure), 0
+    for field in fields:
+        kind, total = dict(kind._fields_)[field], total + getattr(kind, field).offset
+    return total
+
+
 @cache
 def is_usable() -> bool:
-    """Whether the header has all that `Frame` needs. If not, this warns."""
+    """Whether the header has all that the handlers need. If not, this warns."""
     try:
         for name in _CONSTANTS:
-            _constant(name)
+            constant(name)
         for name, fields in _FIELDS.items():
             for field in fields.split():
                 getattr(_type(name), field)
     except (OSError, LookupError, AttributeError) as error:
-        warn_of_change("XLA's interface for custom calls", error, "a GPU runs plain XLA")
+        warn_of_change("XLA's interface for custom calls", error, "`jit` runs plain XLA")
         return False
     return True
 
@@ -106,18 +122,18 @@ class Frame:
         """Fill in the metadata if XLA asks for it, or else run. The result is XLA's error."""
         start = self._frame.extension_start
         kind = start and _type("Extension_Base").from_address(start).type
-        if start and kind == _constant("Extension_Metadata"):
+        if start and kind == constant("Extension_Metadata"):
             address = _type("Metadata_Extension").from_address(start).metadata
             metadata = _type("Metadata").from_address(address)
-            metadata.api_version.major_version = _constant("API_MAJOR")
-            metadata.api_version.minor_version = _constant("API_MINOR")
+            metadata.api_version.major_version = constant("API_MAJOR")
+            metadata.api_version.minor_version = constant("API_MINOR")
             metadata.traits = 1  # COMMAND_BUFFER_COMPATIBLE: XLA may capture its launches
             return None
         try:
             function(self)
         except BaseException as error:  # ctypes would drop it, and XLA go on without results
             text = ctypes.create_string_buffer(f"qpx: {error!r}".encode())
-            code = _constant("Error_Code_INTERNAL")
+            code = constant("Error_Code_INTERNAL")
             return self._call("Error_Create", message=ctypes.addressof(text), errc=code)[0]
         return None
 

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,8 +11,8 @@ import jax.numpy as jnp
 from qpx_backends.array import Native
 from qpx_backends.base import Backend
 from qpx_backends.fused.cpu import kernels
-from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.signature import Signature
+from qpx_backends.jax import cpu, ffi
 from qpx_backends.jax.settings import own_settings
 from qpx_backends.memory import entries_within, working_entries
 from qpx_backends.program import Mode, Program, batch_shape
@@ -21,8 +20,6 @@ from qpx_backends.tree import leaves, rebuild
 
 CHUNK_ENTRIES_ON_CPU = 2**20  # of the members that plain XLA solves together, to stay in cache
 _BYTES_IF_UNKNOWN = 2**31  # on a device that is not here, or does not tell
-
-_registered: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -79,27 +76,13 @@ def as_plain_xla(call: Call, chunk_entries: int, *arrays: Native) -> list[Native
     return [flat.reshape(like.shape) for flat, like in zip(filled, shapes, strict=True)]
 
 
-def fuses_on_cpu(call: Call, arrays: Any) -> bool:
-    """Kernels wherever they fit, however small the batch: they compile sooner than plain XLA."""
-    count = math.prod(batch_shape(arrays, call.rank))
-    return kernels.should_fuse(call.signature(arrays), count, call.mode._replace(repeated=True))
-
-
 def on_cpu(call: Call, *arrays: Native) -> list[Native]:
-    """One custom call for each stage, or else plain XLA."""
-    if fuses_on_cpu(call, arrays):
-        try:
-            first, *later = _custom_calls(signature := call.signature(arrays))
-        except CompilerError as error:
-            kernels.warn_or_raise(error, call.mode)
-        else:
-            shapes = call.result_shapes(arrays)
-            results = jax.ffi.ffi_call(first, shapes)(*arrays, signature.parameters)
-            in_place = {len(arrays) + k: k for k in range(len(shapes))}
-            for name in later:
-                stage = jax.ffi.ffi_call(name, shapes, input_output_aliases=in_place)
-                results = stage(*arrays, *results, signature.parameters)
-            return list(results)
+    """Kernels wherever they fit, however small the batch: they compile sooner than plain XLA."""
+    if call.mode.fuse is not False:  # before the signature, which analyses sparse patterns
+        count = math.prod(batch_shape(arrays, call.rank))
+        choice = kernels.choose(call.signature(arrays), count, call.mode, traced=True)
+        if choice and ffi.is_usable():
+            return cpu.launch(choice, call.rank, call.result_shapes(arrays), arrays)
     return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
 
 
@@ -118,15 +101,3 @@ def free_bytes() -> int:
     else:
         free = min(report["bytes_limit"] - report["bytes_in_use"] for report in reports)
     return 2 ** (max(free, 1).bit_length() - 1)
-
-
-def _custom_calls(signature: Signature) -> list[str]:
-    """Register each stage's kernel with XLA, under its file's name."""
-    within, headers = kernels.is_within(signature), jax.ffi.include_dir()
-    libraries = kernels.all_stages(signature.recipe(within=within, xla_headers=headers))
-    names = [f"qpx_{Path(library._name).stem}" for library in libraries]
-    for name, library in zip(names, libraries, strict=True):
-        if name not in _registered:
-            _registered.add(name)
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.qpx_xla), platform="cpu")
-    return names

@@ -21,7 +21,7 @@ from jax.sharding import NamedSharding
 from qpx_backends import lending, registry
 from qpx_backends.array import Native
 from qpx_backends.base import Backend
-from qpx_backends.jax import cuda, host, lowering, sharding
+from qpx_backends.jax import host, lowering, sharding
 from qpx_backends.jax.lowering import Call
 from qpx_backends.program import Mode, Program, Shape
 from qpx_backends.tree import leaves, rebuild, skeleton
@@ -108,6 +108,12 @@ def _lower(on_device: Callable[..., Any], context: Any, *operands: Any, call: Ca
     return mlir.lower_fun(function)(context, *operands)
 
 
+def _on_cuda(call: Call, *arrays: Native) -> list[Native]:
+    from qpx_backends.jax import cuda  # it brings in the generator, which a full cache never needs
+
+    return cuda.on_cuda(call, *arrays)
+
+
 def _local(types: Any) -> list[Any]:
     return [jax.core.ShapedArray(like.shape, like.dtype) for like in types]
 
@@ -119,5 +125,5 @@ _primitive.def_abstract_eval(_result_types)
 batching.primitive_batchers[_primitive] = _add_batch_axis
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_accelerator))
 mlir.register_lowering(_primitive, partial(_lower, lowering.on_cpu), platform="cpu")
-mlir.register_lowering(_primitive, partial(_lower, cuda.on_cuda), platform="cuda")
+mlir.register_lowering(_primitive, partial(_lower, _on_cuda), platform="cuda")
 sharding.require_devices(_primitive)

@@ -239,11 +239,6 @@ class NumpyBackend(EagerBackend):
     def bind(self, program: Program, inputs: Any, rank: int, mode: Mode) -> Launch | None:
         if mode.fuse is False:  # before the signature, which analyses sparse patterns for a kernel
             return None
-        signature = _signature(program, inputs, rank)
-        recipe = kernels.choose(signature, math.prod(batch_shape(inputs, rank)), mode)
-        return launch.launcher(signature, recipe, rank) if recipe and launch.is_usable() else None
-
-    def compile(self, program: Program, inputs: Any, rank: int) -> None:
-        """Build every stage's kernel for inputs like these, whatever their sizes."""
-        signature = _signature(program, inputs, rank)
-        kernels.all_stages(signature.recipe(any_shape=True, within=kernels.is_within(signature)))
+        count = math.prod(batch_shape(inputs, rank))
+        choice = kernels.choose(_signature(program, inputs, rank), count, mode)
+        return launch.launcher(*choice, rank) if choice and launch.is_usable() else None

@@ -5,15 +5,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu import compiler, prebuilt
+
+
+def source() -> str:
+    files = (Path(__file__).with_name(name) for name in ("minimum_degree.c", "tree.c"))
+    return "".join(file.read_text(encoding="utf-8") for file in files)
 
 
 @cache
 def library() -> Any:
-    """minimum_degree.c and tree.c, or None if there is no compiler."""
-    files = (Path(__file__).with_name(name) for name in ("minimum_degree.c", "tree.c"))
+    """The `source`, or None if it is not prebuilt and there is no compiler."""
     try:
-        loaded = compiler.load("".join(file.read_text(encoding="utf-8") for file in files))
+        loaded = prebuilt.load(source())
     except compiler.CompilerError:
         return None
     loaded.minimum_degree.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]

@@ -44,7 +44,8 @@ class Recorded(SparseOperations):
         margin = self.backend.join([margin, margin if same_sign else -margin])
         arrays = diagonal, margin, *[*blocks, blocks[0], blocks[0]][:3]
         shape, scratch = (kkt.sizes.factor,), kkt.sizes.scratch
-        factor = self.backend.call("sparse_factor", kkt, *arrays, shape=shape, scratch=scratch)
+        operands = kkt, *arrays[3].shape, *arrays
+        factor = self.backend.call("sparse_factor", *operands, shape=shape, scratch=scratch)
         return factor, factor[0] > 0
 
     def longest(self, kkt: KKTPattern) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from qpx.algebra.qp import Point, largest, onto_bounds
 from qpx.methods.active_set import warm_start, working_set
@@ -38,6 +39,7 @@ class ActiveSet(Method[Model, State]):
     name = "active-set"
     curvature = "definite"
     takes_soft_rows = True
+    is_general = True
 
     @property
     def steps_between_checks(self) -> None:
@@ -49,7 +51,8 @@ class ActiveSet(Method[Model, State]):
     def init(self, task: Task) -> tuple[Model, State]:
         model, state = start(task)
         if task.start is not None:
-            state = warm_start.adopt(model, state, task.start)
+            adopt = partial(warm_start.adopt, model, start=task.start)
+            state = task.qp.backend.unless_empty(task.start_length, adopt, state)
         entering, found = _most_violated(model, state)
         return model, state._replace(entering=entering, halted=~found)
 

@@ -70,6 +70,7 @@ class InteriorPoint(Method[Model, State]):
     sparse = True
     starts_cold_again = True
     is_last_resort = True
+    is_general = True
 
     def iteration_limit(self, n: int, rows: int) -> int:
         return 200
@@ -77,10 +78,15 @@ class InteriorPoint(Method[Model, State]):
     def init(self, task: Task) -> tuple[Model, State]:
         """A warm start's active rows are tried first. The steps always start cold."""
         qp, scaling = equilibrate(task.qp)
-        sides, start = sides_of(qp), None if task.start is None else scaling.scale(task.start)
+        sides, candidate, rounds = sides_of(qp), polish.from_start(qp, None), qp.each(0)
+        if (start := task.start) is not None:
+            candidate, rounds = qp.backend.unless_empty(
+                task.start_length,
+                lambda _: (polish.from_start(qp, scaling.scale(start)), qp.each(_MORE_ROUNDS)),
+                (candidate, rounds),
+            )
         P_shift = task.convexity.P_shift * (scaling.cost * scaling.columns) * scaling.columns
         iterate, s_size, z_size = starting_point(sides, P_shift)
-        rounds = qp.each(0 if start is None else _MORE_ROUNDS)
         model = Model(sides, scaling, task.tolerance, P_shift, qp.xp.vecdot(iterate.s, iterate.z))
         return model, State(
             iterate=iterate,
@@ -90,7 +96,7 @@ class InteriorPoint(Method[Model, State]):
             progress=no_progress(qp),
             partition=no_partition(sides),
             divergence=no_divergence(qp, qp.backend.join([z_size, s_size])),
-            candidate=polish.from_start(qp, start),
+            candidate=candidate,
             rounds=rounds,
             checks_due=rounds,
             checks_done=qp.each(0),

@@ -2,12 +2,14 @@
 
 import errno
 import os
+import re
 import shutil
 import sys
 from types import SimpleNamespace
 
 import pytest
 
+from qpx.cli import main
 from qpx_backends.fused.cpu import cache, compiler
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
@@ -61,10 +63,79 @@ def test_on_windows_the_cache_is_in_the_profile_and_is_trusted_only_there(tmp_pa
     monkeypatch.delattr(os, "geteuid", raising=False)
     monkeypatch.delenv("USERPROFILE", raising=False)
     monkeypatch.setenv("LOCALAPPDATA", str(tmp_path / "local"))
-    assert cache.cached("key", lambda: b"outside") == b"outside"
+    with pytest.warns(RuntimeWarning, match="outside your profile"):
+        assert cache.cached("key", lambda: b"outside") == b"outside"
     monkeypatch.delenv("QPX_CACHE_DIR")
     assert [cache.cached("key", text.encode) for text in "ab"] == [b"a", b"a"]
     assert [file.parent for file in tmp_path.rglob("*.bin")] == [tmp_path / "local" / "qpx"]
+
+
+def others_can_write(folder, monkeypatch):
+    folder.mkdir()
+    folder.chmod(0o775)
+
+
+def another_owns(folder, monkeypatch):
+    folder.mkdir(mode=0o700)
+    if os.geteuid() == 0:
+        os.chown(folder, 12345, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: 12345)
+
+
+def noexec(folder, monkeypatch):
+    monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_flag=os.ST_NOEXEC))
+
+
+def a_file(folder, monkeypatch):
+    folder.write_text("a file where the folder should be")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the flags of mounts are Linux's")
+@pytest.mark.parametrize(
+    ("spoil", "said"),
+    [
+        (others_can_write, "other users can write to it.*chmod go-w"),
+        (another_owns, "another user owns it.*QPX_CACHE_DIR"),
+        (noexec, "mounted noexec.*QPX_CACHE_DIR"),
+        (a_file, "cannot be written.*QPX_CACHE_DIR"),
+    ],
+)
+def test_a_refused_folder_is_named_once_with_the_remedy(spoil, said, entry, monkeypatch, capsys):
+    spoil(entry.parent, monkeypatch)
+    with pytest.warns(RuntimeWarning, match=said) as caught:
+        for number in (1, 2):
+            assert compiler.load(f"int answer(void) {{ return {number}; }}").answer() == number
+    assert len(caught) == 1 and str(entry.parent) in str(caught[0].message)
+    assert spoil is noexec or not list(entry.parent.glob("*"))
+    assert main(["backends", "--compile"]) == 2
+    printed = capsys.readouterr()
+    assert re.search(said, printed.err) and not printed.out
+
+
+def test_the_entries_longest_unused_make_room_and_other_files_stay(entry, monkeypatch):
+    monkeypatch.setenv("QPX_CACHE_MB", "1")
+    entries, quarter = [cache.entry_for(k, ".bin") for k in range(5)], bytes(2**18 - 32)
+    for k, each in enumerate(entries[:4]):
+        cache.save(quarter, each)
+        os.utime(each, (k, k))
+    (notes := entry.with_name("notes.bin")).write_bytes(bytes(2**21))
+    os.utime(notes, (0, 0))
+    assert all(each.exists() for each in entries[:4])  # exactly the limit
+    assert cache.read(entries[0]) == quarter
+    cache.save(b"one more", entries[4])
+    assert set(entry.parent.iterdir()) == {*entries, notes} - {entries[1]}
+    monkeypatch.setenv("QPX_CACHE_MB", "1G")
+    with pytest.raises(ValueError, match="QPX_CACHE_MB"):
+        cache.save(b"", entry)
+
+
+@posix
+def test_a_library_on_a_network_is_loaded_from_a_copy(entry, monkeypatch):
+    """Another machine may remove the entry."""
+    monkeypatch.setattr(cache, "_is_local", lambda _: False)
+    loaded = compiler.load("int answer(void) { return 42; }")
+    assert loaded.answer() == 42 and not loaded._name.startswith(str(entry.parent))
 
 
 def test_the_cache_may_be_the_current_folder(tmp_path, monkeypatch):

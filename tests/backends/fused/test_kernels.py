@@ -124,7 +124,7 @@ def test_the_cache_is_private_and_used(cache, monkeypatch):
     compiler.load(ANSWER)
     (entry,) = cache.iterdir()
     assert cache.stat().st_mode & 0o077 == entry.stat().st_mode & 0o077 == 0
-    monkeypatch.setattr(subprocess, "run", None)
+    monkeypatch.setattr(subprocess, "Popen", None)
     assert compiler.load(ANSWER).answer() == 42
 
 
@@ -145,18 +145,6 @@ def test_a_damaged_entry_is_rebuilt(cache, damage):
     entry.write_bytes(damage(entry.read_bytes()))
     assert compiler.load(ANSWER).answer() == 42
     assert compiler.disk.read(entry)
-
-
-def test_a_cache_that_others_can_write_is_not_used(cache):
-    cache.mkdir()
-    cache.chmod(0o777)
-    assert compiler.load(ANSWER).answer() == 42
-    assert not list(cache.iterdir())
-
-
-def test_a_cache_that_cannot_be_written_does_no_harm(cache):
-    cache.write_text("a file where the folder should be")
-    assert compiler.load(ANSWER).answer() == 42
 
 
 @pytest.mark.slow

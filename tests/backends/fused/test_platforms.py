@@ -7,7 +7,6 @@ import sys
 from dataclasses import replace
 from itertools import product
 
-import jax
 import numpy as np
 import pytest
 
@@ -15,9 +14,11 @@ import qpx
 from qpx.engine.options import parse
 from qpx.solving import locate, prepare
 from qpx_backends import Mode, registry
+from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.headers import header
 from qpx_backends.fused.render.cpu import cpu_source
 from qpx_backends.fused.signature import Signature
+from qpx_backends.sparse import compiled
 from qpx_backends.tree import tree_map
 from tests.backends.fused.targets import APPLE, TARGETS, ZIG, Machine
 from tests.problems import planted
@@ -95,17 +96,11 @@ def test_kernels_build_for_apple_silicon(tmp_path):
 
 
 def test_what_the_driver_does_not_load_links_for_windows(tmp_path):
-    """The way in from Python, the sparse analysis, and a kernel as XLA's custom call."""
+    """The ways in from Python and from XLA, and the sparse analysis."""
     if not shutil.which(ZIG):
         pytest.skip(f"{ZIG} is not installed")
     windows = TARGETS["windows"]
-    windows = replace(windows, compiler=(*windows.compiler, "-O1", "-I", jax.ffi.include_dir()))
-    program, inputs, _ = prepared("fixed-batch-32", 3)
-    recipe = Signature.of(program, inputs, 1, "float32").recipe(xla_headers=jax.ffi.include_dir())
-    sources = {
-        "qpx_method": header("cpu/call.h") + header("cpu/python.c"),
-        "count_columns": header("../sparse/minimum_degree.c") + header("../sparse/tree.c"),
-        "qpx_xla": cpu_source(recipe, 0, windows.vector_bytes),
-    }
+    windows = replace(windows, compiler=(*windows.compiler, "-O1"))
+    sources = {"qpx_xla_state": kernels.runtime_sources()[1], "count_columns": compiled.source()}
     for k, (export, source) in enumerate(sources.items()):
         assert export.encode() in windows.build(source, tmp_path, f"library{k}").read_bytes()

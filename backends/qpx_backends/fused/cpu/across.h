@@ -17,6 +17,7 @@ ROUTINE void load_real(const Job *job, Tile *tile, int array, long size, slot *t
 
 ROUTINE void store_real(const Job *job, const Tile *tile, int array, long size, const slot *from) {
   real *to[LANES], *first = (real *)job->arrays[array];
+  if (!size) return;
   if (size == 1 && tile->member[LANES - 1] - tile->member[0] == LANES - 1 && !job->members) {
     *(unaligned *)(first + tile->member[0]) = from->r;
     return;

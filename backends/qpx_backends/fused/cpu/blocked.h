@@ -13,7 +13,7 @@ ROUTINE void take(long m, long count, slot *out, const slot *from, const slot *i
 INLINE void pick(long m, slot *out, const slot *from, const slot *index) { *out = from[in_range(m, index->i)]; }
 ROUTINE void pick_row(long m, long n, slot *out, const slot *from, const slot *index) {
   from += in_range(m, index->i) * PADDED(n);
-  VECTORS(v, n) WIDE(out[v]).r = WIDE(from[v]).r;
+  if (m) VECTORS(v, n) WIDE(out[v]).r = WIDE(from[v]).r;
 }
 
 // The three cubic routines add multiples of a band of rows, which stays in cache, to four rows at

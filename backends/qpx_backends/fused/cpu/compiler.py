@@ -9,8 +9,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache, partial
+from contextlib import ExitStack, suppress
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from qpx_backends.fused.headers import header
 from qpx_backends.private import warn_of_change
 
 _WINDOWS = sys.platform == "win32"
+SUFFIX = ".dll" if _WINDOWS else ".so"
+ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _EXTRA = "get one from PyPI with pip install 'qpx-solver[compiler]'."
 REMEDY = (
     "Kernels on Windows need zig's compiler: leave CC unset, and " + _EXTRA.replace("'", '"')
@@ -50,6 +52,21 @@ def find_compiler() -> tuple[str, ...]:
     if not installed:
         raise CompilerError(f"No C compiler was found. {REMEDY}")
     return _first_that_works(tuple(installed))
+
+
+def require_working() -> None:
+    """Raise CompilerError before anything is recorded for a compiler that is of no use."""
+    if failure := _failure(os.environ.get("CC"), os.environ.get("PATH")):
+        raise CompilerError(failure)
+
+
+@cache
+def _failure(*environment: str | None) -> str | None:
+    try:
+        _load(_with_flags(find_compiler(), ()), _PROBE, 1)
+    except CompilerError as error:
+        return str(error)
+    return None
 
 
 def _words(command: str) -> list[str]:
@@ -115,8 +132,6 @@ def build(command: Sequence[str], source: str, library: Path, parts: int = 1) ->
 
     Several `parts` are compiled side by side, each with its number as the macro PART.
     """
-    from concurrent.futures import ThreadPoolExecutor  # slow to import
-
     for_windows, file = library.suffix == ".dll", library.with_suffix(".c")
     command = [*command, *(() if for_windows else ("-fPIC", "-pthread"))]
     file.write_text(source, encoding="utf-8")
@@ -128,10 +143,11 @@ def build(command: Sequence[str], source: str, library: Path, parts: int = 1) ->
     inputs = units[0]
     if len(units) > 1:
         objects = [library.with_suffix(f".{k}.o") for k in range(len(units))]
-        with ThreadPoolExecutor(len(units)) as executor:
-            list(executor.map(partial(_run, [*command, "-c"]), units, objects))
+        _run([*command, "-c"], dict(zip(objects, units, strict=True)))
         inputs = list(map(str, objects))
-    _run([*command, "-shared"], inputs + (_WINDOWS_LIBRARIES if for_windows else ["-lm"]), library)
+    _run(
+        [*command, "-shared"], {library: inputs + (_WINDOWS_LIBRARIES if for_windows else ["-lm"])}
+    )
 
 
 def with_portable_flags(command: Sequence[str]) -> list[str]:
@@ -141,9 +157,8 @@ def with_portable_flags(command: Sequence[str]) -> list[str]:
 
 
 def _with_flags(command: Sequence[str], extra_flags: Sequence[str]) -> list[str]:
-    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     chosen = any(word.startswith("-march=") for word in command)
-    target = ["-march=native"] * (not chosen) + ["-mprefer-vector-width=512"] if on_x86 else []
+    target = ["-march=native"] * (not chosen) + ["-mprefer-vector-width=512"] if ON_X86 else []
     return [*with_portable_flags(command), *target, *extra_flags]
 
 
@@ -153,40 +168,45 @@ def _entry(command: list[str], source: str) -> Path:
     except OSError as error:
         raise CompilerError(f"The C compiler was not found: {error}. {REMEDY}") from None
     identity = (source, command, program.st_size, program.st_mtime_ns, cpu_features(), sys.platform)
-    return disk.entry_for(identity, ".dll" if _WINDOWS else ".so")
+    return disk.entry_for(identity, SUFFIX)
 
 
 def _load(command: list[str], source: str, parts: int) -> ctypes.CDLL:
-    if disk.read(entry := _entry(command, source)):
-        with suppress(OSError):
-            return ctypes.CDLL(str(entry))
+    if loaded := disk.load(entry := _entry(command, source)):
+        return loaded
     cpus = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     try:
         # Windows cannot delete a library that is loaded.
         with tempfile.TemporaryDirectory(prefix="qpx-", ignore_cleanup_errors=True) as scratch:
             build(command, source, built := Path(scratch, entry.name), parts if cpus > 1 else 1)
             disk.save(built.read_bytes(), entry)
-            if disk.read(entry):
-                with suppress(OSError):  # either may be on a file system that forbids execution
-                    return ctypes.CDLL(str(entry))
-            return ctypes.CDLL(str(built))
+            return disk.load(entry) or ctypes.CDLL(str(built))
     except OSError as error:
         message = f"{command[0]} built no library that could be loaded: {error}. {REMEDY}"
         raise CompilerError(message) from None
 
 
-def _run(command: list[str], inputs: list[str], output: Path) -> None:
-    try:
-        done = subprocess.run(
-            [*command, *inputs, "-o", str(output)],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
-    except OSError as error:
-        raise CompilerError(f"The C compiler could not be started: {error}. {REMEDY}") from None
-    if done.returncode or not output.exists():
-        said = done.stderr.strip()[:600]
-        raise CompilerError(f"The C compiler {command[0]} failed: {said!r}. {REMEDY}")
+def _run(command: list[str], jobs: dict[Path, list[str]]) -> None:
+    """Make each output from its inputs, side by side."""
+    with ExitStack() as stack:
+        running = {}
+        for output, inputs in jobs.items():
+            try:
+                process = subprocess.Popen(
+                    [*command, *inputs, "-o", str(output)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.PIPE,
+                    text=True,
+                    errors="replace",
+                    creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+                )
+            except OSError as error:
+                message = f"The C compiler could not be started: {error}. {REMEDY}"
+                raise CompilerError(message) from None
+            running[output] = stack.enter_context(process)
+            stack.callback(process.kill)  # if another fails, or on Ctrl-C
+        for output, process in running.items():
+            said = process.communicate()[1].strip()[:600]
+            if process.returncode or not output.exists():
+                raise CompilerError(f"The C compiler {command[0]} failed: {said!r}. {REMEDY}")

@@ -1,22 +1,22 @@
 """Which kernel a call on the CPU takes, and the compiled library of each stage."""
 
 import ctypes
-import os
 import sys
 import threading
 import warnings
 from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, lru_cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from qpx_backends import threads
 from qpx_backends.fused.cpu import cache as disk
-from qpx_backends.fused.cpu import compiler
+from qpx_backends.fused.cpu import compiler, prebuilt
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cpu.once import once
-from qpx_backends.fused.cpu.source_cache import cached_source
+from qpx_backends.fused.cpu.source_cache import cached_source, identity_of
 from qpx_backends.fused.headers import header
 from qpx_backends.fused.signature import NotSymbolic, Recipe, Signature, lengths
 from qpx_backends.program import Mode
@@ -29,32 +29,37 @@ _LITTLE_PADDING = 1.1  # of rows, to whole cache lines
 MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. A smaller batch does not repay the time to compile.
 SMALLEST_BATCH = 64
+# Input entries of a call under `jit`. A smaller one takes some 100 µs, so that fixed sizes would
+# need a hundred thousand calls to repay the seconds of compiling.
+_WORTH_FIXED_SIZES = 2**15
 _QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
 _PARTS = 3  # of a kernel's source, which compile side by side
 
 _warned = _announced = False
-_broken: dict[tuple[str | None, ...], CompilerError] = {}
 
 
 class Runtime(NamedTuple):
     """What all kernels share."""
 
     pool: ctypes.CDLL
-    bridge: ctypes.CDLL  # from Python
+    bridge: ctypes.CDLL  # from Python and from XLA
 
 
-@cache
+class Choice(NamedTuple):
+    """A kernel, and the call in the form in which it takes it."""
+
+    signature: Signature
+    recipe: Recipe
+
+
+def runtime_sources() -> tuple[str, str]:
+    """The C of the `Runtime`."""
+    return header("cpu/pool.c"), "".join(map(header, ("cpu/call.h", "cpu/python.c", "cpu/xla.c")))
+
+
+@once
 def runtime() -> Runtime:
-    """It also shows whether the compiler works, before anything is recorded for it."""
-    chosen = os.environ.get("CC"), os.environ.get("PATH")
-    if chosen in _broken:
-        raise CompilerError(*_broken[chosen].args)
-    try:
-        texts = header("cpu/pool.c"), header("cpu/call.h") + header("cpu/python.c")
-        loaded = Runtime(*map(compiler.load, texts))
-    except CompilerError as error:
-        _broken[chosen] = error
-        raise
+    loaded = Runtime(*map(prebuilt.load, runtime_sources()))
     threads.attach(loaded.pool)
     return loaded
 
@@ -84,22 +89,48 @@ def _notice_if_slow() -> Iterator[None]:
         timer.cancel()
 
 
+def generate(recipe: Recipe, stage: int, vector_bytes: int) -> str:
+    """One stage's C."""
+    from qpx_backends.fused.render.cpu import cpu_source  # a warm cache needs no generator
+
+    return cpu_source(recipe, stage, vector_bytes)
+
+
+@lru_cache(maxsize=8)
+def _source(recipe: Recipe, stage: int) -> str:
+    compiler.require_working()
+    arguments = recipe, stage, compiler.vector_bytes(within=recipe.within)
+    return cached_source(arguments, partial(generate, *arguments))
+
+
+@once
+def _prebuilt(recipe: Recipe, stage: int) -> ctypes.CDLL | None:
+    if not recipe.is_general or (own := identity_of((recipe, stage))) is None:
+        return None
+    return prebuilt.find(own, prebuilt.supported(), compiler.vector_bytes(within=recipe.within))
+
+
+def prebuild(recipe: Recipe, stage: int, width: int, targets: Any, wheel: Path | None) -> None:
+    """`prebuilt.build` for one stage of a general kernel."""
+    if (own := identity_of((recipe, stage))) is None:
+        raise RuntimeError("qpx's source files cannot be read, or are dated later than now.")
+    prebuilt.build(own, partial(generate, recipe, stage, width), targets, width, wheel)
+
+
 @once
 def library(recipe: Recipe, stage: int) -> ctypes.CDLL:
     """One stage's kernel."""
-    arguments = recipe, stage, compiler.vector_bytes(within=recipe.within)
-
-    def generate() -> str:
-        from qpx_backends.fused.render.cpu import cpu_source  # a warm cache needs no generator
-
-        return cpu_source(*arguments)
-
     with _notice_if_slow():
-        pool, flags = runtime().pool, ["-I", recipe.xla_headers] if recipe.xla_headers else []
-        loaded = compiler.load(cached_source(arguments, generate), flags, _PARTS)
+        loaded = _prebuilt(recipe, stage) or compiler.load(_source(recipe, stage), (), _PARTS)
+        pool = runtime().pool
     for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
     return loaded
+
+
+def identity(recipe: Recipe) -> Any:
+    """What stands for the kernels of a recipe in any process."""
+    return identity_of(recipe) or [_source(recipe, k) for k in range(len(recipe.program.stages))]
 
 
 @cache
@@ -107,7 +138,6 @@ def all_stages(recipe: Recipe) -> list[ctypes.CDLL]:
     """The kernels of all stages, compiled side by side."""
     from concurrent.futures import ThreadPoolExecutor  # slow to import
 
-    runtime()
     with ThreadPoolExecutor() as executor:
         return list(executor.map(partial(library, recipe), range(len(recipe.program.stages))))
 
@@ -139,38 +169,64 @@ def should_fuse(signature: Signature, count: int, mode: Mode) -> bool:
     return mode.fuse and count > 0
 
 
-def choose(signature: Signature, count: int, mode: Mode) -> Recipe | None:
-    """The kernel for a call from NumPy, with its first stage compiled; None for the array path."""
+def choose(signature: Signature, count: int, mode: Mode, *, traced: bool = False) -> Choice | None:
+    """The kernel for a call, or None for the array path.
+
+    Its first stage is compiled, or if the call is `traced`, only sure to compile.
+    """
     if not should_fuse(signature, count, mode):
         return None
-    within, fixed_sizes = is_within(signature), mode.fuse or mode.repeated
-    try:
-        recipe = signature.recipe(any_shape=not fixed_sizes, within=within)
-        if not _accepts(recipe, signature):
-            if signature.tables and mode.fuse:
-                raise ValueError("fuse=True: this method needs fixed sizes. Leave fuse at None.")
-            if signature.tables or count < SMALLEST_BATCH:
-                return None
-            library(recipe := signature.recipe(within=within), 0)
-        if mode.repeated:  # a control loop must not stall when it first needs a later stage
-            all_stages(recipe)
-    except CompilerError as error:
-        warn_or_raise(error, mode)
-        return None
-    return recipe
+    within, general = is_within(signature), signature.general
+    is_large = general is None or count * signature.entries >= _WORTH_FIXED_SIZES
+    fixed_sizes = not signature.tables and (mode.fuse or mode.repeated or (traced and is_large))
+    choices = [Choice(general, general.recipe(within=within))] if general else []
+    if fixed_sizes or not general:
+        own = Choice(signature, signature.recipe(any_shape=not fixed_sizes, within=within))
+        choices = [own] if mode.fuse else [own, *choices]  # a prebuilt one needs no compiler
+    for choice in choices:
+        try:
+            return _ready(choice, count, mode, traced)
+        except CompilerError as error:
+            failure = error
+    warn_or_raise(failure, mode)
+    return None
+
+
+def _ready(choice: Choice, count: int, mode: Mode, traced: bool) -> Choice | None:
+    """The choice or, for a program that needs fixed sizes, what takes its place."""
+    signature, recipe = choice
+    if traced:
+        if not _prebuilt(recipe, 0):
+            with _notice_if_slow():
+                _source(recipe, 0)
+        runtime()
+    elif not _accepts(recipe, signature):
+        if signature.tables and mode.fuse:
+            failure = _first_stage(recipe)
+            cause = failure if isinstance(failure, NotSymbolic) else None
+            raise ValueError(
+                "fuse=True: a sparse problem needs a kernel for any shape, and this method has "
+                f"none. {cause or 'It assumes other sizes'}. Leave fuse at None."
+            ) from cause
+        if signature.tables or count < SMALLEST_BATCH:
+            return None
+        library(recipe := signature.recipe(within=recipe.within), 0)
+    if mode.repeated or (traced and mode.fuse):  # a control loop must not stall on a later stage
+        all_stages(recipe)
+    return Choice(signature, recipe)
 
 
 @cache
-def _first_stage(recipe: Recipe) -> ctypes.CDLL | None:
+def _first_stage(recipe: Recipe) -> ctypes.CDLL | NotSymbolic:
     try:
         return library(recipe, 0)
-    except NotSymbolic:
-        return None
+    except NotSymbolic as error:
+        return error
 
 
 def _accepts(recipe: Recipe, signature: Signature) -> bool:
     """Whether the recipe has a kernel, and all that its recording assumed holds for these sizes."""
-    if (first := _first_stage(recipe)) is None:
+    if isinstance(first := _first_stage(recipe), NotSymbolic):
         return False
     sizes = array("i", lengths(signature.shapes, signature.tables)).tobytes()
     return bool(first.qpx_shapes(sizes, None))

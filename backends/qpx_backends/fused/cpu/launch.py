@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from qpx_backends.tree import leaves
 _WORK_PER_CALL = 2**29
 _FINISHED, _OUT_OF_MEMORY = 0, -1  # otherwise a kernel has left some members pending
 _STATIC, _RESULT = -1, -2
-_FINISH, _FIRST_STAGE = 10, 12  # where they are in a plan
+_FINISH, _FIRST_STAGE = 11, 13  # where they are in a plan
 _MOST_PLANS = 64
 _plans: dict[Any, tuple[Any, ...]] = {}
 
@@ -129,7 +130,7 @@ def launcher(signature: Signature, recipe: Recipe, rank: int) -> Callable[[list[
 
     It takes any batch and, if the recipe does, any sizes. It returns None for other arrays.
     """
-    key = recipe, rank, signature.tables
+    key = recipe, rank, signature.tables, signature.sources, signature.given
     if (planned := _plans.get(key)) is None:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
@@ -141,16 +142,17 @@ def _plan(signature: Signature, recipe: Recipe, rank: int) -> tuple[Any, ...]:
     """A `Plan` of python.c, and the objects that it points to."""
     layout, dtypes = signature.program.layout(signature.inputs), _dtypes(signature.precision)
     inputs, outputs, first = leaves(signature.inputs), leaves(layout), kernels.library(recipe, 0)
-    stages = len(signature.program.stages)
+    stages, ranks = len(signature.program.stages), [len(own.shape) for own in inputs]
+    is_shared = [k in recipe.shared for k in range(len(inputs))]
     words = [
-        *(rank, len(inputs), len(outputs), stages),
+        *(rank, signature.given, len(inputs), len(outputs), stages),
         len(lengths(signature.shapes, signature.tables)),
         1 + sum(len(output.shape) for output in outputs),
         *(dtypes["real"].itemsize, kernels.most_entries(signature), _WORK_PER_CALL),
         *(id(dtypes["real"]), 0),
         *map(kernels.address, (first.qpx_shapes, first.qpx_run)),
         *[0] * (stages - 1),
-        *(word for k, own in enumerate(inputs) for word in (len(own.shape), k in recipe.shared)),
+        *chain(*zip(ranks, is_shared, signature.sources, strict=True)),
         *(word for own in outputs for word in (len(own.shape), id(dtypes[own.kind]))),
         *_parts(layout),
     ]

@@ -31,13 +31,15 @@ struct {
 #define py qpx_python
 
 typedef int (*Stage)(const Call *, int64_t first, int64_t last);
-typedef struct { int64_t rank, is_shared; } Input;
+typedef struct { int64_t rank, is_shared, source; } Input;  // `source` is its place in the list
+enum { ABSENT = -1 };
+static const double absent_input;
 typedef struct { int64_t rank; Object *dtype; } Output;
 typedef struct { Object *object; int64_t items; } Part;  // of the results' record
 enum { STATIC = -1, RESULT = -2 };                       // for `items`, if it is not a tuple
 
 typedef struct {
-  int64_t rank, inputs, outputs, stages, sizes, lengths, itemsize, most_entries, most_work;
+  int64_t rank, given, inputs, outputs, stages, sizes, lengths, itemsize, most_entries, most_work;
   Object *dtype, *finish;
   int (*shapes)(const int32_t *sizes, int64_t *lengths);
   Stage stage[];  // null until it is compiled; the Inputs, the Outputs and the Parts follow
@@ -116,12 +118,18 @@ Object *qpx_launch(Object *self, Object *list) {
 
   intptr_t given = py.list_size(list);
   if (given < 0) return 0;
-  if (given != plan->inputs) goto decline;
+  if (given != plan->given) goto decline;
   memcpy(sizes, parameters, plan->sizes * sizeof *sizes);
   geometry[0] = rank;
   for (int axis = 0; axis < rank; axis++) batch[axis] = 1;
   for (int64_t k = 0; k < plan->inputs; k++) {
-    Object *object = py.list_item(list, k);
+    if (input[k].source == ABSENT) {
+      py.keep(objects[held++] = py.none);
+      arrays[k] = (char *)&absent_input, size += input[k].rank;
+      for (int axis = 0; axis < rank; axis++) batch[rank * (1 + k) + axis] = 0;
+      continue;
+    }
+    Object *object = py.list_item(list, input[k].source);
     if (((Object **)fields(object))[-1] != py.ndarray) goto decline;
     const Array *array = fields(object);
     if (array->rank != rank + input[k].rank) goto decline;
@@ -130,7 +138,7 @@ Object *qpx_launch(Object *self, Object *list) {
     for (int axis = 0; axis < array->rank; axis++) {
       intptr_t n = array->shape[axis];
       if (axis >= rank) {
-        if (n > plan->most_entries) goto decline;
+        if (n > plan->most_entries || !n != !*size) goto decline;  // empty would pass for absent
         own *= *size++ = n;
       } else if (n != 1) {
         if (!n || input[k].is_shared || (batch[axis] != 1 && batch[axis] != n)) goto decline;

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import cache
+from types import FunctionType
 from typing import Any
 
 from qpx_backends.fused.cpu.cache import cached
@@ -30,9 +31,12 @@ def _describe(item: Any) -> Any:
         return item
     if type(item) in (tuple, frozenset):
         return [*map(_describe, item)] if kind is tuple else sorted(item)
-    if kind.__module__.partition(".")[0] not in _OWN_PACKAGES:
+    named = item if kind is FunctionType else kind
+    name = f"{named.__module__}.{named.__qualname__}"
+    if name.partition(".")[0] not in _OWN_PACKAGES or "<" in name:  # a lambda, or a closure
         raise _Uncacheable
-    name = f"{kind.__module__}.{kind.__qualname__}"
+    if kind is FunctionType:
+        return name
     if item is kind or isinstance(item, Enum):
         return name, repr(item)
     if is_dataclass(item):
@@ -58,10 +62,16 @@ def _fingerprint() -> str:
     return digest.hexdigest()
 
 
+def identity_of(key: Any) -> Any:
+    """What stands for `key` and our source in any process. None if nothing can."""
+    try:
+        return _describe(key), _fingerprint()
+    except (_Uncacheable, OSError):
+        return None
+
+
 def cached_source(key: Any, make: Callable[[], str]) -> str:
     """The text that `make` returns, which must depend on `key` and on our source alone."""
-    try:
-        identity = _describe(key), _fingerprint()
-    except (_Uncacheable, OSError):
+    if (identity := identity_of(key)) is None:
         return make()
     return cached(identity, lambda: make().encode()).decode()

@@ -12,6 +12,7 @@ typedef struct {
   const int64_t *members;  // those to run; null for `first`, `first + 1`, ...
   int64_t first, count, share, slots;
   int stopped;
+  uint64_t varying;  // a bit for each input that the members do not share
   int64_t taken __attribute__((aligned(64)));  // how many have been dealt out
 } Job;
 
@@ -20,6 +21,7 @@ typedef struct {
   int64_t next, end;        // what is left of this thread's share
   struct { const char *from, *to; } ahead[INPUTS];  // the next tile's inputs, if they are contiguous
   int unfetched;                                    // how many of those are still to be fetched
+  int64_t begun;  // how many tiles this thread has taken
   int64_t steps;  // of any loop, until the clock is read again
   double asked;   // how long after the start this thread last asked about an interrupt
 } Tile;
@@ -38,7 +40,7 @@ ROUTINE int take_tile(Job *job, Tile *tile) {
     int64_t k = CLAMPED(tile->next + l, job->count);
     tile->member[l] = job->members ? job->members[k] : job->first + k;
   }
-  tile->next += MEMBERS, tile->unfetched = 0;
+  tile->next += MEMBERS, tile->unfetched = 0, tile->begun++;
   return 1;
 }
 
@@ -58,6 +60,15 @@ ROUTINE int next_tile(Job *job, Tile *tile) {
   while (take_tile(job, tile));
   return 0;
 }
+
+// Whether work that depends on these inputs alone must be done for this tile. Its results are kept.
+#define IS_STALE(job, tile, inputs) EVERY_MEMBER((tile)->begun == 1 || (job)->varying & (inputs))
+#define KEEP(...)
+#if MEMBERS > 1
+#define EVERY_MEMBER(truth) INT(-(truth))
+#else
+#define EVERY_MEMBER(truth) (truth)
+#endif
 
 INLINE void plan_prefetch(const Job *job, Tile *tile, const real *from, long count) {
   enum { MOST_BYTES = 1 << 17 };  // more would push this tile's work out of the cache
@@ -127,6 +138,8 @@ int qpx_run(const Call *call, int64_t first, int64_t last) {
   job.count = 0;
   for (int64_t k = first; k < last; k++) if (pending[k]) members[job.count++] = k;
 #endif
+  int64_t rank = job.geometry[0];
+  FOR(k, INPUTS) FOR(axis, rank) if (job.geometry[1 + rank * (1 + k) + axis]) job.varying |= 1ULL << k % 64;
   qpx_shapes(call->sizes, lengths);
   job.slots = lengths[0];
   enum { BYTES_WORTH_A_THREAD = 1 << 17 };

@@ -9,7 +9,7 @@ from qpx_backends.fused import loops
 from qpx_backends.fused.loops import Apply, Axis, Buffer, Call, Entry, Expression, Index, Map
 from qpx_backends.fused.lower import schedule
 from qpx_backends.fused.record.graph import Block, Node
-from qpx_backends.fused.sizes import Length, estimate, same
+from qpx_backends.fused.sizes import Length, estimate, may_be_zero, same
 from qpx_backends.program import Shape
 
 FIRST = Index(None)
@@ -42,27 +42,62 @@ class Lowering(ABC):
     """One form of kernel. An instance serves for one stage."""
 
     def lower(
-        self, top: Block, outputs: dict[int, Node], shared: set[int]
+        self,
+        top: Block,
+        outputs: dict[int, Node],
+        shared: set[int],
+        often_shared: Sequence[int] = (),
     ) -> list[loops.Statement]:
         """What `outputs` need: first the work that members share, then the loop over tiles.
 
-        `shared` lists the inputs that are the same for all members. An output is written to the
-        kernel's array at its key.
+        `shared` lists the inputs that are the same for all members, and `often_shared` those that
+        may turn out so at run time. An output is written to the kernel's array at its key.
         """
         self.needed = schedule.reachable(outputs.values())
         self.uniform = schedule.uniform_nodes(top, self.needed, shared) if shared else set()
         self.stored = schedule.stored(top, list(outputs.values()), self.needed, self.uniform)
+        self.joined = schedule.joined_reductions(outputs.values(), self.needed)
         self.buffers: dict[Node, Buffer] = {}
         self.loads: dict[tuple[object, ...], Expression] = {}  # reused, which is quicker
         self.current = top  # the block that is being lowered
         self.in_tiles = False
         self.prologue = self.nodes(node for node in top.nodes if node in self.uniform)
         self.in_tiles = True
-        body = self.nodes(node for node in top.nodes if node not in self.uniform)
+        body, done = self.reusable(top, often_shared)
+        rest = self.nodes(node for node in top.nodes if node not in done)
+        self.keep_between_tiles(body, rest, [self.buffers[node] for node in outputs.values()])
+        body += rest
         for position, node in outputs.items():
             parameters = position, *self.extent(node.shape)
             body.append(Call(None, f"store_{node.dtype}", parameters, (self.buffers[node],)))
         return [*self.prologue, loops.Block("tiles", tuple(body))]
+
+    def reusable(
+        self, top: Block, inputs: Sequence[int]
+    ) -> tuple[list[loops.Statement], set[Node]]:
+        """A branch for the work on each of the inputs and on them all, and the nodes of those.
+
+        Tiles after the first skip a branch if the batch shares its inputs.
+        """
+        branches: list[loops.Statement] = []
+        done = set(self.uniform)
+        for group in [(), *zip(inputs), inputs] if inputs else []:
+            own = schedule.uniform_nodes(top, self.needed, set(group)) - done
+            done |= own
+            if body := self.nodes(node for node in top.nodes if node in own):
+                is_stale = Apply("is_stale", "bool", (sum(1 << k for k in group),))
+                branches.append(loops.Block("branch", (loops.Break(is_stale), *body)))
+        return branches, done
+
+    def keep_between_tiles(
+        self, branches: list[loops.Statement], rest: list[loops.Statement], outputs: list[Buffer]
+    ) -> None:
+        """What is read outside its branch must live through all tiles, so name it before them."""
+        later = set(loops.find(Buffer, *rest, *outputs)) if branches else set()
+        for branch in reversed(branches):
+            own = dict.fromkeys(loops.find(Buffer, branch))
+            self.prologue.append(Call(None, "KEEP", (), tuple(filter(later.__contains__, own))))
+            later.update(own)
 
     # What a form decides
 
@@ -135,10 +170,14 @@ class Lowering(ABC):
 
     def nodes(self, nodes: Iterable[Node]) -> list[loops.Statement]:
         statements: list[loops.Statement] = []
-        for node in nodes:
+        own = dict.fromkeys(nodes)
+        in_place = {part for part, whole in self.joined.items() if part in own and whole in own}
+        for node in own:
             if node.op == "block" and node in self.needed:
                 statements += self.block(node)
-            elif node in self.needed and node in self.stored and node.op != "carry":
+            elif node in in_place or node.op == "carry":
+                continue
+            elif node in self.needed and node in self.stored:
                 buffer = self.allocate(node.shape, node.dtype)
                 statements += self.compute(buffer, node)
                 self.buffers[node] = buffer
@@ -146,7 +185,8 @@ class Lowering(ABC):
 
     def compute(self, buffer: Buffer, node: Node) -> list[loops.Statement]:
         if node.op == "input":
-            return [Call(buffer, f"load_{node.dtype}", (node.detail, *self.extent(node.shape)))]
+            load = Call(buffer, f"load_{node.dtype}", (node.detail, *self.extent(node.shape)))
+            return [load._replace(unless_empty=next(filter(may_be_zero, node.shape), None))]
         if node.op == "call":
             routine, parameters, slots = node.detail
             operands = tuple(self.buffers[arg] for arg in node.args)
@@ -159,7 +199,11 @@ class Lowering(ABC):
         parts: list[loops.Statement] = []
         start = [0] * (node.detail + 1)
         for part in node.args:
-            parts.append(self.map(buffer, part, tuple(start)))
+            if part in self.joined and part not in self.buffers:
+                loop = self.reduce(buffer, part)
+                parts.append(loop._replace(target=loop.target._replace(offset=start[0])))
+            else:
+                parts.append(self.map(buffer, part, tuple(start)))
             start[-1] += part.shape[node.detail]
         return parts
 

@@ -3,9 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from itertools import chain
 
 from qpx_backends.fused.record.graph import Block, Node
-from qpx_backends.fused.sizes import estimate
+from qpx_backends.fused.sizes import estimate, may_be_zero
 
 _ALWAYS_INLINED = ("constant", "iota", "view")
 _FREE = ("abs", "negative", "bitwise_invert", "from_bool")  # cheaper to repeat than to store
@@ -75,6 +76,22 @@ def stored(top: Block, outputs: list[Node], needed: set[Node], uniform: set[Node
 
     visit(top)
     return kept
+
+
+def joined_reductions(outputs: Iterable[Node], needed: set[Node]) -> dict[Node, Node]:
+    """The reductions that can be written straight into a `concat`, their only reader; with that.
+
+    Only parts that may be empty are taken, where the copy would often be of the whole.
+    """
+    parts = {
+        part: node
+        for node in needed
+        if node.op == "concat" and node.ndim == 1
+        for part in node.args
+        if part.op == "reduce" and may_be_zero(part.shape[0])
+    }
+    readers = Counter(chain(outputs, *map(sources, needed)) if parts else ())
+    return {part: whole for part, whole in parts.items() if readers[part] == 1}
 
 
 def _is_inlined(node: Node, reads: int) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from qpx_backends.fused import loops
 from qpx_backends.fused.loops import Block, Buffer, Statement, Step
-from qpx_backends.fused.sizes import Size
+from qpx_backends.fused.sizes import Length, Size, may_be_zero, same
 
 
 class Function(NamedTuple):
@@ -34,7 +34,8 @@ def outline(body: Sequence[Statement]) -> tuple[dict[Function, str], tuple[State
                 yield Block(statement.kind, tuple(outlined(statement.body)))
             elif _is_loop(statement):
                 function, arguments = _abstracted(statement)
-                yield loops.Call(None, names.setdefault(function, f"loop{len(names)}"), arguments)
+                name = names.setdefault(function, f"loop{len(names)}")
+                yield loops.Call(None, name, arguments, unless_empty=_often_zero(statement))
             else:
                 yield statement
 
@@ -45,6 +46,15 @@ def _is_loop(statement: Statement) -> bool:
     if isinstance(statement, loops.Map):
         return bool(statement.axes)
     return isinstance(statement, loops.Fused | loops.Reduce | loops.Product)
+
+
+def _often_zero(loop: Statement) -> Length:
+    """The length of a loop that writes one piece of a vector, if that piece may be absent."""
+    if not isinstance(loop, loops.Map | loops.Product):
+        return None
+    length = loop.axes[0].length if isinstance(loop, loops.Map) else loop.results.length
+    is_piece = may_be_zero(length) and not same(loop.target.buffer.shape[0], length)
+    return length if is_piece and len(loop.target.buffer.shape) == 1 else None
 
 
 def _abstracted(loop: Statement) -> tuple[Function, tuple[Any, ...]]:

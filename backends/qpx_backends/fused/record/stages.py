@@ -1,7 +1,7 @@
 """Record a stage of a program, for fixed sizes or for any."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import count
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from qpx_backends.fused import signature
 from qpx_backends.fused.record.graph import Block, Node
 from qpx_backends.fused.record.tracer import Tracer
-from qpx_backends.fused.signature import ANY, NotSymbolic, Recipe, TableSymbol
+from qpx_backends.fused.signature import ANY, ANY_OR_ZERO, NotSymbolic, Recipe, TableSymbol
 from qpx_backends.fused.sizes import Length, Symbols, same
 from qpx_backends.program import Output, Setting, TimeLimit, time_limit_of
 from qpx_backends.tree import leaves, map_static, rebuild, static_items, tree_map
@@ -23,16 +23,33 @@ class Recording(NamedTuple):
     inputs: list[Node]
     earlier: Any  # the outputs' record, as the inputs of a later stage
     outputs: dict[int, Node]  # by their position among the kernel's arrays
-    lengths: list[int]  # the `lengths` of the recipe, some of which may be ANY
+    lengths: list[int]  # the `lengths` of the recipe, some of which come at run time
     tables: list[TableSymbol]
     symbols: Symbols
     is_first: bool
     is_last: bool
     time_limit: TimeLimit | None
 
+    def conditions(self) -> Iterator[str]:
+        """All that was assumed of the sizes, in C. An absent matrix has no columns either."""
+        symbols, first = self.symbols, 0
+        for k, length in enumerate(self.lengths):
+            if length != ANY_OR_ZERO:
+                yield f"n{k} > 0" if length == ANY else f"sizes[{k}] == {length}"
+        absent = {}
+        for node in self.inputs:
+            if node.ndim == 2 and self.lengths[first] == ANY_OR_ZERO:
+                absent[f"n{first + 1}"] = f" || !({node.shape[0]}) && !n{first + 1}"
+            first += node.ndim
+        for name in symbols.equal:
+            yield f"({name} == {symbols.symbol(name)}{absent.get(name, '')})"
+        yield from (f"{length} >= 0" for length in symbols.natural.values())
+
 
 def record(recipe: Recipe, stage: int) -> Recording:
     """NotSymbolic if the recipe is for any shape, and the program needs fixed sizes."""
+    if recipe.is_general:  # its first stage checks all that the later ones assume
+        return _settled(recipe, [stage])[0]
     if ANY in _lengths(recipe):
         return _record_for_any_shape(recipe)[stage]
     return _record(recipe, stage, Symbols())
@@ -48,7 +65,8 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
     graph, tables = tracer.graph, static_items(recipe.inputs, TableSymbol)
     given = _lengths(recipe)
     axes: Iterator[Length] = (
-        symbols.symbol(f"n{k}") if length == ANY else length for k, length in enumerate(given)
+        symbols.symbol(f"n{k}", optional=length == ANY_OR_ZERO) if length < 0 else length
+        for k, length in enumerate(given)
     )
     starts, settings = count(len(given)), count(signature.first_setting(len(given), len(tables)))
 
@@ -79,17 +97,25 @@ def _record(recipe: Recipe, stage: int, symbols: Symbols) -> Recording:
 
 @lru_cache(maxsize=2)
 def _record_for_any_shape(recipe: Recipe) -> list[Recording]:
-    """Record all stages, and start again whenever two more lengths turn out to be equal."""
+    """All stages at once, so that the first checks what the later ones assume."""
+    try:
+        return _settled(recipe, range(len(recipe.program.stages)))
+    except Exception as error:  # a method from outside may do anything with a size
+        raise NotSymbolic(f"Recording for any shape raised {error!r}") from error
+
+
+def _settled(recipe: Recipe, stages: Sequence[int]) -> list[Recording]:
+    """Record the stages, and start again whenever two more lengths turn out to be equal."""
     symbols = Symbols()
     while True:
         known = len(symbols.equal)
         recordings: list[Recording] = []
         symbols.natural.clear()
         try:
-            while len(recordings) < len(recipe.program.stages) and len(symbols.equal) == known:
-                recordings.append(_record(recipe, len(recordings), symbols))
-        except Exception as error:  # a method from outside may do anything with a size
+            while len(recordings) < len(stages) and len(symbols.equal) == known:
+                recordings.append(_record(recipe, stages[len(recordings)], symbols))
+        except Exception:
             if len(symbols.equal) == known:
-                raise NotSymbolic(f"This program needs fixed sizes: {error}") from error
+                raise
         if len(symbols.equal) == known:
             return recordings

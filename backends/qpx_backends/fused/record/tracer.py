@@ -9,7 +9,7 @@ import numpy as np
 
 from qpx_backends.base import Constants, Operations, State
 from qpx_backends.fused.record.graph import Block, Graph, Node, Routine, broadcast, widest
-from qpx_backends.fused.sizes import Length, Symbols
+from qpx_backends.fused.sizes import Length, Symbols, may_be_zero, same
 from qpx_backends.program import Shape
 from qpx_backends.tree import leaves, rebuild
 
@@ -194,6 +194,28 @@ class Tracer(Operations):
     def cond(self, needed: Node, compute: Callable[[], State], otherwise: State) -> State:
         return self._block(lambda _: needed, lambda _: compute(), otherwise, repeats=False)
 
+    def unless_empty(self, length: Length, change: Callable[[State], State], state: State) -> State:
+        if not may_be_zero(length):
+            return super().unless_empty(length, change, state)
+        needed = self.graph.lift(length, "int") > 0
+        return self._block(lambda _: needed, change, state, repeats=False, for_all=True)
+
+    def with_length(self, vector: Node, length: Length) -> Node:
+        own = vector.shape[-1]
+        if same(own, length) or not (may_be_zero(own) or may_be_zero(length)):
+            return vector
+        self.graph.symbols.require(own * length * (own - length))
+        self.graph.symbols.require(own * length * (length - own))
+        return vector.view((length,), [(0, 0)])
+
+    def or_full(self, vector: Node, length: Length, value: float) -> list[Any]:
+        own = vector.shape[-1]
+        if same(own, length) or not may_be_zero(own):
+            return super().or_full(vector, length, value)
+        self.graph.symbols.require(length - own)
+        self.graph.symbols.require(own * (own - length))
+        return [vector, self.full(vector, value, (length - own,))]
+
     def _block(
         self,
         test: Callable[[State], Node],
@@ -201,6 +223,7 @@ class Tracer(Operations):
         start: State,
         *,
         repeats: bool,
+        for_all: bool = False,  # whether all members that reach it take it, or none
     ) -> State:
         graph, outer, firsts = self.graph, self.graph.block, leaves(start)
         block = Block(outer, repeats)
@@ -217,7 +240,8 @@ class Tracer(Operations):
             if not repeats:  # as in `select`, either side may be the wider
                 carry.shape = broadcast([first, new])
             new = graph.lift(new, carry.dtype).broadcast_to(carry.shape)
-            block.updates.append(self.xp.where(block.live, new, carry) if self._masked else new)
+            masked = self._masked and not for_all
+            block.updates.append(self.xp.where(block.live, new, carry) if masked else new)
             results.append(first if new is carry or new is first else carry)
         block.carries = carries
         graph.block = outer

@@ -9,12 +9,12 @@ from qpx_backends.fused.lower.within import WithinMember, padding
 from qpx_backends.fused.passes.outlining import Function
 from qpx_backends.fused.pipeline import Kernel, kernel_of
 from qpx_backends.fused.render import kernel as parts
-from qpx_backends.fused.signature import ANY, Recipe
+from qpx_backends.fused.signature import Recipe
 from qpx_backends.tree import leaves
 
 
 def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
-    """A C file that exports `qpx_run` and `qpx_shapes`, and `qpx_xla` if the recipe asks."""
+    """A C file that exports `qpx_run` and `qpx_shapes`."""
     real, integer = ("double", "int64_t") if recipe.precision == "float64" else ("float", "int32_t")
     lanes = vector_bytes // (8 if real == "double" else 4)
     kernel = kernel_of(recipe, stage, WithinMember(lanes) if recipe.within else AcrossMembers())
@@ -41,7 +41,6 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
             *parts.table_routines(kernel.recording),
             *_functions(kernel.functions, quick_compile=recipe.within),
             "#if !PART",
-            *[header("cpu/xla.h")] * bool(recipe.xla_headers),
             *_shapes(kernel),
             "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
             *parts.body(kernel),
@@ -52,17 +51,13 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
 
 def _shapes(kernel: Kernel) -> Iterator[str]:
     """The function that checks all that the recording assumed of the sizes."""
-    recording, symbols = kernel.recording, kernel.recording.symbols
+    recording = kernel.recording
     yield "int qpx_shapes(const int32_t *sizes, int64_t *lengths) {"
     yield from parts.symbols(recording)
     axes = (length for result in leaves(recording.earlier) for length in result.shape)
     for k, length in enumerate([kernel.layout.slots, *axes]):
         yield f"if (lengths) lengths[{k}] = {length};"
-    given = enumerate(recording.lengths)
-    conditions = [f"n{k} > 0" if n == ANY else f"sizes[{k}] == {n}" for k, n in given]
-    conditions += [f"{name} == {symbols.symbol(name)}" for name in symbols.equal]
-    conditions += [f"{length} >= 0" for length in symbols.natural.values()]
-    yield f"return {' && '.join(['1', *conditions])};\n}}"
+    yield f"return {' && '.join(['1', *recording.conditions()])};\n}}"
 
 
 def _functions(functions: dict[Function, str], *, quick_compile: bool) -> Iterator[str]:

@@ -10,7 +10,6 @@ from qpx_backends.fused.passes.outlining import Function
 from qpx_backends.fused.pipeline import Kernel
 from qpx_backends.fused.record.stages import Recording
 from qpx_backends.fused.render.statements import call, lines
-from qpx_backends.fused.signature import ANY
 from qpx_backends.tree import leaves
 
 _STORED = {"real": "real", "int": "int32_t", "bool": "char"}
@@ -22,7 +21,6 @@ def defines(recording: Recording, more: dict[str, Any]) -> str:
     macros = {
         "INPUTS": len(inputs),
         "ARRAYS": len(inputs) + len(results),
-        "FIRST_CORE_RANK": inputs[0].ndim,
         "LENGTHS": 1 + sum(result.ndim for result in results),
     }
     if not recording.is_first:
@@ -50,7 +48,10 @@ def definition(function: Function, name: str) -> str:
 
 def symbols(recording: Recording) -> list[str]:
     """Name the lengths that come at run time."""
-    return [f"const long n{k} = sizes[{k}];" for k, n in enumerate(recording.lengths) if n == ANY]
+    given = {f"sizes[{k}]": f"n{k}" for k, n in enumerate(recording.lengths) if n < 0}
+    return [
+        f"const long {name} = {of};" for of, name in (given | recording.symbols.choices).items()
+    ]
 
 
 def skip_member(recording: Recording) -> Iterator[str]:

@@ -35,6 +35,7 @@ _OPERATIONS = {
     "first_lane": "LANE({0}, 0)",
     "setting": "SETTING(job, {0})",
     "overdue": "OVERDUE(job, {0})",
+    "is_stale": "IS_STALE(job, &tile, {0})",
 }
 _NOT_FINITE = {"inf": "INF", "-inf": "-INF", "nan": "(INF - INF)"}
 _COMBINE = {"sum": "PLUS", "any": "EITHER", "all": "BOTH", "max": "MAX_{}", "min": "MIN_{}"}
@@ -121,9 +122,10 @@ def lines(body: Sequence[Statement]) -> Iterator[str]:
                 yield from (_BLOCKS[kind][0], *lines(inner), _BLOCKS[kind][1])
             case loops.Break(mask):
                 yield f"if (!ANY_MEMBER({expression(mask)})) break;"
-            case loops.Call(target, routine, parameters, operands, scratch):
+            case loops.Call(target, routine, parameters, operands, scratch, length):
                 buffers = filter(None, (target, *operands, scratch))
-                yield call(routine, *_CONTEXT.get(routine, ()), *parameters, *buffers) + ";"
+                test = "" if length is None else f"if {expression(length)} "
+                yield test + call(routine, *_CONTEXT.get(routine, ()), *parameters, *buffers) + ";"
             case loops.Fused(axis, inner):
                 yield _shared_loop(axis, inner)
             case Map():
