@@ -42,7 +42,15 @@ def is_compiled(tensor: Native) -> bool:
 
 
 def are_plain(tensors: Sequence[Native]) -> bool:
-    """Whether they have values, and nothing follows what is done with them."""
+    """Whether they have values, and nothing follows what is done with them.
+
+    Every solve asks this, so it is also where `torch.jit.trace` is refused.
+    """
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a qpx solve: it would keep this call's answer for all "
+            "later inputs. Use torch.compile, or call qpx outside the traced function."
+        )
     records = torch.is_grad_enabled()
     return not (
         _are_functorch_transforms_active()

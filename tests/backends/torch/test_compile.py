@@ -115,3 +115,10 @@ def test_another_object_is_not_taken_for_the_first():
 
     function = torch.compile(lambda scale, x: scale(x)[0], fullgraph=True, backend="aot_eager")
     assert [function(Scale(factor), ZERO + 1)[0] for factor in (2, 3)] == [2, 3]
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace` is dep")
+@pytest.mark.parametrize("name", ["parts", "solver"])
+def test_jit_trace_is_refused(name):
+    with torch.no_grad(), pytest.raises(RuntimeError, match=r"jit\.trace cannot record"):
+        torch.jit.trace(CALLS[name], ZERO - 1)
