@@ -35,7 +35,8 @@ def values_of(problem):
 
 def answer(problem):
     """The variables, duals and objective, from CVXPY and Clarabel."""
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+    problem.solve(cp.CLARABEL, ignore_dpp=not problem.is_dpp(quad_form_dpp="qp"), **tight)
     duals = [np.reshape(each.dual_value, each.shape) for each in problem.constraints]
     return [_dense(variable.value) for variable in problem.variables()], duals, problem.value
 

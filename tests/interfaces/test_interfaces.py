@@ -1,5 +1,7 @@
 """CVXPY and qpsolvers, through the real libraries."""
 
+import copy
+import pickle
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -14,6 +16,7 @@ from cvxpy.tests import test_qp_solvers as cvxpy_qps
 
 import qpx
 from qpx.interfaces.cvxpy import QPX
+from tests import processes
 from tests.problems import planted
 
 STANDARD = [
@@ -111,6 +114,25 @@ def test_cvxpy_takes_the_registered_name(monkeypatch):
     assert ours.solver_stats.solver_name == "QPX" != theirs.solver_stats.solver_name
     with pytest.raises(TypeError, match="max_iter"):
         qpx.interfaces.cvxpy.register(max_iters=1)
+
+
+@pytest.mark.slow
+def test_the_name_registers_a_process_that_unpickles_it():
+    name = qpx.interfaces.cvxpy.register(fuse=False, max_iter=0)
+    assert name == "QPX" and isinstance(name, str)
+    script = """
+        import pickle, sys, warnings, cvxpy as cp
+        x = cp.Variable(2)
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x[0] >= 2 * x[1]])
+        warnings.simplefilter("ignore")
+        problem.solve(solver=pickle.loads(bytes.fromhex(sys.argv[1])))
+        print(problem.solver_stats.solver_name, problem.status)
+    """
+    assert processes.run(script, pickle.dumps(name).hex()) == "QPX user_limit\n"
+    qpx.interfaces.cvxpy.register(fuse=False)
+    problem = _portfolio()
+    problem.solve(solver=copy.deepcopy(name))  # as scikit-learn's `clone` does
+    assert problem.status == cp.OPTIMAL
 
 
 @pytest.mark.slow

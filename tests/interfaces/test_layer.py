@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import cvxpy as cp
 import numpy as np
@@ -198,7 +199,10 @@ def test_each_member_has_its_own_verdict():
     names = [qpx.Status(status).name for status in result.status]
     assert names == ["SOLVED", "PRIMAL_INFEASIBLE", "DUAL_INFEASIBLE", "INVALID_DATA"]
     np.testing.assert_allclose(result.objective, [2, -np.inf, np.inf, np.nan])
-    for found in (result.variables[0], layer(*values)[0]):
+    with pytest.warns(RuntimeWarning, match=r"3 of 4 problems \(1 PRIMAL_INF") as caught:
+        (called,) = layer(*values)
+    assert caught[0].filename == __file__
+    for found in (result.variables[0], called, layer(*values)[0]):  # it warns only once
         np.testing.assert_allclose(found, [[1, 1], *[[np.nan] * 2] * 3], atol=1e-8)
 
 
@@ -207,7 +211,8 @@ def test_only_solve_shows_an_unfinished_iterate():
     layer = layer_of(problem, fuse=False, solver_args={"max_iter": 2})
     result = layer.solve(*values_of(problem))
     assert result.status == qpx.Status.MAX_ITERATIONS and np.isfinite(result.variables[0]).all()
-    assert np.isnan(layer(*values_of(problem))[0]).all()
+    with pytest.warns(RuntimeWarning, match="1 MAX_ITERATIONS"):
+        assert np.isnan(layer(*values_of(problem))[0]).all()
     assert layer.solve(*values_of(problem), solver_args={"max_iter": 50}).solved
 
 
@@ -247,11 +252,24 @@ def test_the_model_is_left_as_it_was():
 def _refused():
     x, y = cp.Variable(2, name="x"), cp.Parameter(2, name="y")
     whole, flag = cp.Variable(integer=True, name="k"), cp.Variable(2, boolean=[(0,)], name="on")
-    X = cp.Variable((2, 2), PSD=True, name="X")
+    X, S = cp.Variable((2, 2), PSD=True, name="X"), cp.Parameter((2, 2), symmetric=True, name="S")
     fit = cp.sum_squares(x - y)
     cases = {
-        r"constraint .*x.* needs a cone \(second-order": (fit, cp.norm(x) <= 1),
-        r"constraint .*quad_over_lin.* needs a cone": (fit, cp.sum_squares(x) <= 1),
+        r"constraint norm\(x\) <= 1 needs a cone \(second-order": (fit, cp.norm(x) <= 1),
+        r"because of sum_squares\(x\)\. A QP may add": (fit, cp.sum_squares(x) <= 1),
+        r"of norm\(<9×2 array> @ x - 1\)\. .* sum_squares": (fit + cp.norm(np.eye(9, 2) @ x - 1),),
+        r"of square\(norm\(x / y\[0\]\)\)": (fit, cp.norm(x / y[0]) ** 2 <= 1),
+        r"of square\(x\[0\]\)": (fit, cp.square(x[0]) <= x[1]),
+        "spectral norm.*'fro'": (cp.norm(cp.diag(x - y)) ** 2,),
+        r"objective y\[0\] \* sum_squares\(x - y\) breaks .* nonneg=True": (y[0] * fit,),
+        r"not DCP: the objective y\[0\] \* norm\(x\)": (y[0] * cp.norm(x),),
+        r"of quad_form\(x, S\)\. Declare .* PSD=True": (fit + cp.quad_form(x, S),),
+        r"of x @ \(x - y\)\. Write a square": (fit + x @ (x - y),),
+        r"of x\[\.\.\.\] @ x\[\.\.\.\]": (fit + x[[0, 1]] @ x[[1, 0]],),
+        r"of \(x - 1\) @ \(x - 2\)": (fit + (x - 1) @ (x - 2),),
+        "must be positive definite": (fit + cp.matrix_frac(x, cp.Constant(-np.eye(2))),),
+        r"of geo_mean\(y\)\. Compute that": (fit + cp.geo_mean(y),),
+        r"constraint 1 <= square\(x\[0\]\) is not convex": (fit, cp.square(x[0]) >= 1),
         r"objective .*exp.* needs a cone \(exponential": (fit + cp.sum(cp.exp(x)),),
         "variable X needs a semidefinite cone": (fit + cp.trace(X),),
         r"needs a cone \(semidefinite": (fit, cp.diag(x) >> 0),
@@ -259,12 +277,11 @@ def _refused():
         "variable on is boolean": (fit + cp.sum(flag),),
         "needs integer variables": (fit, cp.FiniteSet(x, [0, 1])),
         "z is complex": (fit + cp.abs(cp.Variable(complex=True, name="z")),),
-        r"not DPP: the constraint y\[0\] \* y\[1\]": (fit, x >= 0, y[0] * y[1] * x[0] <= 1),
         "not DCP: the objective": (-fit,),
     }
     for message, (cost, *constraints) in cases.items():
         problem = cp.Problem(cp.Minimize(cost), constraints)
-        yield pytest.param(problem, [y], [x], ValueError, message, id=message[:30])
+        yield pytest.param(problem, problem.parameters(), [x], ValueError, message, id=message[:30])
     problem = cp.Problem(cp.Minimize(fit))
     yield problem, [], [x], ValueError, "has y 0 times"
     yield problem, [y, y], [x], ValueError, "has y 2 times"
@@ -282,6 +299,18 @@ def _refused():
 def test_a_model_is_refused_with_the_reason(problem, parameters, variables, kind, message):
     with pytest.raises(kind, match=message):
         Layer(problem, parameters, variables)
+
+
+@pytest.mark.parametrize("version", ["1.7.5", "1.8.2", "1.9.0", "1.10rc1"])
+def test_a_cvxpy_that_is_too_old(monkeypatch, version):
+    monkeypatch.setattr(cp, "__version__", version)
+    for build, least, refused in [
+        (lambda: layer_of(MODELS["scalar"]()), "1.9", ["1.7.5", "1.8.2"]),
+        (qpx.interfaces.cvxpy.QPX, "1.8", ["1.7.5"]),
+    ]:
+        message = f"needs CVXPY {least} or later, and this is {version}"
+        with pytest.raises(ImportError, match=message) if version in refused else nullcontext():
+            build()
 
 
 def test_a_call_is_refused_with_the_reason():

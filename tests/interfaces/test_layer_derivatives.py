@@ -1,5 +1,7 @@
 """The CVXPY layer on JAX, torch and CuPy. Differences of CVXPY's answers judge derivatives."""
 
+from contextlib import nullcontext
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -98,6 +100,7 @@ def _fit():
     return layer, [rng.standard_normal((3, 2)), np.array(2.0), rng.random((4, 3)), np.ones(4) / 2]
 
 
+@pytest.mark.filterwarnings("ignore:The layer returns NaN")
 @pytest.mark.parametrize("max_iter", [None, 0])
 def test_a_failed_member_adds_nothing_to_any_gradient(torch, max_iter):
     layer, (A, gain, sides, tops) = _fit()
@@ -118,6 +121,20 @@ def test_a_failed_member_adds_nothing_to_any_gradient(torch, max_iter):
     for own, alone in zip(mixed[2:], healthy[2:], strict=True):
         np.testing.assert_allclose(own[[0, 3]], alone, atol=1e-10, equal_nan=False)
         assert not own[1:3].any()
+
+
+@pytest.mark.parametrize(("tolerance", "warns"), [(1e-8, True), (2e-7, False)])
+def test_a_tolerance_beyond_float32_keeps_the_answer_and_its_gradient(torch, tolerance, warns):
+    rng = np.random.default_rng(0)
+    x, A, b = cp.Variable(5), rng.standard_normal((30, 5)), cp.Parameter(30)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + cp.sum_squares(x)))
+    layer = layer_of(problem, eps_abs=tolerance, eps_rel=tolerance, fuse=False)
+    side = torch.tensor(rng.standard_normal(30), dtype=torch.float32, requires_grad=True)
+    layer(side)  # in float64 arithmetic, which can reach it
+    with pytest.warns(RuntimeWarning, match="float32 cannot reach") if warns else nullcontext():
+        layer(side, dtype="float32")[0].sum().backward()
+    expected = A @ np.linalg.solve(A.T @ A + np.eye(5), np.ones(5))
+    np.testing.assert_allclose(side.grad, expected, atol=1e-6)
 
 
 def test_torch_settings_and_transformations(torch):
@@ -170,3 +187,17 @@ def test_torch_compile_takes_a_layer_whole(torch):
     found, expected = (torch.autograd.grad(each(*tensors), tensors) for each in (compiled, loss))
     for mine, its in zip(found, expected, strict=True):
         np.testing.assert_allclose(mine, its, atol=1e-10)
+
+
+def test_no_gradient_is_scattered_into_one_entry(torch):
+    """With several threads, the default backend of `torch.compile` fails at that."""
+    x, q, total = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    budget = cp.sum(x) == total + sum(cp.Parameter(2)[0] for _ in range(7))
+    problem = cp.Problem(cp.Minimize(q @ x + cp.sum_squares(x)), [budget])
+    wanted = [x, budget.dual_variables[0]]
+    layer = Layer(problem, problem.parameters(), wanted, fuse=False, method="interior-point")
+    tensors = [torch.ones(each.shape, requires_grad=True) for each in problem.parameters()]
+    with torch.profiler.profile(record_shapes=True) as profile:
+        sum(each.sum() for each in layer(*tensors)).backward()
+    targets = [e.input_shapes[0] for e in profile.events() if e.name.startswith("aten::index_add")]
+    assert targets and all(shape[-1] > 1 for shape in targets)

@@ -29,6 +29,14 @@ class Product(NamedTuple):
     entrywise: bool
 
 
+class Function(NamedTuple):
+    """A block that is one of the `functions`. Its operands and its result go row by row."""
+
+    name: str
+    operands: tuple["Affine", ...]  # as columns
+    shapes: tuple[tuple[int, ...], ...]  # of the operands
+
+
 class PositivePart(NamedTuple):
     """A block that is max(·, 0) of another."""
 
@@ -40,9 +48,9 @@ class Sources:
 
     def __init__(self) -> None:
         self.starts = [0, 1]  # of each block, and the end of the last
-        self.derived: dict[int, Product | PositivePart] = {}
+        self.derived: dict[int, Product | Function | PositivePart] = {}
 
-    def add(self, size: int, formula: Product | PositivePart | None = None) -> int:
+    def add(self, size: int, formula: Product | Function | PositivePart | None = None) -> int:
         """A new block, by its number."""
         block = len(self.starts) - 1
         self.starts.append(self.starts[-1] + size)
@@ -61,6 +69,11 @@ class Sources:
 
     def positive_part(self, block: int) -> "Affine":
         return self.column(self.add(len(self.numbers(block)), PositivePart(block)))
+
+    def entrywise(self, name: str, *columns: "Affine") -> "Affine":
+        """One of the `functions` that go entry by entry."""
+        size = columns[0].shape[0]
+        return self.column(self.add(size, Function(name, columns, ((size,),) * len(columns))))
 
     def constant(self, matrix: Any) -> "Affine":
         """A dense or sparse matrix that depends on nothing."""

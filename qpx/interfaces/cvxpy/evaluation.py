@@ -11,8 +11,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qpx.interfaces.cvxpy.affine import GATHER_COST, NEGLIGIBLE, Affine, PositivePart, Sources
+from qpx.interfaces.cvxpy import functions
+from qpx.interfaces.cvxpy.affine import (
+    GATHER_COST,
+    NEGLIGIBLE,
+    Affine,
+    Function,
+    PositivePart,
+    Sources,
+)
 from qpx_backends import Backend, Native
+from qpx_backends.program import broadcast_shapes
 from qpx_backends.sparse import Pattern, operations
 
 # With more blocks than this, one pass over all of them beats a pass over the result for each.
@@ -20,7 +29,7 @@ _MOST_PIECES = 6
 
 
 class Evaluation:
-    """One call's inputs, by block, and the products that have been computed from them."""
+    """One call's inputs, by block, and the blocks that have been computed from them."""
 
     def __init__(self, backend: Backend, like: Native, inputs: Mapping[int, Native]) -> None:
         self.backend, self.like = backend, like
@@ -49,10 +58,13 @@ class _Selection(NamedTuple):
             vector = xp.concat(
                 [vector, backend.full(vector, 0.0, (*vector.shape[:-1], 1))], axis=-1
             )
-        if not isinstance(self.places, slice):
+        if isinstance(self.places, slice):
+            whole = self.places == slice(0, vector.shape[-1])
+            vector = vector if whole else vector[..., self.places]
+        elif vector.shape[-1] == 1:  # torch.compile fails at a scatter-add into one entry
+            vector = xp.broadcast_to(vector, (*vector.shape[:-1], len(self.places)))
+        else:
             vector = xp.take(vector, evaluation.constant(self.places), axis=-1)
-        elif self.places != slice(0, vector.shape[-1]):
-            vector = vector[..., self.places]
         return vector if self.weights is None else vector * evaluation.constant(self.weights)
 
 
@@ -68,8 +80,11 @@ class _Sparse(NamedTuple):
     weights: np.ndarray
 
     def __call__(self, evaluation: Evaluation, vector: Native) -> Native:
-        weights = evaluation.constant(self.weights)
-        return operations(evaluation.backend).times(self.pattern, weights, vector, axis=0)
+        sparse, weights = operations(evaluation.backend), evaluation.constant(self.weights)
+        if self.pattern.size[0] == 1:  # no scatter-add into one entry, as above
+            terms = weights * sparse.gather(self.pattern, vector, axis=1)
+            return evaluation.backend.xp.sum(terms, axis=-1, keepdims=True)
+        return sparse.times(self.pattern, weights, vector, axis=0)
 
 
 class Map(NamedTuple):
@@ -117,6 +132,19 @@ class _Product:
 
 
 @dataclass(frozen=True, eq=False)
+class _Function:
+    name: str
+    operands: tuple[Map, ...]
+    size: int
+
+    def __call__(self, evaluation: Evaluation) -> Native:
+        operands, rank = [each(evaluation) for each in self.operands], len(self.operands[0].shape)
+        batch = broadcast_shapes(*(tuple(each.shape[: each.ndim - rank]) for each in operands))
+        result = functions.evaluate(evaluation.backend, self.name, operands, rank)
+        return evaluation.backend.xp.reshape(result, (*batch, self.size))
+
+
+@dataclass(frozen=True, eq=False)
 class _Joined:
     blocks: tuple["Block", ...]
 
@@ -134,15 +162,15 @@ class _Positive:
         return evaluation.backend.xp.maximum(evaluation.block(self.block), 0.0)
 
 
-Block: TypeAlias = int | _Product | _Joined | _Positive
+Block: TypeAlias = int | _Product | _Function | _Joined | _Positive
 
 
 class Compiler:
-    """Makes the maps of one model, which share their products."""
+    """Makes the maps of one model, which share what is derived from its inputs."""
 
     def __init__(self, sources: Sources) -> None:
         self._sources = sources
-        self._products: dict[int, _Product] = {}
+        self._derived: dict[int, _Product | _Function] = {}
 
     def vector(self, column: Affine) -> Map:
         return self._map(column, column.shape[:1])
@@ -161,7 +189,7 @@ class Compiler:
         pieces = []
         for group in [used] if len(used) > _MOST_PIECES else [[block] for block in used]:
             numbers = np.concatenate([self._sources.numbers(block) for block in group])
-            terms, blocks = np.isin(owner, group), tuple(map(self._block, group))
+            terms, blocks = np.isin(owner, group), tuple(map(self.block, group))
             index = np.searchsorted(numbers, affine.source[terms])
             piece = _piece(
                 place[terms], index, affine.weight[terms], (size, len(numbers)), len(group) > 1
@@ -169,16 +197,22 @@ class Compiler:
             pieces.append((blocks[0] if len(blocks) == 1 else _Joined(blocks), piece))
         return Map(shape, constant, tuple(pieces))
 
-    def _block(self, block: int) -> Block:
-        if (product := self._sources.derived.get(block)) is None:
+    def block(self, block: int) -> Block:
+        if (formula := self._sources.derived.get(block)) is None:
             return block
-        if isinstance(product, PositivePart):
-            return _Positive(product.block)
-        if block not in self._products:
-            operand = self.vector if product.entrywise else self.matrix
-            left, right = operand(product.left), operand(product.right)
-            self._products[block] = _Product(left, right, product.entrywise)
-        return self._products[block]
+        if isinstance(formula, PositivePart):
+            return _Positive(formula.block)
+        if block in self._derived:
+            return self._derived[block]
+        if isinstance(formula, Function):
+            operands = map(self._map, formula.operands, [shape or (1,) for shape in formula.shapes])
+            size = len(self._sources.numbers(block))
+            self._derived[block] = _Function(formula.name, tuple(operands), size)
+        else:
+            operand = self.vector if formula.entrywise else self.matrix
+            left, right = operand(formula.left), operand(formula.right)
+            self._derived[block] = _Product(left, right, formula.entrywise)
+        return self._derived[block]
 
 
 def _piece(

@@ -1,11 +1,17 @@
 """A CVXPY model as a batched, differentiable function of its parameters."""
 
+import inspect
 import math
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import combinations
+from traceback import walk_stack
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpx import inputs
 from qpx.engine.options import Options, method_of, parse, sparse_choice
@@ -16,11 +22,12 @@ from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
 from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
 from qpx.interfaces.cvxpy.plan import Plan, plan
+from qpx.interfaces.cvxpy.solver import require_cvxpy
 from qpx.optimality.statuses import stopped_short
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solving import prepare
-from qpx_backends import Native, Setting, entry_point, placement
+from qpx_backends import Backend, Native, Setting, entry_point, placement
 from qpx_backends.program import broadcast_shapes
 
 _REFUSED = {
@@ -49,10 +56,11 @@ class LayerSolution(NamedTuple):
 class Layer:
     """The solution of a CVXPY model as a function of its parameters, as in cvxpylayers.
 
-    The model must be DPP, and reduce to a QP or an LP. A call takes a value for each of
-    `parameters` and returns a tuple with a value for each of `variables`, among which may be a
-    constraint's `dual_variables[0]`. Values are NumPy, JAX, torch or CuPy arrays, and leading axes
-    are a batch. The options are those of `qpx.solve`; a call may override them.
+    The model must be a convex QP or an LP for each value of its parameters; it need not be DPP. A
+    call takes a value for each of `parameters` and returns a tuple with a value for each of
+    `variables`, among which may be a constraint's `dual_variables[0]`. Values are NumPy, JAX, torch
+    or CuPy arrays, and leading axes are a batch. The options are those of `qpx.solve`; a call may
+    override them.
 
     >>> import cvxpy as cp
     >>> x, y = cp.Variable(3), cp.Parameter(3)
@@ -67,17 +75,22 @@ class Layer:
     def __init__(
         self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
     ) -> None:
+        require_cvxpy("A Layer", (1, 9))
+        from qpx.interfaces.cvxpy.reading import read  # an older CVXPY lacks what it imports
+
         keywords = _flattened(options)
-        self._set_up(parse(keywords), keywords, canonical.read(problem, parameters, variables))
+        self._set_up(parse(keywords), keywords, read(problem, parameters, variables))
 
     def _set_up(self, options: Options, keywords: dict[str, Any], model: canonical.Model) -> None:
         self._options, self._keywords, self._model = options, keywords, model
         self._plans: dict[tuple[bool | None, bool], Plan] = {}
+        self._warned: set[str] = set()
         self._plan(options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Not the CVXPY problem, whose ids would clash with those of the process that loads it."""
-        state = {k: v for k, v in vars(self).items() if k not in ("_options", "_plans")}
+        transient = ("_options", "_plans", "_warned")
+        state = {k: v for k, v in vars(self).items() if k not in transient}
         return state | {"_model": canonical.to_plain(self._model)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -89,11 +102,19 @@ class Layer:
 
     @entry_point
     def __call__(self, *values: Any, **options: Any) -> tuple[Native, ...]:
-        """The variables. A member that is not usable gets NaN, and derivatives of 0."""
+        """The variables. A member that is not usable gets NaN, and derivatives of 0.
+
+        The first call to return NaN warns, if the statuses can be seen without waiting for them.
+        """
         call = self._prepare(values, options)
         solution = call.solve()
         with call.computing():
-            flat = call.xp.where(solution.usable[..., None], call.of(call.plan.variables), math.nan)
+            usable = solution.usable
+            if "failure" not in self._warned and (
+                failure := _failure(call.backend, solution, usable)
+            ):
+                self._warn("failure", failure)
+            flat = call.xp.where(usable[..., None], call.of(call.plan.variables), math.nan)
             return call.split(flat, [result.shape for result in self._model.variables])
 
     @entry_point
@@ -123,7 +144,15 @@ class Layer:
 
     def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> "_Call":
         options = parse(self._keywords | _flattened(keywords)) if keywords else self._options
-        return _Call(self._model.parameters, values, options, self._plan(options))
+        call = _Call(self._model.parameters, values, options, self._plan(options))
+        if "tolerance" not in self._warned and (reason := call.unreachable_tolerance()):
+            self._warn("tolerance", reason)
+        return call
+
+    def _warn(self, topic: str, message: str) -> None:
+        """Once for each layer, since a training loop would repeat it."""
+        warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
+        self._warned.add(topic)
 
     def _plan(self, options: Options) -> Plan:
         soft = options.method == "auto" or method_of(options.method).takes_soft_rows
@@ -131,6 +160,26 @@ class Layer:
         if key not in self._plans:
             self._plans[key] = plan(self._model, *key)
         return self._plans[key]
+
+
+def _failure(backend: Backend, solution: Solution, usable: Native) -> str:
+    """What a caller who gets NaN should know. Empty if none does, or only a device can tell."""
+    if not backend.is_on_host(usable) or (seen := backend.to_numpy(usable)).all():
+        return ""
+    failed = Counter(backend.to_numpy(solution.status)[~seen].tolist())
+    counts = ", ".join(f"{count} {Status(status).name}" for status, count in sorted(failed.items()))
+    return (
+        f"The layer returns NaN, with derivatives of 0, for {failed.total()} of {seen.size} "
+        f"problems ({counts}). layer.solve(...) gives each one's status, and does not warn."
+    )
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside qpx and torch, which may wrap a call."""
+    frames = walk_stack(inspect.currentframe())
+    packages = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
+    inside = ("qpx", "qpx_backends", "torch")
+    return next((k for k, name in enumerate(packages) if name.split(".")[0] not in inside), 1)
 
 
 def _flattened(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -182,6 +231,18 @@ class _Call:
             return array
         batch = array.shape[: array.ndim - len(parameter.shape)]
         return self.xp.reshape(array, (*batch, math.prod(parameter.shape)))
+
+    def unreachable_tolerance(self) -> str:
+        """A message if the tolerance is below one rounding, and otherwise empty."""
+        tolerance, precision = self.stopping.tolerance, self.where.precision
+        asked = max(tolerance.absolute, tolerance.relative)
+        if not tolerance.given or asked >= np.finfo(precision).eps:
+            return ""
+        advice = "Leave out eps_abs and eps_rel" + ", or use float64" * (precision == "float32")
+        return (
+            f"{precision} cannot reach a tolerance of {asked:g}. The layer returns the best point "
+            f"that it finds, with its derivatives, where that is usable. {advice}."
+        )
 
     def computing(self) -> AbstractContextManager[Any]:
         return self.backend.computing(self.evaluation.like)

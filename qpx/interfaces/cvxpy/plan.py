@@ -52,9 +52,7 @@ class Plan(NamedTuple):
 def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
     """`soft` says whether the method takes soft rows."""
     compiler, sources = Compiler(model.form.q.sources), model.form.q.sources
-    rng = np.random.default_rng(0)
-    blocks = {each.block: _typical(each, rng).ravel() for each in model.parameters}
-    typical = partial(_value, compiler, blocks)
+    typical = partial(_value, compiler, _typical_inputs(model, compiler))
     routes = _routes(model.form, typical, sparse, soft)
     reduced, sparse, definite = min(routes, key=lambda route: route.cost)
     parts, solution_blocks, point = _arrange(reduced.form)
@@ -66,13 +64,12 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
             patterns[name] = Sparse.on(Pattern(entries.row, entries.col, entries.shape), None)
             parts[name] = parts[name].entries()
     x, w, _ = reduced.restore(point)
+    objective, w = _as_written(model, x, w)
 
     def pick(results: tuple[Result, ...]) -> Affine:
         nothing = sources.zeros(0, x.shape[0] + w.shape[0])
         return stack([nothing, *(result.selection for result in results)]) @ stack([x, w])
 
-    # From the model's own terms, since those of the reduced problem may cancel.
-    objective = (x.T @ (model.form.P @ x * 0.5 + model.form.q) + model.offset) * model.sense
     variables = pick(model.variables)
     maps = {
         name: compiler.matrix(part)
@@ -91,6 +88,22 @@ def plan(model: Model, sparse: bool | None, soft: bool) -> Plan:
         compiler.vector(variables),
         compiler.vector(everything),
     )
+
+
+def _as_written(model: Model, x: Affine, w: Affine) -> tuple[Affine, Affine]:
+    """The model's objective and multipliers, from the solution of its form."""
+    form, sources = model.form, x.sources
+    # From the model's own terms, since those of the reduced problem may cancel.
+    value = x.T @ (form.P @ x * 0.5 + form.q) + model.offset
+    if model.norm is None:
+        return value * model.sense, w
+    # The multipliers of a √value are those of the value, times a / 2√value. At an exact fit they
+    # are 0. That is so if the residual is only the rounding of the rows that define it.
+    scale, shift = model.norm[np.array([0])], model.norm[np.array([1])]
+    defining = form.C[form.added_row]
+    terms = sources.entrywise("multiply", defining.entries(), x[defining.pattern.col])
+    slope = scale @ sources.entrywise("reciprocal_root", value, terms.T @ terms)
+    return scale @ sources.entrywise("root", value) + shift, w @ slope * (model.sense / 2)
 
 
 class _Route(NamedTuple):
@@ -155,10 +168,21 @@ def _dense_routes(reduced: Reduced, P: np.ndarray) -> list[_Route]:
     return [_Route(reduced, False), *([_Route(reduced, False, True)] if definite else [])]
 
 
-def _value(compiler: Compiler, blocks: dict[int, np.ndarray], matrix: Affine) -> Any:
-    numpy, like = registry.get("numpy"), np.zeros(1)
+def _typical_inputs(model: Model, compiler: Compiler) -> Evaluation:
+    rng, numpy, like = np.random.default_rng(0), registry.get("numpy"), np.zeros(1)
+    blocks = {each.block: _typical(each, rng).ravel() for each in model.parameters}
+    evaluation = Evaluation(numpy, like, blocks)
     with numpy.computing(like):
-        values = compiler.vector(matrix.entries())(Evaluation(numpy, like, blocks))
+        for block in map(compiler.block, list(model.offset.sources.derived)[: model.derived]):
+            value = evaluation.block(block)
+            usual = np.isfinite(value) & value.any()  # not so for √(1 - a), or max(1 - a, 0)
+            evaluation.blocks[block] = np.where(usual, value, rng.uniform(0.5, 1.5, value.shape))
+    return evaluation
+
+
+def _value(compiler: Compiler, evaluation: Evaluation, matrix: Affine) -> Any:
+    with evaluation.backend.computing(evaluation.like):
+        values = compiler.vector(matrix.entries())(evaluation)
     return scipy.sparse.coo_array((values, matrix.pattern.coords), matrix.shape)
 
 

@@ -1,10 +1,13 @@
 """qpx as a CVXPY solver: `problem.solve(solver=qpx.interfaces.cvxpy.QPX())`."""
 
+import re
 import sys
 import time
 from copy import copy
+from functools import partial
 from typing import Any
 
+import cvxpy
 import numpy as np
 from cvxpy import settings
 from cvxpy.error import SolverError
@@ -28,6 +31,14 @@ _STATUSES = {
     Status.MAX_ITERATIONS: settings.USER_LIMIT,
     Status.TIME_LIMIT: settings.USER_LIMIT,
 }
+
+
+def require_cvxpy(user: str, least: tuple[int, int]) -> None:
+    if tuple(map(int, re.findall(r"\d+", cvxpy.__version__)[:2])) < least:
+        raise ImportError(
+            f"{user} needs CVXPY {least[0]}.{least[1]} or later, and this is {cvxpy.__version__}: "
+            "pip install --upgrade cvxpy"
+        )
 
 
 def _status_of(solution: Solution) -> str | None:
@@ -55,6 +66,7 @@ class QPX(QpSolver):
     _finds_bounds = True  # whether declared bounds can be told from the model's rows
 
     def __init__(self, **options: Any) -> None:
+        require_cvxpy("The solver QPX", (1, 8))
         super().__init__()
         self._options = options
 
@@ -153,14 +165,30 @@ class QPX(QpSolver):
         return reduced.Solution(status, value, primals, duals, statistics)
 
 
-def register(**options: Any) -> None:
+class _Name(str):
+    """The solver's name, which registers it in any process that unpickles it."""
+
+    options: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(register, **self.options), ()
+
+    def __deepcopy__(self, memo: Any = None) -> "_Name":
+        return self  # a copy must not undo a later `register`
+
+    __copy__ = __deepcopy__
+
+
+def register(**options: Any) -> str:
     """Make `solver="QPX"` work in CVXPY, and so in libraries that take a solver's name.
 
     The options are those of `qpx.solve`, and serve every solve by that name. Which solver CVXPY
-    picks by itself does not change.
+    picks by itself does not change. The result equals "QPX". Pass it to a library that has worker
+    processes: each one that unpickles it is registered too, with the same options.
 
     >>> import cvxpy as cp
     >>> register()
+    'QPX'
     >>> x = cp.Variable()
     >>> print(round(cp.Problem(cp.Minimize(x), [x >= 2]).solve(solver="QPX"), 6))
     2.0
@@ -176,3 +204,6 @@ def register(**options: Any) -> None:
     for names in lists:
         if solver.name() not in names:
             names.append(solver.name())
+    name = _Name(solver.name())
+    name.options = options
+    return name
