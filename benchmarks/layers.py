@@ -1,8 +1,9 @@
 """Time a CVXPY layer's value and gradient beside cvxpylayers. Run: python -m benchmarks.layers
 
 It needs torch, cvxpylayers and moreau. All is in float64, and the gradient is taken for every
-parameter. Errors are of the first members: that of x against CVXPY with Clarabel at 1e-12, and
-that of the gradient, along one random direction, relative to central differences of the same.
+parameter. The error of x is the worst of the batch, against CVXPY with Clarabel at 1e-12. That of
+the gradient is of the first members, along one random direction, relative to central differences
+of the same. A time whose x is far off is marked "wrong x", and is not compared with ours.
 """
 
 import argparse
@@ -20,7 +21,8 @@ from cvxpylayers.torch import CvxpyLayer as TorchLayer
 from benchmarks.timing import best_times, figure, print_table
 from qpx.interfaces.cvxpy import Layer
 
-CHECKED = 4  # members whose values and gradients are compared with CVXPY's
+CHECKED = 4  # members whose gradients are compared with CVXPY's
+WRONG = 1e-2  # an error of x that no tolerance explains; x is of order 1
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
@@ -101,10 +103,10 @@ def in_jax(layer, values, weights):
     return step
 
 
-def reference(problem, variable, values):
+def reference(problem, variable, values, members):
     """The first members' solutions, from CVXPY."""
     found = []
-    for member in range(CHECKED):
+    for member in range(members):
         for parameter, value in values.items():
             parameter.value = value[member] if value.ndim > parameter.ndim else value
         problem.solve(cp.CLARABEL, **TIGHT)
@@ -119,9 +121,10 @@ def measure(model, batch, solvers):
     weights = rng.standard_normal((batch, *variable.shape))
     weights[CHECKED:] *= 1e-12  # so that the gradient of a shared parameter is the checked members'
     direction = {parameter: rng.standard_normal(value.shape) for parameter, value in values.items()}
-    behind, x, ahead = (
-        reference(problem, variable, {p: v + t * direction[p] for p, v in values.items()})
-        for t in (-step, 0, step)
+    x = reference(problem, variable, values, batch)
+    behind, ahead = (
+        reference(problem, variable, {p: v + t * direction[p] for p, v in values.items()}, CHECKED)
+        for t in (-step, step)
     )
     slope = ((ahead - behind) * weights[:CHECKED]).sum() / (2 * step)
 
@@ -147,7 +150,7 @@ def measure(model, batch, solvers):
             del steps[name]
             continue
         along = sum(np.vdot(a, b) for a, b in zip(gradients, direction.values(), strict=True))
-        errors[name] = abs(np.asarray(found)[:CHECKED] - x).max(), abs(along / slope - 1)
+        errors[name] = abs(np.asarray(found) - x).max(), abs(along / slope - 1)
     times = best_times(steps, rounds=3)
     return {name: (times[name] / batch, *errors[name]) for name in steps}
 
@@ -165,12 +168,16 @@ def main():
     times, errors = {}, {}
     for name in arguments.models:
         results = measure(MODELS[name], arguments.batch, arguments.solvers)
-        times[name] = {who: figure(1e6 * seconds) for who, (seconds, _, _) in results.items()}
+        right = {who: seconds for who, (seconds, x, _) in results.items() if x <= WRONG}
+        times[name] = {
+            who: figure(1e6 * seconds) + " (wrong x)" * (who not in right)
+            for who, (seconds, _, _) in results.items()
+        }
         errors[name] = {who: f"{x:.0e}, {slope:.0e}" for who, (_, x, slope) in results.items()}
         for library in ("torch", "JAX"):  # against their fastest solver in the same library
-            own = {who: result[0] for who, result in results.items() if who.endswith(library)}
-            ours = own.pop(f"qpx, {library}")
-            if own:
+            own = {who: seconds for who, seconds in right.items() if who.endswith(library)}
+            ours = own.pop(f"qpx, {library}", None)
+            if ours and own:
                 times[name][f"faster, {library}"] = f"{figure(min(own.values()) / ours)}×"
     print_table(f"µs a problem, batch of {arguments.batch}", times)
     print_table("error of x, of the gradient", errors)
