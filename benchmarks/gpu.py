@@ -20,7 +20,8 @@ from benchmarks import workloads
 from benchmarks.timing import best_times, figure, print_table
 from qpx_backends import registry
 from qpx_backends.fused.cuda import choice
-from qpx_backends.fused.cuda.plan import FORMS, Plan
+from qpx_backends.fused.cuda.forms import FORMS
+from qpx_backends.fused.cuda.plan import Plan
 from qpx_backends.tree import tree_map
 
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}  # of x and of the gradient, relative to 1 + its size

@@ -5,6 +5,8 @@ import ast
 from collections import Counter, defaultdict
 from typing import Any
 
+from qpx_backends.fused.cuda.forms import FORMS
+
 from .case import DTYPES, SIZES, STORAGES, cases
 from .formulations import FORMULATIONS
 from .solvers import SOLVERS, run
@@ -30,6 +32,7 @@ def arguments() -> argparse.Namespace:
     add("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
     add("--solvers", nargs="+", choices=SOLVERS, default=["qpx"])
     add("--options", nargs="+", type=option, default=[], help="NAME=VALUE, for qpx.solve")
+    add("--gpu-form", choices=FORMS, help="run qpx's GPU kernels of that form, on the stand-in")
     add("--no-gradients", action="store_true")
     add("--list", action="store_true", help="print a line for each case that does not pass")
     add("--held-out", action="store_true", help="run the held-out kinds in place of the others")
@@ -38,13 +41,22 @@ def arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = arguments()
+    if args.gpu_form is None:
+        return report(args, dict(args.options))
+    from tests.cuda_stand_in.alone import in_place_of_numpy
+
+    with in_place_of_numpy(form=args.gpu_form):
+        return report(args, dict(args.options, fuse=True))
+
+
+def report(args: argparse.Namespace, options: dict[str, Any]) -> None:
     chosen = (args.kinds, args.sizes, args.formulations, args.storages, args.dtypes, args.seeds)
     counts: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
     for case in cases(*chosen, held_out=args.held_out):
         for solver in args.solvers:
             if solver != "qpx" and (case.storage, case.dtype) != ("sparse", "float64"):
                 continue
-            result = run(case, solver, not args.no_gradients, **dict(args.options))
+            result = run(case, solver, not args.no_gradients, **options)
             verdict = judge(case, result)
             row = counts[case.dtype, case.storage, solver]
             row.update({"cases": 1, verdict.outcome: 1, "iterations": result.iterations})

@@ -13,6 +13,7 @@
 #define __global__
 #define __shared__ static
 #define __forceinline__ inline
+#define __grid_constant__
 #define __launch_bounds__(...)
 #define __popc __builtin_popcount
 #define __popcll __builtin_popcountll
@@ -23,19 +24,25 @@ extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 unsigned long long global_timer();
 void __syncthreads();
 void __syncwarp(unsigned mask = ~0u);
+int __syncthreads_or(int holds);
+int __any_sync(unsigned mask, int holds);
+long long bits_of_lane(long long own, unsigned lane);
 }
 
 template <class T> T from_lane(T own, unsigned lane) {
-  static T offered[1024];
-  offered[threadIdx.x] = own, __syncwarp();
-  T taken = lane < 32 ? offered[threadIdx.x / 32 * 32 + lane] : own;
-  return __syncwarp(), taken;
+  union { long long bits; T value; } both = {0};
+  both.value = own, both.bits = bits_of_lane(both.bits, lane);
+  return both.value;
 }
-#define __shfl_up_sync(mask, x, by, ...) from_lane(x, threadIdx.x % 32 - (by))
-#define __shfl_xor_sync(mask, x, bits, ...) from_lane(x, threadIdx.x % 32 ^ (bits))
+#define __all_sync(mask, holds) (!__any_sync(mask, !(holds)))
+#define __shfl_sync(mask, own, lane, ...) from_lane(own, lane)
+#define __shfl_down_sync(mask, own, by, ...) from_lane(own, threadIdx.x % 32 + (by))
+#define __shfl_up_sync(mask, own, by, ...) from_lane(own, threadIdx.x % 32 - (by))
+#define __shfl_xor_sync(mask, own, bits, ...) from_lane(own, threadIdx.x % 32 ^ (bits))
 
 #define FOR_FLOAT(name) inline float name(float x) { return name##f(x); }
 FOR_FLOAT(sqrt) FOR_FLOAT(exp) FOR_FLOAT(log) FOR_FLOAT(log1p) FOR_FLOAT(fabs) FOR_FLOAT(floor)
+template <class T> T rsqrt(T x) { return 1 / sqrt(x); }
 inline float pow(float x, float y) { return powf(x, y); }
 #undef isnan
 #undef isinf
@@ -51,6 +58,9 @@ template <class A, class B> auto min(A a, B b) -> decltype(a + b) { return b < a
 template <class A, class B> auto max(A a, B b) -> decltype(a + b) { return b > a || a != a ? b : a; }
 template <class T> T atomicAdd(T *to, T x) { T old = *to; *to += x; return old; }
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+inline int __double2loint(double x) { return __builtin_bit_cast(long long, x); }
+inline int __double2hiint(double x) { return __builtin_bit_cast(long long, x) >> 32; }
+inline double __hiloint2double(long long hi, unsigned lo) { return __builtin_bit_cast(double, hi << 32 | lo); }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
 // CuPy's kernels have overloads for complex numbers, which no test calls.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("QPX_STAND_IN_CACHE", HERE.parents[1] / "build" / "stand-in"))
-KERNEL = re.compile(r'extern\s+"C"\s+__global__\s+void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)')
+KERNEL = re.compile(r'extern\s+"C"\s+__global__\s+void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)')
 # device.h takes the place of these, which need the CUDA toolkit or are slow to read.
 REPLACED = re.compile(r"#include [<\"]cupy/(carray|complex|cuda_workaround|atomics|float16)\b.*")
 FLAGS = ["-std=c++17", "-O0", "-fPIC", "-w", "-pipe", "-fwrapv", "-fno-exceptions", "-mpopcnt"]
@@ -52,19 +52,23 @@ def threads():
 
 
 @cache
-def kernel_flags():
+def kernel_flags(*more):
     include = Path(find_spec("cupy").origin).parent / "_core" / "include"
     arrays = (include / "cupy" / "carray.cuh").read_text()
     text = (HERE / "device.h").read_text().replace("#include <cupy/carray.cuh>", arrays)
-    header = build(text, *FLAGS, "-x", "c++-header", name="device.h.gch")
-    return [*FLAGS, "-I", str(include), "-include", str(header.with_suffix("")), "-x", "c++"]
+    header = build(text, *FLAGS, *more, "-x", "c++-header", name="device.h.gch")
+    return [*FLAGS, *more, "-I", str(include), "-include", str(header.with_suffix("")), "-x", "c++"]
+
+
+def for_the_host(source):
+    """With `run_NAME` and `sizes_NAME` for each kernel."""
+    text = REPLACED.sub("", source).replace("__noinline__", "")
+    text = re.sub(r'asm volatile\(.*globaltimer.*"=l"\((\w+)\)\)', r"\1 = global_timer()", text)
+    text = re.sub(r"extern __shared__ (.*);", r'extern \1 asm("dynamic_shared_memory");', text)
+    return text + "".join(map(EXPORT.format, KERNEL.findall(source)))
 
 
 @cache
 def module(source):
-    """A library with `run_NAME` and `sizes_NAME` for each kernel of `source`."""
     threads()
-    text = REPLACED.sub("", source).replace("__noinline__", "")
-    text = re.sub(r'asm volatile\(.*globaltimer.*"=l"\((\w+)\)\)', r"\1 = global_timer()", text)
-    text += "".join(map(EXPORT.format, KERNEL.findall(source)))
-    return ctypes.CDLL(library(text, *kernel_flags()))
+    return ctypes.CDLL(library(for_the_host(source), *kernel_flags()))

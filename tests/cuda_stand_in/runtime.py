@@ -338,6 +338,8 @@ def cuLaunchKernel(
     def run():
         copies = (ctypes.c_char_p * len(values))(*values)
         with machine.lock:
-            host_compiler.threads().run_grid(entry, copies, shape, has_barriers)
+            failed = host_compiler.threads().run_grid(entry, copies, shape, has_barriers, shared)
+        # Some threads of CuPy's own kernels leave early.
+        assert not (failed and name.startswith("qpx")), "threads parted ways, or overran memory"
 
     machine.launch(name, stream, words, run)

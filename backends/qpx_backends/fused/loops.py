@@ -14,6 +14,11 @@ from qpx_backends.program import Shape
 Part = TypeVar("Part")
 
 SIMD = "v"  # the loop variable that stands for a vector of neighbouring indices
+WARP = 32  # threads of a GPU that can exchange their registers
+OWN_WARP = "OWN_WARP"  # the variable that holds the number of a thread's warp
+
+# Where a buffer lies. Only a kernel in which threads share a member uses the last two.
+WORKSPACE, SHARED, REGISTERS = "workspace", "shared", "registers"
 
 
 @dataclass(eq=False)
@@ -24,7 +29,8 @@ class Buffer:
     dtype: str
     strides: Shape
     slots: Length
-    offset: Any = None  # in the workspace; passes/layout.py sets it
+    offset: Any = None  # passes/layout.py sets it
+    memory: str | int = WORKSPACE  # a number is the position of an input that is read in place
 
 
 # Expressions
@@ -107,12 +113,22 @@ class Axis(NamedTuple):
     length: Length
 
 
+class Spread(NamedTuple):
+    """An `Axis` that threads share. Thread t starts at t // every % ways, and steps by `ways`."""
+
+    variable: str
+    length: int
+    ways: int
+    every: int
+    unrolled: int
+
+
 class Map(NamedTuple):
     """target = value, at each index of the axes. The outermost axis comes first."""
 
     target: Any  # an `Entry`, or after loop fusion a `Register`
     value: Expression
-    axes: tuple[Axis, ...] = ()
+    axes: tuple[Axis | Spread, ...] = ()
     unrolled: Literal["rows", "columns"] | None = None  # which go four at a time
     transposed: Entry | None = None  # loaded in square blocks; `value` reads it as TRANSPOSED
     source: Buffer | None = None  # what it copies whole, so that the two may share their memory
@@ -127,8 +143,8 @@ class Reduce(NamedTuple):
     target: Entry
     term: Expression
     operation: str  # sum, max, min, any, all, argmax or argmin
-    over: Axis
-    axes: tuple[Axis, ...] = ()
+    over: Axis | Spread
+    axes: tuple[Axis | Spread, ...] = ()
 
     @property
     def takes_two_passes(self) -> bool:
@@ -142,9 +158,9 @@ class Product(NamedTuple):
     target: Entry
     term: Expression
     operation: str
-    over: Axis
-    axes: tuple[Axis, ...]
-    results: Axis
+    over: Axis | Spread
+    axes: tuple[Axis | Spread, ...]
+    results: Axis | Spread
     width: int = 1  # of a block, in vectors
     weight: Expression | None = None  # a factor of `term`; where it is 0 a whole row is skipped
     scratch: Buffer | None = None  # for the list of the other rows
@@ -164,7 +180,7 @@ class Call(NamedTuple):
 class Fused(NamedTuple):
     """Maps and reductions that share one loop."""
 
-    axis: Axis
+    axis: Axis | Spread
     body: tuple[Map | Reduce, ...]
 
 
@@ -180,6 +196,9 @@ class Block(NamedTuple):
     kind: Literal["tiles", "loop", "branch"]
     body: tuple["Statement", ...]
 
+
+# A guess at how often a block's body runs, each time that the block is reached.
+FREQUENCY = {"tiles": 1.0, "loop": 8.0, "branch": 1 / 16}
 
 Computation: TypeAlias = Map | Reduce | Product | Call
 Statement: TypeAlias = Computation | Fused | Break | Block

@@ -13,7 +13,8 @@ from qpx.cli.diagnostics import describe_backends
 from qpx.engine.known_batch import known_batch
 from qpx_backends import registry
 from qpx_backends.fused.cuda import choice, driver, self_check
-from qpx_backends.fused.cuda.plan import FORMS, Plan
+from qpx_backends.fused.cuda.forms import FORMS
+from qpx_backends.fused.cuda.plan import Plan
 from qpx_backends.fused.signature import Signature
 from qpx_backends.program import Mode
 from qpx_backends.tree import tree_map

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks import gpu
-from qpx_backends.fused.cuda.plan import FORMS
+from qpx_backends.fused.cuda.forms import FORMS
 from tests import cuda_stand_in
 
 pytestmark = pytest.mark.slow

@@ -8,9 +8,18 @@ from qpx_backends.fused import loops
 from qpx_backends.fused.loops import Apply, Axis, Block, Break, Call, Fused, Index, Map, find
 from qpx_backends.fused.lower.across import AcrossMembers
 from qpx_backends.fused.lower.base import axes_of, entry, index_of
+from qpx_backends.fused.lower.warp import AcrossThreads
 from qpx_backends.fused.lower.within import WithinMember
+from qpx_backends.fused.passes.barriers import BARRIER, synchronise
 from qpx_backends.fused.passes.fusion import MOST_BUFFERS, fuse
-from qpx_backends.fused.passes.layout import Computed, Pool, lay_out, liveness
+from qpx_backends.fused.passes.layout import (
+    Computed,
+    Pool,
+    lay_out,
+    liveness,
+    without_needless_copies,
+)
+from qpx_backends.fused.passes.on_chip import lay_out_on_chip
 from qpx_backends.fused.passes.outlining import outline
 from qpx_backends.fused.record.stages import record
 from qpx_backends.fused.signature import Signature
@@ -104,8 +113,8 @@ def test_a_fused_loop_has_a_limit_on_its_buffers(count, expected):
 def test_a_buffer_that_enters_a_loop_lives_to_its_end(kind, shares):
     x, y, z = buffers(3)
     body = [assign(x), Block(kind, (assign(y, x), assign(z, y)))]
-    first, last = liveness(body)
-    assert (last[x] < first[z]) == shares
+    of_x, _, of_z = liveness(body)
+    assert (of_x.last < of_z.first) == shares
     assert lay_out(body).slots == 16
     assert (x.offset == z.offset) == shares and y.offset not in (x.offset, z.offset)
 
@@ -122,7 +131,7 @@ def test_a_copy_is_dropped_only_if_its_source_dies_in_it(read_later):
     body = [assign(x), assign(y, x)._replace(source=x), output(y, *[x] * read_later)]
     lay_out(body)
     assert (x.offset != y.offset) == read_later
-    assert len(outline(body)[1]) == 2 + read_later
+    assert len(list(without_needless_copies(body))) == 2 + read_later
 
 
 def test_offsets_that_depend_on_a_size_come_after_the_others():
@@ -131,6 +140,56 @@ def test_offsets_that_depend_on_a_size_come_after_the_others():
     slots, computed = lay_out([assign(y, x), assign(z)])
     assert same(slots, 16 + 2 * n) and computed == [Pool(2, 16, n)]
     assert (z.offset, {x.offset, y.offset}) == (0, {Computed(0), Computed(1)})
+
+
+def test_short_arrays_take_the_place_of_a_long_one():
+    (matrix,), vectors = buffers(1, (4, 8)), buffers(4, (8,))
+    assert lay_out([assign(matrix), output(*vectors)]).slots == 32
+    assert sorted(each.offset for each in vectors) == [0, 8, 16, 24]
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("loop", 200), ("branch", 100)])
+def test_a_rare_branch_gets_no_shared_memory_of_its_own(kind, expected):
+    (x, y), (scalar,) = buffers(2, (100,)), buffers(1, ())
+    steps = Block("loop", (assign(x, x, scalar),))
+    body = [assign(scalar), assign(x), steps, Block(kind, (assign(y, x),)), output(x)]
+    layout = lay_out_on_chip(body, [100, 200])
+    assert (layout.shared_slots, layout.registers) == (expected, 1)
+    assert (x.memory, scalar.memory) == (loops.SHARED, loops.REGISTERS)
+    assert y.memory == (loops.SHARED if kind == "loop" else loops.WORKSPACE)
+
+
+# Barriers
+
+
+def by_threads(target, source, shift=0):
+    """target[i] = source[i + shift], each entry by a thread of its own."""
+    axes = (loops.Spread("i0", 4, 32, 1, 1),)
+    return Map(whole(target), entry(source, [Index("i0", shift)]), axes)
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_barrier_comes_only_between_threads(shift):
+    x, y, z = buffers(3)
+    lay_out([output(x, y, z)])
+    write, read = by_threads(x, y), by_threads(z, x, shift)
+    for body in ([write, read], [read, write]):
+        assert synchronise(body) == (body[0], *[BARRIER] * shift, body[1])
+
+
+def test_buffers_that_share_their_slots_need_a_barrier():
+    x, y, z = buffers(3)
+    body = [by_threads(y, x, 1), by_threads(z, y)]
+    lay_out(body)
+    assert x.offset == z.offset and BARRIER in synchronise(body)
+
+
+def test_a_barrier_in_a_branch_does_not_count_after_it():
+    (x, y, z), (mask,) = buffers(3), buffers(1, (), "bool")
+    branch = Block("branch", (Break(entry(mask)), by_threads(y, x, 1)))
+    lay_out([output(x, y, z, mask)])
+    _, inner, after, _ = synchronise([by_threads(x, z), branch, by_threads(z, x, 1)])
+    assert inner.body[1] == after == BARRIER
 
 
 # Outlining
@@ -177,6 +236,23 @@ def test_within_a_member_vectors_run_along_the_rows_of_a_matrix():
     assert (Mx.over, Mx.weight) == (Axis(loops.SIMD, 8), None)
     assert transposed.results == Axis(loops.SIMD, 8)
     assert find(loops.Buffer, transposed.weight) == [Mx.target.buffer]
+
+
+@pytest.mark.parametrize(
+    ("in_a_loop", "shared_slots", "is_copied"), [(1, 256, True), (1, 255, False), (0, 256, False)]
+)
+def test_a_warp_copies_a_matrix_only_if_a_loop_reads_it_and_it_is_small(
+    in_a_loop, shared_slots, is_copied
+):
+    def multiply(backend, x, M, limit):
+        def step(M, x):
+            return backend.matvec(abs(M), x)
+
+        loop = backend.while_loop
+        return (loop(lambda _, x: x[0] < limit, step, M, x) if in_a_loop else step(M, x),)
+
+    body = lowered(AcrossThreads(32, 2, shared_slots), multiply, (8,), (8, 8))
+    assert ("locate" not in [call.routine for call in find(Call, *body)]) == is_copied
 
 
 @pytest.mark.parametrize("swaps", [False, True])

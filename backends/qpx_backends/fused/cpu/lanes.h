@@ -6,6 +6,7 @@
 #define long intptr_t  // its own has 32 bits, in which a product of sizes could overflow
 #endif
 
+typedef long counter;
 typedef real lanes_real __attribute__((vector_size(LANES * sizeof(real))));
 typedef integer lanes_int __attribute__((vector_size(LANES * sizeof(real))));
 #if MEMBERS > 1
@@ -86,3 +87,35 @@ INLINE int lane_bits(lanes_int mask) {
   lanes_real x = square[l], y = square[l + h]; \
   square[l] = LOWER(h, x, y), square[l + h] = UPPER(h, x, y); }
 INLINE void transpose(lanes_real *square) { ROUNDS(EXCHANGE, square) }
+
+// Elementwise functions.
+#ifndef CHOOSE
+#define CHOOSE(mask, a, b) FROM_BITS((mask & BITS(a)) | (~mask & BITS(b)))
+#endif
+#ifndef LARGER
+#define LARGER(a, b) IF_real(MASK(a > b), a, b)
+#define SMALLER(a, b) IF_real(MASK(a < b), a, b)
+#endif
+INLINE lanes_real IF_real(lanes_int mask, lanes_real a, lanes_real b) { return CHOOSE(mask, a, b); }
+INLINE lanes_int IF_int(lanes_int mask, lanes_int a, lanes_int b) {
+  return BITS(IF_real(mask, FROM_BITS(a), FROM_BITS(b)));
+}
+INLINE lanes_real ABS(lanes_real x) { return FROM_BITS(BITS(x) & ~BITS(REAL(-0.0))); }
+// NaN propagates, as in the Array API, so that a check sees it. The bits of a true mask are a NaN.
+INLINE lanes_real MAX_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(LARGER(b, a)) | MASK(b != b)); }
+INLINE lanes_real MIN_real(lanes_real a, lanes_real b) { return FROM_BITS(BITS(SMALLER(b, a)) | MASK(b != b)); }
+
+// A libm call for each lane, unless it equals the lane before, as in a scalar of one member.
+#define EACH_LANE(y, expression) { \
+  lanes_real out = x; \
+  for (int l = 0; l < LANES; l++) { \
+    int repeats = l && LANE(BITS(x), l) == LANE(BITS(x), l - 1) && LANE(y, l) == LANE(y, l - 1); \
+    LANE(out, l) = repeats ? LANE(out, l - 1) : expression; } \
+  return out; }
+#ifndef SQRT
+ROUTINE lanes_real SQRT(lanes_real x) EACH_LANE(x, MATH(sqrt)(LANE(x, l)))
+#endif
+ROUTINE lanes_real EXP(lanes_real x) EACH_LANE(x, MATH(exp)(LANE(x, l)))
+ROUTINE lanes_real LOG(lanes_real x) EACH_LANE(x, MATH(log)(LANE(x, l)))
+ROUTINE lanes_real LOG1P(lanes_real x) EACH_LANE(x, MATH(log1p)(LANE(x, l)))
+ROUTINE lanes_real POW(lanes_real x, lanes_real y) EACH_LANE(y, MATH(pow)(LANE(x, l), LANE(y, l)))

@@ -44,6 +44,7 @@ ROUTINE int take_tile(Job *job, Tile *tile) {
   return 1;
 }
 
+#define OVERDUE(job, seconds) INT(-(LANE(seconds, 0) < INF && ELAPSED(job) > LANE(seconds, 0)))
 #ifdef TIME_LIMIT
 #define IS_LATE(job) LANE(OVERDUE(job, SETTING(job, TIME_LIMIT)), 0)
 ROUTINE void skip_member(const Job *job, long member);

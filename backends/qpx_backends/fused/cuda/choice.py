@@ -8,8 +8,9 @@ from functools import lru_cache
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cuda import driver, self_check
 from qpx_backends.fused.cuda.driver import DriverError
+from qpx_backends.fused.cuda.forms import Limits, is_expected_to_win
 from qpx_backends.fused.cuda.launch import compile_all, load_all
-from qpx_backends.fused.cuda.plan import Limits, Plan, is_expected_to_win
+from qpx_backends.fused.cuda.plan import Plan
 from qpx_backends.fused.signature import NotSymbolic, Signature
 from qpx_backends.program import Mode, Shape, broadcast_shapes
 
@@ -56,8 +57,7 @@ def choose(
     if not count or (_failed and (signature.recipe(), devices) in _failed):
         return None
     try:
-        limits = Limits() if driver.why_missing("driver") else _limits(devices)
-        return prepared() if is_expected_to_win(signature, count, limits) else None
+        return prepared() if is_expected_to_win(signature) else None
     except _FAILURES as error:
         is_first = not _failed
         _failed.add((signature.recipe(), devices))

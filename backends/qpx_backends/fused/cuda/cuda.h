@@ -1,32 +1,44 @@
-// A GPU's lanes: one member a thread. A slot is padded to the width of a warp, so in the workspace,
-// where all the work is done, neighbouring threads always touch neighbouring addresses.
+// What every form of kernel on a GPU has: plain numbers in place of SIMD lanes, and the job.
 
 typedef int int32_t;
+typedef int counter;
 #define LANES 1
 #define LANE_NUMBERS 0
 #define WARP 32
 typedef real lanes_real;
 typedef integer lanes_int;
-typedef struct { union { real r; integer i; }; real of_other_threads[WARP - 1]; } slot;
 
 #define INLINE static __device__ __forceinline__
 #define ROUTINE static __device__ __noinline__
-#define UNROLLED _Pragma("unroll")
-#define ROLLED _Pragma("unroll 1")  // or NVRTC takes a minute
-#define BY_FOUR _Pragma("unroll 4")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLLED PRAGMA(unroll)
+#define ROLLED PRAGMA(unroll 1)  // or NVRTC takes a minute
+#define BY_TWO PRAGMA(unroll 2)
+#define BY_FOUR PRAGMA(unroll 4)
 #define LANE(value, l) (value)
-#define MATH(name) name
 
 #define REAL(x) ((real)(x))
 #define INT(x) ((integer)(x))
 #define MASK(comparison) (-(integer)(comparison))
 #define TO_REAL REAL
 #define TO_INT INT
-INLINE integer BITS(real x) { integer bits; memcpy(&bits, &x, sizeof x); return bits; }
-INLINE real FROM_BITS(integer bits) { real x; memcpy(&x, &bits, sizeof x); return x; }
-#define INF FROM_BITS(sizeof(real) == 8 ? INT(0x7ff0000000000000LL) : INT(0x7f800000))
+#define INF REAL(__int_as_float(0x7f800000))
 INLINE int any_lane(integer mask) { return mask != 0; }
 #define ANY_MEMBER any_lane
+
+INLINE real IF_real(integer mask, real a, real b) { return mask ? a : b; }
+INLINE integer IF_int(integer mask, integer a, integer b) { return mask ? a : b; }
+INLINE real LARGER(real a, real b) { return a > b ? a : b; }
+INLINE real SMALLER(real a, real b) { return a < b ? a : b; }
+// NaN propagates, as in the Array API, so that a check sees it.
+INLINE real MAX_real(real a, real b) { return (b > a) | (b != b) ? b : a; }
+INLINE real MIN_real(real a, real b) { return (b < a) | (b != b) ? b : a; }
+#define ABS fabs
+#define SQRT sqrt
+ROUTINE real EXP(real x) { return exp(x); }
+ROUTINE real LOG(real x) { return log(x); }
+ROUTINE real LOG1P(real x) { return log1p(x); }
+ROUTINE real POW(real x, real y) { return pow(x, y); }
 
 // The kernel's one argument. See `Launch` in plan.py.
 typedef struct { unsigned long long started, unused[31]; real slots[1]; } Workspace;
@@ -34,10 +46,10 @@ typedef struct {
   Workspace *workspace;
   union { const int32_t *sizes, *parameters; };
   void *arrays[ARRAYS];  // the INPUTS and then the outputs, each contiguous
-  long long count, slots;  // the members of the batch, and the workspace of one thread
-  long long batch[AXES], strides[INPUTS][AXES];  // in members; 0 along an axis that is shared
+  long long first, end;  // the members of this launch
+  long long slots;       // of the workspace, for each member at hand
+  long long axes, batch[AXES], strides[INPUTS][AXES];  // in members; 0 along an axis that is shared
 } Job;
-typedef struct { long long member; } Tile;
 #define prefetch(tile)
 #define is_stopped(job, tile) 0
 
@@ -49,40 +61,25 @@ INLINE unsigned long long nanoseconds() {
 #define ELAPSED(job) (1e-9 * (long long)(nanoseconds() - (job)->workspace->started))
 extern "C" __global__ void qpx_start_clock(Job job) { job.workspace->started = nanoseconds(); }
 
-#define THREAD ((long long)blockIdx.x * blockDim.x + threadIdx.x)
-#define THREADS ((long long)gridDim.x * blockDim.x)
-INLINE slot *own_slots(const Job *job) {
-  return (slot *)(job->workspace->slots + THREAD / WARP * WARP * job->slots + THREAD % WARP);
-}
-
-// A thread takes every THREADS-th member, so the workspace does not grow with the batch.
-INLINE Tile before_first_tile() { return Tile{THREAD - THREADS}; }
-INLINE int next_tile(const Job *job, Tile *tile) {
-  while ((tile->member += THREADS) < job->count) {
+// Members that do not run: those that an earlier stage settled, and all but the first once late.
 #ifdef PENDING
-    if (!((const char *)job->arrays[PENDING])[tile->member]) continue;
+#define IS_SETTLED(job, member) !((const char *)(job)->arrays[PENDING])[member]
+#else
+#define IS_SETTLED(job, member) 0
 #endif
-    return 1;
-  }
-  return 0;
-}
+#ifdef TIME_LIMIT
+#define IS_LATE(job, member) ((member) > 0 && SETTING(job, TIME_LIMIT) < INF && OVERDUE(job, SETTING(job, TIME_LIMIT)))
+ROUTINE void skip_member(const Job *job, long member);
+#else
+#define IS_LATE(job, member) 0
+#define skip_member(job, member) (void)0
+#endif
 
 // Which of an array's own members belongs to this member of the batch.
-ROUTINE long long position(const Job *job, int array, long long member) {
+INLINE long long position(const Job *job, int array, long long member) {
   if (array >= INPUTS) return member;
   long long own = 0;
-  for (int axis = AXES - 1; axis >= 0; member /= job->batch[axis--])
+  ROLLED for (int axis = job->axes - 1; axis > 0; member /= job->batch[axis--])
     own += member % job->batch[axis] * job->strides[array][axis];
-  return own;
+  return own + member * job->strides[array][0];
 }
-
-#define TRANSFERS(kind, type, field, sign) \
-  ROUTINE void load_##kind(const Job *job, const Tile *tile, int array, long size, slot *to) { \
-    const type *from = (const type *)job->arrays[array] + position(job, array, tile->member) * size; \
-    for (long i = 0; i < size; i++) to[i].field = sign from[i]; } \
-  ROUTINE void store_##kind(const Job *job, const Tile *tile, int array, long size, const slot *from) { \
-    type *to = (type *)job->arrays[array] + tile->member * size; \
-    for (long i = 0; i < size; i++) to[i] = sign from[i].field; }
-TRANSFERS(real, real, r, +)
-TRANSFERS(int, int, i, +)
-TRANSFERS(bool, unsigned char, i, -)

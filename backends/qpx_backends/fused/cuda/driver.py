@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 from qpx_backends.fused.cpu.cache import cached
 from qpx_backends.fused.cpu.compiler import CompilerError
-from qpx_backends.fused.cuda.plan import Launch, Limits
+from qpx_backends.fused.cuda.forms import Limits
+from qpx_backends.fused.cuda.plan import Launch
 
 _most_shared_bytes: dict[int, int] = {}  # that each loaded function has asked for
 _lock = threading.Lock()

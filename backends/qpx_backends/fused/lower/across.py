@@ -16,7 +16,8 @@ _WIDEST, _WIDTH_FOR_ANY_SHAPE = 8, 4  # results at once, which share loads and h
 class AcrossMembers(Lowering):
     """A slot is a vector that holds the same entry of several members."""
 
-    def __init__(self) -> None:
+    def __init__(self, widest: int = _WIDEST) -> None:
+        self.widest = widest
         self.packed: dict[Node, Buffer] = {}
 
     def extent(self, shape: Shape) -> Shape:
@@ -51,7 +52,7 @@ class AcrossMembers(Lowering):
             over=Axis("k", terms),
             axes=axes_of(node.shape[:-1]),
             results=Axis("j", results),
-            width=_width(results),
+            width=_width(results, self.widest),
         )
         # A row is skipped if its weight is 0 in all lanes, which is common only in a tall matrix.
         if node.ndim == 1 and not same(terms, results) and (weight := self.row_weight(node)):
@@ -59,9 +60,9 @@ class AcrossMembers(Lowering):
         return product
 
 
-def _width(results: Length) -> int:
+def _width(results: Length, widest: int) -> int:
     """The fewest loads: a block takes one more than its width, and the last block may overlap."""
     if isinstance(results, Size):
         return _WIDTH_FOR_ANY_SHAPE
-    widths = range(1, max(1, min(results, _WIDEST)) + 1)
+    widths = range(1, max(1, min(results, widest)) + 1)
     return min(widths, key=lambda width: math.ceil(results / width) * (width + 1))

@@ -225,7 +225,7 @@ class Lowering(ABC):
         body += self.nodes(block.nodes[block.guard :])
         body += self.parallel_assignment(updates)
         self.current = node.block
-        return [*before, loops.Block("loop" if block.repeats else "branch", tuple(body))]
+        return [*before, loops.Block(block.kind, tuple(body))]
 
     def parallel_assignment(self, updates: dict[Buffer, Node]) -> list[Map]:
         """Overwrite each carry once nothing else reads it. Break a cycle with a small temporary."""

@@ -31,12 +31,12 @@ def fuse(body: Sequence[Statement]) -> tuple[Statement, ...]:
     return tuple(fused(body))
 
 
-def _vector_axis(statement: Computation) -> Axis | None:
+def _vector_axis(statement: Computation) -> Axis | loops.Spread | None:
     """The loop of a statement that can be fused: it writes a whole vector, or reduces one."""
     if isinstance(statement, Map) and len(statement.axes) == 1 and not statement.source:
         (axis,) = statement.axes
         return axis if same(statement.target.buffer.shape, (axis.length,)) else None
-    if isinstance(statement, Reduce) and not statement.target.buffer.shape:
+    if isinstance(statement, Reduce) and not statement.axes:
         return None if statement.takes_two_passes else statement.over
     return None
 

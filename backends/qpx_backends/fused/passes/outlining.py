@@ -26,10 +26,6 @@ def outline(body: Sequence[Statement]) -> tuple[dict[Function, str], tuple[State
 
     def outlined(body: Sequence[Statement]) -> Iterator[Statement]:
         for statement in body:
-            if isinstance(statement, loops.Map) and statement.source:
-                if statement.source.offset == statement.target.buffer.offset:
-                    continue
-                statement = statement._replace(source=None)
             if isinstance(statement, Block):
                 yield Block(statement.kind, tuple(outlined(statement.body)))
             elif _is_loop(statement):

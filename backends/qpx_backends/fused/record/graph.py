@@ -19,7 +19,7 @@ Its `op` is one of:
 import operator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
@@ -44,6 +44,11 @@ class Block:
     guard: int = 0  # how many of the nodes come before the test of `live`
     carries: list["Node"] = field(default_factory=list)
     updates: list["Node"] = field(default_factory=list)
+
+    @property
+    def kind(self) -> Literal["tiles", "loop", "branch"]:
+        """The outermost block runs once for each tile of members."""
+        return "loop" if self.repeats else "branch" if self.parent else "tiles"
 
     @cached_property
     def lineage(self) -> list["Block"]:

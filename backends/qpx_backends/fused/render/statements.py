@@ -1,6 +1,6 @@
 """Statements and expressions as C, in the macros of algebra.h and of each target's headers.
 
-All buffers lie in one workspace `a`. A truth value is 0 or -1 in every bit, so that masks combine
+The workspace is `a`. A truth value is 0 or -1 in every bit, so that masks combine
 and select bitwise.
 """
 
@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qpx_backends.fused import loops
-from qpx_backends.fused.loops import SIMD, Axis, Entry, Map, Product, Reduce, Statement
+from qpx_backends.fused.loops import SIMD, Axis, Entry, Map, Product, Reduce, Spread, Statement
 from qpx_backends.fused.passes.layout import Computed
 from qpx_backends.fused.signature import TableSymbol
 from qpx_backends.fused.sizes import Size, same
@@ -40,7 +40,7 @@ _OPERATIONS = {
 _NOT_FINITE = {"inf": "INF", "-inf": "-INF", "nan": "(INF - INF)"}
 _COMBINE = {"sum": "PLUS", "any": "EITHER", "all": "BOTH", "max": "MAX_{}", "min": "MIN_{}"}
 # The routines that take the kernel's own state first.
-_CONTEXT = {"cholesky": ["&tile"], "invert_lower": ["&tile"]} | {
+_CONTEXT = {"cholesky": ["&tile"], "invert_lower": ["&tile"], "locate": ["job", "&tile"]} | {
     f"{way}_{dtype}": ["job", "&tile"]
     for way in ("load", "store")
     for dtype in ("real", "int", "bool")
@@ -66,7 +66,7 @@ def expression(item: Any) -> str:
         case loops.Index(variable, offset):
             return _sum([variable] if variable else [], offset)
         case loops.Buffer():
-            return f"a + {expression(item.offset)}"
+            return f"{_memory(item)} + {expression(item.offset)}"
         case Computed(number):
             return f"at[{number}]"
         case TableSymbol():
@@ -87,12 +87,19 @@ def _sum(terms: list[str], offset: Any) -> str:
     return "+".join(terms if terms and same(offset, 0) else [*terms, expression(offset)])
 
 
+def _memory(buffer: loops.Buffer) -> str:
+    if isinstance(buffer.memory, int):
+        return f"tile.inputs[{buffer.memory}]"
+    return "a" if buffer.memory == loops.WORKSPACE else buffer.memory
+
+
 def _slot(entry: Entry) -> str:
     terms = [name if same(by, 1) else f"{name}*{expression(by)}" for name, by in entry.steps]
     if entry.packed:
         return f"((real *)({expression(entry.buffer)}))[{_sum(terms, entry.offset)}]"
     if isinstance(entry.buffer, loops.Buffer):
-        return f"a[{_sum([expression(entry.buffer.offset), *terms], entry.offset)}]"
+        terms = [expression(entry.buffer.offset), *terms]
+        return f"{_memory(entry.buffer)}[{_sum(terms, entry.offset)}]"
     return f"{entry.buffer}[{_sum(terms, entry.offset)}]"
 
 
@@ -109,7 +116,11 @@ def _substituted(item: Any, variable: str, value: str) -> Any:
     return loops.rewrite((item,), {str: lambda name: value if name == variable else name})[0]
 
 
-def _nest(axes: Sequence[Axis], body: str) -> str:
+def _nest(axes: Sequence[Any], body: str) -> str:
+    if axes and isinstance(last := axes[-1], Spread):
+        heads = " ".join(call("SPREAD", *axis) for axis in axes)
+        is_active = f"if (THREAD < {last.ways * last.every}) " * (last.every > 1)
+        return f"{is_active}{heads} {body}"
     heads = (call("VECTORS" if axis.variable == SIMD else "LOOP", *axis) for axis in axes)
     return " ".join([*heads, body])
 
@@ -176,11 +187,25 @@ def _accumulator(loop: Reduce | Product, name: str) -> tuple[str, str, str]:
         beats, at = ">" if loop.operation == "argmax" else "<", f"{name}_at"
         step = call("BEST", dtype, beats, name, at, loop.term, f"INT({loop.over.variable})")
         return f"{before} lanes_int {at} = INT(0);", step, f"{target} = {at};"
+    if isinstance(loop.over, Spread) and loop.over.ways > 1:
+        return before, step, _across_lanes(loop, name)
     if loop.over.variable != SIMD:
         return before, step, f"{target} = {name};"
     if truth := {"any": f"-!!any_lane({name})", "all": f"-!any_lane(~{name})"}.get(loop.operation):
         return before, step, f"{target} = {truth};"
     return before, step, f"FOLD({combine}, {name}) {target} = {name}[0];"
+
+
+def _across_lanes(loop: Reduce | Product, name: str) -> str:
+    """Combine a warp's results, for all of its threads or for that warp's entry of an array."""
+    lanes = min(loops.WARP, 2 ** (loop.over.length - 1).bit_length())
+    fold, result = call("FOLD", _monoid(loop)[1], name, lanes, loop.over.unrolled), name
+    if loop.operation in ("any", "all"):
+        fold, result = "", f"MASK(__{loop.operation}_sync(ALL_LANES, {name}) != 0)"
+    elif not loop.target.steps:
+        result = f"FIRST_LANE({name})"
+    guard = "if (THREAD % WARP == 0) " if loop.target.steps else ""
+    return f"{fold} {name} = {result}; {guard}{expression(loop.target)} = {name};"
 
 
 def _side_by_side(body: Sequence[Map | Reduce | Product]) -> list[str]:
@@ -192,7 +217,7 @@ def _side_by_side(body: Sequence[Map | Reduce | Product]) -> list[str]:
     return [" ".join(filter(None, part)) for part in zip(*parts, strict=True)]
 
 
-def _shared_loop(axis: Axis, body: Sequence[Map | Reduce]) -> str:
+def _shared_loop(axis: Axis | Spread, body: Sequence[Map | Reduce]) -> str:
     before, inside, after = _side_by_side(body)
     return f"{{ {before} {_nest([axis], f'{{ {inside} }}')} {after} }}"
 
@@ -204,7 +229,10 @@ def _reduce(loop: Reduce) -> str:
 
 
 def _product(loop: Product) -> str:
-    (k, terms), (j, results), width = loop.over, loop.results, loop.width
+    (k, terms), (j, results), width = loop.over[:2], loop.results[:2], loop.width
+    if isinstance(over := loop.over, Spread):
+        operands = loop.target, loop.term, j, results, k, terms, over.ways, over.unrolled
+        return call("IN_GROUPS", *_monoid(loop), *operands)
     if k == SIMD:
         target, term = _entry(loop.target, simd=j), _substituted(loop.term, j, f"({j}+l)")
         return _nest(loop.axes, call("ALONG_ROWS", *_monoid(loop), target, results, terms, term))
