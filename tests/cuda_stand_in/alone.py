@@ -57,7 +57,9 @@ def as_real_threads(launch, arrays, **variables):
     scheduler = (host_compiler.HERE / "threads.c").read_text()
     built = host_compiler.build(scheduler, "-c", "-O1", "-DREAL_THREADS", "-x", "c", name="turns.o")
     source = host_compiler.for_the_host(launch.source) + _MAIN
-    program = host_compiler.build(source, str(built), *host_compiler.kernel_flags("-fsanitize=thread"))
+    program = host_compiler.build(
+        source, str(built), *host_compiler.kernel_flags("-fsanitize=thread")
+    )
     shape = launch.blocks, 1, 1, launch.threads, 1, 1
     head = struct.pack("8I", *shape, launch.shared_bytes, launch.name == "qpx_start_clock")
     head += struct.pack(f"{2 * len(arrays)}Q", *[each.nbytes for each in arrays] * 2)

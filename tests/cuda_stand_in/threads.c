@@ -15,7 +15,7 @@ dim3 threadIdx, blockIdx, blockDim, gridDim;
 enum { WARP = 32, MOST_THREADS = 1024, MOST_SHARED_BYTES = 1 << 18 };
 enum { READY, AT_WARP_BARRIER, AT_BLOCK_BARRIER, DONE };
 char dynamic_shared_memory[MOST_SHARED_BYTES] __attribute__((aligned(16)));
-static int states[MOST_THREADS], current;
+static volatile int states[MOST_THREADS], current;  // they change during another thread's turn
 static unsigned threads;
 static void (*kernel)(void **), **arguments;
 

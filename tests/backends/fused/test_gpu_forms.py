@@ -5,6 +5,7 @@ import struct
 import subprocess
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from itertools import count, pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from qpx_backends.fused.cuda import forms
 from qpx_backends.fused.cuda.forms import FORMS, Limits, form_of
 from qpx_backends.fused.cuda.plan import Plan
 from qpx_backends.fused.signature import Signature
-from tests import cuda_stand_in
+from tests import cuda_stand_in, processes
 from tests.backends.fused.test_any_shape import Function
 from tests.cuda_stand_in import alone
 from tests.problems import member, peer_solution, planted
@@ -128,7 +129,7 @@ def test_no_two_threads_race_in_a_solve(real_threads):
 
 
 @pytest.mark.slow
-def test_removing_any_barrier_is_seen_as_a_race(real_threads):
+def test_removing_a_barrier_is_seen_as_a_race(real_threads):
     """Even among the lanes of one warp, and although shuffles lie in between."""
 
     def twice(backend, x, M):
@@ -150,8 +151,9 @@ def test_removing_any_barrier_is_seen_as_a_race(real_threads):
     (found,) = attempt(launcher=partial(without, -1))
     y = np.matvec(inputs[1], inputs[0])
     np.testing.assert_allclose(found, np.vecmat(y / y.sum(axis=-1, keepdims=True), inputs[1]))
-    assert barriers[0] >= 3
-    for number in range(barriers[0]):
+    # The first and the last guard the next member and a later stage's outputs, and are spare here.
+    assert barriers[0] == 5
+    for number in (1, 2, 3):
         with pytest.raises(alone.Race):
             attempt(launcher=partial(without, number))
 
@@ -164,6 +166,47 @@ def test_an_ordinary_model_is_right_in_x_and_in_both_derivatives():
         result = run(case, fuse=True)
     assert len(programs) >= 3
     assert judge(case, result).passed and result.jvp is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["thread", "warp"])
+def test_members_that_have_not_begun_are_skipped_once_the_time_is_up(form):
+    """A member that has begun takes one step before it looks at the clock."""
+    problem, _ = planted(0, (3,))
+    with alone.in_place_of_numpy(form=form):
+        late, on_time = (
+            qpx.solve(problem, fuse=True, method="active-set", time_limit=limit)
+            for limit in (1e-9, 1e3)
+        )
+    assert on_time.solved.all()
+    assert (late.status[1:] == qpx.Status.TIME_LIMIT).all() and not late.iterations[1:].any()
+    assert late.iterations[0] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("nvidia"), reason="NVRTC is not installed")
+def test_nvidias_compiler_makes_machine_code_of_every_form():
+    """In a process of its own, since the stand-in may have taken NVRTC's name in this one."""
+    script = """
+        import numpy as np
+        from benchmarks.gpu_resources import DEVICES, plan_of, resources
+        from benchmarks.workloads import random
+        from qpx_backends.fused.cuda.forms import FORMS
+        from qpx_backends.fused.cuda.plan import Plan
+        from qpx_backends.fused.signature import Signature
+        from tests.backends.fused.test_gpu_forms import Algebra
+
+        inputs = np.ones((2, 9, 5)), np.ones((2, 9)), np.ones((2, 5))
+        for architecture, dtype in [(80, "float32"), (90, "float64")]:
+            signature, limits = Signature.of(Algebra(), inputs, 1, dtype), DEVICES[architecture]
+            for form in FORMS:
+                (launch,) = Plan.of(signature, [(2,)] * 3, limits, 2**30, form).launches
+                assert resources(launch.source, architecture).image[1:4] == b"ELF"
+        plan = plan_of(random(6, 12, 2), DEVICES[80], method="active-set")
+        found = resources(plan.launches[-1].source, 80)
+        assert plan.form == "warp" and found.registers <= 128 and found.spilled_bytes < 256
+    """
+    processes.run(script)
 
 
 # Plans

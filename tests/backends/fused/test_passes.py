@@ -137,7 +137,7 @@ def test_a_copy_is_dropped_only_if_its_source_dies_in_it(read_later):
 def test_offsets_that_depend_on_a_size_come_after_the_others():
     n = Symbols().symbol("n0")
     (x, y), (z,) = buffers(2, (n,)), buffers(1)
-    slots, computed = lay_out([assign(y, x), assign(z)])
+    slots, computed, *_ = lay_out([assign(y, x), assign(z)])
     assert same(slots, 16 + 2 * n) and computed == [Pool(2, 16, n)]
     assert (z.offset, {x.offset, y.offset}) == (0, {Computed(0), Computed(1)})
 

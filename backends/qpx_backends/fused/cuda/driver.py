@@ -101,10 +101,11 @@ def binary(source: str, capability: int) -> bytes:
         )
     kind, target = ("CUBIN", "sm") if capability in older else ("PTX", "compute")
     options = [f"--gpu-architecture={target}_{max(older)}".encode(), b"-w"]
-    return cached((source, options, version), lambda: _compile(source, options, kind))
+    return cached((source, options, version), lambda: compiled(source, options, kind)[0])
 
 
-def _compile(source: str, options: list[bytes], kind: str) -> bytes:
+def compiled(source: str, options: list[bytes], kind: str) -> tuple[bytes, str]:
+    """NVRTC's "CUBIN" or "PTX", and its log."""
     program = call("nvrtcCreateProgram", source.encode(), b"qpx.cu", 0, [], [])
 
     def fetch(part: str) -> bytes:
@@ -118,7 +119,7 @@ def _compile(source: str, options: list[bytes], kind: str) -> bytes:
         said = fetch("ProgramLog").decode(errors="replace").strip("\0\n")[:600]
         raise CompilerError(f"{error} It said {said!r}.") from None
     else:
-        return fetch(kind)
+        return fetch(kind), fetch("ProgramLog").decode(errors="replace")
     finally:
         call("nvrtcDestroyProgram", program)
 

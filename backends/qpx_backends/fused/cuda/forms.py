@@ -12,7 +12,7 @@ FORMS = ("thread", "warp", "block")  # what solves one member
 # three are at 3, 28 and 72 variables.
 MOST_FOR_A_THREAD, MOST_FOR_A_WARP, MOST_FOR_FOUR_WARPS = 40, 2500, 2**14
 MOST_ENTRIES = 2**18  # past this the array path's launches matter little, and it has every core
-MOST_SPARSE = 2**12  # past this one thread is slower than the array path, and nears the watchdog
+MOST_SPARSE = 2**14  # past this one thread should take longer than the array path's launches
 
 _RESIDENT_THREADS = 512  # on a multiprocessor, which leaves each 128 registers
 _THREADS_WITH_A_MEMBER_EACH = 64  # of a block

@@ -67,10 +67,10 @@ def _accesses(statement: Any) -> Iterator[Access]:
         yield from (_access(each, writes=True) for each in _in_memory(statement.target))
         yield from (_access(each, writes=False) for each in _in_memory(statement.operands))
     else:
-        axes = loops.find(Spread, statement)
+        axes = loops.find(Spread, statement)  # its first field is its target
         for k, part in enumerate(statement):
-            for each in filter(_in_memory, loops.find(Entry, part)):
-                yield _access(each.buffer, writes=k == 0, owners=_owners(each, axes))
+            for entry in filter(_in_memory, loops.find(Entry, part)):
+                yield _access(entry.buffer, writes=k == 0, owners=_owners(entry, axes))
 
 
 def _in_memory(item: Any) -> list[Buffer]:

@@ -118,9 +118,9 @@ def _substituted(item: Any, variable: str, value: str) -> Any:
 
 def _nest(axes: Sequence[Any], body: str) -> str:
     if axes and isinstance(last := axes[-1], Spread):
-        heads = " ".join(call("SPREAD", *axis) for axis in axes)
+        nest = " ".join(call("SPREAD", *axis) for axis in axes)
         is_active = f"if (THREAD < {last.ways * last.every}) " * (last.every > 1)
-        return f"{is_active}{heads} {body}"
+        return f"{is_active}{nest} {body}"
     heads = (call("VECTORS" if axis.variable == SIMD else "LOOP", *axis) for axis in axes)
     return " ".join([*heads, body])
 
@@ -159,7 +159,7 @@ def _map(loop: Map) -> str:
     *outer, columns = loop.axes
     if loop.unrolled == "columns":
         return _nest(outer, f"BY_FOUR {call('FOR', *columns)} {body}")
-    ((row, rows),) = outer
+    ((row, rows, *_),) = outer
     if loop.transposed:
         corner = _slot(_substituted(loop.transposed, row, "i"))
         block = call(
@@ -188,7 +188,7 @@ def _accumulator(loop: Reduce | Product, name: str) -> tuple[str, str, str]:
         step = call("BEST", dtype, beats, name, at, loop.term, f"INT({loop.over.variable})")
         return f"{before} lanes_int {at} = INT(0);", step, f"{target} = {at};"
     if isinstance(loop.over, Spread) and loop.over.ways > 1:
-        return before, step, _across_lanes(loop, name)
+        return before, step, _across_lanes(loop, loop.over, name)
     if loop.over.variable != SIMD:
         return before, step, f"{target} = {name};"
     if truth := {"any": f"-!!any_lane({name})", "all": f"-!any_lane(~{name})"}.get(loop.operation):
@@ -196,10 +196,10 @@ def _accumulator(loop: Reduce | Product, name: str) -> tuple[str, str, str]:
     return before, step, f"FOLD({combine}, {name}) {target} = {name}[0];"
 
 
-def _across_lanes(loop: Reduce | Product, name: str) -> str:
+def _across_lanes(loop: Reduce | Product, over: Spread, name: str) -> str:
     """Combine a warp's results, for all of its threads or for that warp's entry of an array."""
-    lanes = min(loops.WARP, 2 ** (loop.over.length - 1).bit_length())
-    fold, result = call("FOLD", _monoid(loop)[1], name, lanes, loop.over.unrolled), name
+    lanes = min(loops.WARP, 2 ** (over.length - 1).bit_length())
+    fold, result = call("FOLD", _monoid(loop)[1], name, lanes, over.unrolled), name
     if loop.operation in ("any", "all"):
         fold, result = "", f"MASK(__{loop.operation}_sync(ALL_LANES, {name}) != 0)"
     elif not loop.target.steps:
@@ -231,8 +231,8 @@ def _reduce(loop: Reduce) -> str:
 def _product(loop: Product) -> str:
     (k, terms), (j, results), width = loop.over[:2], loop.results[:2], loop.width
     if isinstance(over := loop.over, Spread):
-        operands = loop.target, loop.term, j, results, k, terms, over.ways, over.unrolled
-        return call("IN_GROUPS", *_monoid(loop), *operands)
+        groups = j, results, k, terms, over.ways, over.unrolled
+        return call("IN_GROUPS", *_monoid(loop), loop.target, loop.term, *groups)
     if k == SIMD:
         target, term = _entry(loop.target, simd=j), _substituted(loop.term, j, f"({j}+l)")
         return _nest(loop.axes, call("ALONG_ROWS", *_monoid(loop), target, results, terms, term))
