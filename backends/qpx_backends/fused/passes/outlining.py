@@ -63,6 +63,8 @@ def _abstracted(loop: Statement) -> tuple[Function, tuple[Any, ...]]:
         return buffers.setdefault(part, f"p{len(buffers)}")
 
     def size(part: Size) -> str:
+        if isinstance(loop, loops.Fused) and sizes and same(part, loop.axis.length):
+            return "m0"  # each of its statements has this length
         sizes[name := f"m{len(sizes)}"] = part
         return name
 

@@ -41,6 +41,8 @@ def cpu_source(recipe: Recipe, stage: int, vector_bytes: int) -> str:
             *parts.table_routines(kernel.recording),
             *_functions(kernel.functions, quick_compile=recipe.within),
             "#if !PART",
+            # The many branches of a general kernel are slow to optimise, and gain nothing by it.
+            *[header("cpu/quick_compile.h")] * (recipe.is_general and not recipe.within),
             *_shapes(kernel),
             "static void kernel(slot *a, Job *job) {\nTile tile = {0};",
             *parts.body(kernel),
