@@ -1,6 +1,7 @@
 """With QPX_BUILD_KERNELS=1, a wheel holds the general kernels and so needs no compiler."""
 
 import os
+import platform
 import subprocess
 import sys
 import sysconfig
@@ -43,9 +44,10 @@ class KernelsHook(BuildHookInterface):
         subprocess.run(
             [sys.executable, "-B", "-c", _BUILD, built], env=os.environ | own, check=True
         )
-        platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+        system = sysconfig.get_platform().replace("universal2", platform.machine())
+        system = system.replace("-", "_").replace(".", "_")
         # Nothing in it links to Python, so one wheel serves every version.
-        build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+        build_data.update(pure_python=False, tag=f"py3-none-{system}")
         build_data["force_include"][str(built)] = "qpx_backends/fused/cpu/built"
 
     def finalize(self, version, build_data, artifact_path):

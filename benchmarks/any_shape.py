@@ -1,10 +1,9 @@
-"""What kernels for any shape cost: in a batch, as it grows, and on the first call of a machine.
+"""What kernels for any shape cost: in a batch, as it grows, and for serving any choice of parts.
 
-python -m benchmarks.any_shape [batches] [growth] [first]
+python -m benchmarks.any_shape [batches] [growth] [generality]
 """
 
 import sys
-import tempfile
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,9 +14,12 @@ import numpy as np
 
 import qpx
 from benchmarks import workloads
-from benchmarks.situations import in_new_process
 from benchmarks.timing import best_times, figure, print_table
-from qpx_backends.tree import tree_map
+from qpx.engine.options import Options
+from qpx.solving import locate, prepare
+from qpx_backends.fused.cpu import kernels, launch
+from qpx_backends.fused.signature import Signature
+from qpx_backends.tree import leaves, tree_map
 
 SHAPES = {(6, 24): 1200, (10, 20): 1200, (16, 32): 600, (32, 64): 240, (100, 200): 16}
 COUNTS = (1, 2, 3, 4, 5, 8, 9, 12, 16, 17, 24, 32, 48, 63, 64, 65, 128, 256)
@@ -69,31 +71,32 @@ def growth():
     print_table("µs a call, by members", rows)
 
 
-def first():
-    script = """
-        from time import perf_counter
-        import qpx
-        from benchmarks.workloads import random
-        problem = random(8, 16, {members})
-        start = perf_counter()
-        qpx.solve(problem, **{options})
-        print(perf_counter() - start)
-    """
-    cases = {
-        "One problem": (1, {}),
-        "A batch": (100, {}),
-        "One that needs both stages": (1, {"eps_abs": 1e-300, "eps_rel": 0}),
-    }
+def generality():
+    """The general kernel against one for any shape that knows its parts and what is shared."""
+    problems = {f"random {shape}": workloads.random(*shape, k) for shape, k in SHAPES.items()}
+    problems["random (3, 6)"] = workloads.random(3, 6, 1200)
     rows = {}
-    for name, (members, options) in cases.items():
-        text = script.format(members=members, options=options)
-        with tempfile.TemporaryDirectory() as cache:
-            times = [in_new_process(text, cache) for _ in range(2)]
-        rows[name] = {"empty cache": f"{times[0]:.2f}", "in the next process": f"{times[1]:.3f}"}
-    print_table("Seconds of the first call", rows)
+    for name, apart in problems.items():
+        shared = apart.replace(P=apart.P[0], G=apart.G[0], h=1 + abs(apart.h))
+        alone = tree_map(lambda part: part[0], apart)
+        cases = {"a batch": apart, "shared P and G": shared, "one problem": alone}
+        rows[name] = {case: f"{_general_over_special(each):.2f}" for case, each in cases.items()}
+    print_table("The general kernel's time, over that of a special one", rows)
+
+
+def _general_over_special(problem):
+    execution, inputs = prepare(problem, Options(), locate(problem, Options()))
+    rank, calls = inputs.data.rank, {}
+    special = Signature.of(execution.program, inputs, rank, "float64")
+    for signature in (special, special.general):
+        recipe = signature.recipe(any_shape=True, within=kernels.is_within(special))
+        calls[recipe] = partial(launch.launcher(signature, recipe, rank), leaves(inputs))
+        calls[recipe]()
+    special_time, general_time = best_times(calls, rounds=20, turn=0.005).values()
+    return general_time / special_time
 
 
 if __name__ == "__main__":
-    for table in (batches, growth, first):
+    for table in (batches, growth, generality):
         if table.__name__ in (sys.argv[1:] or [table.__name__]):
             table()

@@ -97,5 +97,7 @@ def readme():
 
 
 if __name__ == "__main__":
-    chosen = [f for f in (solves, gradients, readme) if f.__name__ in (sys.argv[1:] or [f.__name__])]
+    chosen = [
+        f for f in (solves, gradients, readme) if f.__name__ in (sys.argv[1:] or [f.__name__])
+    ]
     print_table("Seconds of the first call", {k: v for f in chosen for k, v in f().items()})

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
+from qpx.cli.precompile import is_prebuilt
 from qpx.engine.known_batch import ALLOWED_ERROR, planted
 from qpx.problem import Problem
 from qpx.solving import solve
@@ -28,6 +29,8 @@ def describe_backends() -> list[str]:
             targets.update(map(backend.kernel_target, backend.devices()))
     if "cuda" in targets:
         lines.append(f"cuda     {_describe_nvrtc()}")
+    if is_prebuilt():
+        lines.append("kernels  of default solves and derivatives are built ahead of time")
     try:
         compiler.load("int works;")
         command, bits = " ".join(compiler.find_compiler()), 8 * compiler.vector_bytes()
@@ -46,10 +49,10 @@ def check_backends() -> tuple[list[str], bool]:
             continue
         precision = backend.default_dtype()
         for device in backend.devices():
-            for fuse in (False, True) if _has_kernels(backend, device) else (False,):
+            for fuse in (False, *_with_kernels(backend, device)):
                 good, outcome = _try(Placement(backend, device, precision), problem, x, fuse)
                 agreed &= good
-                path = "fused" if fuse else "arrays"
+                path = {False: "arrays", None: "built", True: "fused"}[fuse]
                 lines.append(f"{name:8} {device!s:16} {precision} {path:6} {outcome}")
     return lines, agreed
 
@@ -80,16 +83,19 @@ def _precisions(backend: Backend) -> Iterator[str]:
             yield f"({precision} is switched off)"
 
 
-def _has_kernels(backend: Backend, device: Any) -> bool:
+def _with_kernels(backend: Backend, device: Any) -> list[bool | None]:
+    """The values of `fuse` that give a kernel there: one that is prebuilt, and one compiled now."""
     if (target := backend.kernel_target(device)) != "cpu":
-        return target is not None
+        return [] if target is None else [True]
+    prebuilt: list[bool | None] = [None] if is_prebuilt() else []
     try:
-        return bool(compiler.find_compiler())
+        compiler.find_compiler()
     except compiler.CompilerError:
-        return False
+        return prebuilt
+    return [*prebuilt, True]
 
 
-def _try(where: Placement, problem: Problem, x: Any, fuse: bool) -> tuple[bool, str]:
+def _try(where: Placement, problem: Problem, x: Any, fuse: bool | None) -> tuple[bool, str]:
     try:
         placed = tree_map(where.put, problem)
         for _ in range(2):  # the first call compiles

@@ -22,6 +22,7 @@ from qpx_backends.sparse import compiled
 from qpx_backends.tree import leaves, tree_map
 
 Example = tuple[Problem, Options]
+_DTYPES = "float64", "float32"
 
 
 def compile_kernels(
@@ -53,6 +54,13 @@ def compile_kernels(
     yield f"The kernels are in {wheel or cache.directory()}"
 
 
+def is_prebuilt() -> bool:
+    """Whether the kernels for batches of small problems are, which stand for all."""
+    kinds = _every_kind()
+    examples = (kinds[f"small dense batches in {dtype}"] for dtype in _DTYPES)
+    return all(kernels.find_prebuilt(*next(_jobs(each, False))[:2]) for each in examples)
+
+
 def _every_kind() -> dict[str, Example]:
     """Between them they take each kernel of a default solve or derivative, at any size."""
     plans = {
@@ -66,7 +74,7 @@ def _every_kind() -> dict[str, Example]:
             Problem(np.ones((1, 1), dtype), np.ones((*batches[form], 1), dtype)),
             plans[plan],
         )
-        for dtype, plan, form in product(("float64", "float32"), plans, batches)
+        for dtype, plan, form in product(_DTYPES, plans, batches)
     }
 
 

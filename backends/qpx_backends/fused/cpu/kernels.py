@@ -104,7 +104,8 @@ def _source(recipe: Recipe, stage: int) -> str:
 
 
 @once
-def _prebuilt(recipe: Recipe, stage: int) -> ctypes.CDLL | None:
+def find_prebuilt(recipe: Recipe, stage: int) -> ctypes.CDLL | None:
+    """One stage's kernel, if a wheel or `qpx backends --compile` has built it."""
     if not recipe.is_general or (own := identity_of((recipe, stage))) is None:
         return None
     return prebuilt.find(own, prebuilt.supported(), compiler.vector_bytes(within=recipe.within))
@@ -121,7 +122,7 @@ def prebuild(recipe: Recipe, stage: int, width: int, targets: Any, wheel: Path |
 def library(recipe: Recipe, stage: int) -> ctypes.CDLL:
     """One stage's kernel."""
     with _notice_if_slow():
-        loaded = _prebuilt(recipe, stage) or compiler.load(_source(recipe, stage), (), _PARTS)
+        loaded = find_prebuilt(recipe, stage) or compiler.load(_source(recipe, stage), (), _PARTS)
         pool = runtime().pool
     for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
@@ -196,7 +197,7 @@ def _ready(choice: Choice, count: int, mode: Mode, traced: bool) -> Choice | Non
     """The choice or, for a program that needs fixed sizes, what takes its place."""
     signature, recipe = choice
     if traced:
-        if not _prebuilt(recipe, 0):
+        if not find_prebuilt(recipe, 0):
             with _notice_if_slow():
                 _source(recipe, 0)
         runtime()
