@@ -63,7 +63,9 @@ class Part:
 
     given: Any  # one of the inputs' arrays, or None
     rank: int  # without the batch axes
-    often_shared: bool = False  # if a batch shares it, work on it is not repeated
+    # Work on the parts of one group, or of it and all lower ones, is not repeated for each member
+    # if the batch shares them. An absent part counts as shared.
+    group: int | None = None
 
     @property
     def shape(self) -> Shape:

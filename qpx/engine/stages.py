@@ -176,7 +176,7 @@ class SolveProgram:
         first = self.stages[0]
         if first.x_bound is not None or not vars(type(first.method)).get("is_general"):
             return None
-        guess = Guess._make(Part(part, 1) for part in inputs.guess or [None] * 4)
+        guess = Guess._make(Part(part, 1, group=5) for part in inputs.guess or [None] * 4)
         return Inputs(inputs.data.general(), inputs.stopping, guess)
 
     def layout(self, inputs: Inputs) -> Attempt:

@@ -54,18 +54,19 @@ class Data(NamedTuple):
     def general(self) -> "Data":
         """As `Program.general` takes it. Soft rows change the methods, so they remain a choice."""
 
-        def matrix(part: Any) -> Any:
+        def matrix(part: Any, group: int) -> Any:
             if not self.is_sparse:
-                return Part(part, 2, often_shared=True)
+                return Part(part, 2, group)
             part = part or Compressed(None, Pattern([], [], (0, self.q.shape[-1])))
             alone, with_rows = part.kkt_patterns[:1], part.kkt_patterns[-1:]
-            values = Part(part.values, 1, often_shared=True)
+            values = Part(part.values, 1, group)
             return Compressed(values, part.pattern, alone + with_rows)
 
-        parts = {name: matrix(getattr(self, name)) for name in "PGA"}
-        vectors = ["h", "b", "lb", "ub", "h_lower"] + ["soft"] * (self.soft is not None)
-        parts |= {name: Part(getattr(self, name), 1) for name in vectors}
-        parts["offset"] = Part(self.offset, 0)
+        parts = {name: matrix(getattr(self, name), group) for group, name in enumerate("PGA")}
+        groups = {"b": 3, "lb": 3, "h_lower": 3, "h": 4, "ub": 4}  # the lower limits; the upper
+        parts |= {name: Part(getattr(self, name), 1, group) for name, group in groups.items()}
+        parts["offset"] = Part(self.offset, 0, 3)
+        parts["soft"] = None if self.soft is None else Part(self.soft, 1, 4)
         return self._replace(**parts)
 
 

@@ -29,7 +29,7 @@ def kernel_of(recipe: Recipe, stage: int, form: Lowering, capacities: Sequence[i
     Threads that share a member may take one of the `capacities` of shared memory, in slots.
     """
     recording = record(recipe, stage)
-    sharing = set(recipe.shared), recipe.often_shared
+    sharing = set(recipe.shared), recipe.groups
     body = fuse(form.lower(recording.top, recording.outputs, *sharing))
     layout = lay_out_on_chip(body, capacities) if capacities else lay_out(body)
     body = tuple(without_needless_copies(body))

@@ -40,7 +40,7 @@ class Recipe:
     precision: str
     within: bool  # whether SIMD runs within one member, and not across members
     is_general: bool  # whether its inputs are the program's `general` ones
-    often_shared: tuple[int, ...]  # the inputs of which the kernel asks whether they are
+    groups: tuple[tuple[int, ...], ...]  # of inputs, which the kernel asks if the batch shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +148,12 @@ class Signature:
             shapes = tuple((kind,) * len(own) for kind, own in zip(kinds, shapes, strict=True))
         elif any_shape or self.tables:
             shapes = tuple([tuple(map(_any_unless_empty, shape)) for shape in shapes])
-        often_shared = tuple(k for k, part in enumerate(self.parts) if part and part.often_shared)
-        rest = self.shared, self.precision, within, bool(self.parts), often_shared
+        of_input = [part and part.group for part in self.parts]
+        groups = tuple(
+            tuple(k for k, own in enumerate(of_input) if own == group)
+            for group in sorted({group for group in of_input if group is not None})
+        )
+        rest = self.shared, self.precision, within, bool(self.parts), groups
         return _recipe(self.program, self.record, shapes, *rest)
 
     def require_kernel(self, most_entries: int) -> None:

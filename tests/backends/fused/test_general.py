@@ -120,12 +120,23 @@ def test_failures_get_the_status_of_the_array_path(names, sparse):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_sharing_takes_the_same_kernel_and_changes_no_bit(sparse, recipes):
     names = "G", "h", "A", "b", "lb"
-    for shared in ["P", "G", "A", "PG", "GA", "PGA", ("P", "G", "A", "h", "b", "lb")]:
+    for shared in [
+        "P",
+        "G",
+        "A",
+        "PG",
+        "GA",
+        "PGA",
+        "h",
+        ("b", "lb"),
+        ("P", "G", "A", "h", "b", "lb"),
+    ]:
         given = parts(names, (3, 7), shared=shared)
         full = parts(names, (3, 7))
         apart = {k: np.broadcast_to(part, full[k].shape).copy() for k, part in given.items()}
         halfway = {**given, "G": apart["G"][:1]} if "G" in shared else given
         first, *others = (qpx.solve(**each, sparse=sparse) for each in (given, apart, halfway))
+        assert_agree(first, qpx.solve(**given, fuse=False))
         assert first.solved.all() and all((first.x == other.x).all() for other in others)
     assert len(recipes) == 1
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 from qpx_backends.fused import loops
 from qpx_backends.fused.loops import Apply, Axis, Buffer, Call, Entry, Expression, Index, Map
@@ -46,11 +47,11 @@ class Lowering(ABC):
         top: Block,
         outputs: dict[int, Node],
         shared: set[int],
-        often_shared: Sequence[int] = (),
+        groups: Sequence[tuple[int, ...]] = (),
     ) -> list[loops.Statement]:
         """What `outputs` need: first the work that members share, then the loop over tiles.
 
-        `shared` lists the inputs that are the same for all members, and `often_shared` those that
+        `shared` lists the inputs that are the same for all members, and `groups` those that
         may turn out so at run time. An output is written to the kernel's array at its key.
         """
         self.needed = schedule.reachable(outputs.values())
@@ -63,7 +64,7 @@ class Lowering(ABC):
         self.in_tiles = False
         self.prologue = self.nodes(node for node in top.nodes if node in self.uniform)
         self.in_tiles = True
-        body, done = self.reusable(top, often_shared)
+        body, done = self.reusable(top, groups)
         rest = self.nodes(node for node in top.nodes if node not in done)
         self.keep_between_tiles(body, rest, [self.buffers[node] for node in outputs.values()])
         body += rest
@@ -73,15 +74,15 @@ class Lowering(ABC):
         return [*self.prologue, loops.Block("tiles", tuple(body))]
 
     def reusable(
-        self, top: Block, inputs: Sequence[int]
+        self, top: Block, groups: Sequence[tuple[int, ...]]
     ) -> tuple[list[loops.Statement], set[Node]]:
-        """A branch for the work on each of the inputs and on them all, and the nodes of those.
+        """A branch for the work on each group of inputs and on the first few, and their nodes.
 
         Tiles after the first skip a branch if the batch shares its inputs.
         """
         branches: list[loops.Statement] = []
         done = set(self.uniform)
-        for group in [(), *zip(inputs), inputs] if inputs else []:
+        for group in [(), *groups, *accumulate(groups)] if groups else []:
             own = schedule.uniform_nodes(top, self.needed, set(group)) - done
             done |= own
             if body := self.nodes(node for node in top.nodes if node in own):
