@@ -16,13 +16,13 @@ import qpx
 from qpx.engine.shortcuts import Shortcuts
 from qpx.interfaces.cvxpy import QPX, declared
 from qpx_backends.fused.cpu import compiler, launch
-from qpx_backends.jax import ffi
+from qpx_backends.jax import cpu, ffi
 from qpx_backends.numpy import backend as numpy_backend
 from tests import processes
 from tests.problems import planted
 
 PROBLEM, EXPECTED = planted(0, (11,))
-CHECKS = launch.is_usable, numpy_backend._gufuncs, ffi.is_usable, ffi._header, ffi._type
+CHECKS = launch.is_usable, numpy_backend._gufuncs, ffi.is_usable, ffi._header, ffi._type, cpu.layout
 
 
 @pytest.fixture(autouse=True)
@@ -98,6 +98,22 @@ def test_a_field_that_xla_adds_moves_the_later_ones(tmp_path, monkeypatch):
     with_xla_header(tmp_path, monkeypatch, start, start + " int64_t added;")
     # It follows two words and an enum.
     assert ffi.is_usable() and ffi._type("Buffer").data.offset == 8 + 24
+
+
+def test_a_structure_that_xla_renames_is_found_by_its_field(tmp_path, monkeypatch):
+    expected = cpu.layout.__wrapped__()
+    name = ffi._find(r"(\w+) extension_base;")[1]  # JAX 0.10 and 0.12 differ in it
+    ffi._header.cache_clear(), ffi._type.cache_clear()
+    with_xla_header(tmp_path, monkeypatch, f"XLA_FFI_{name}", "XLA_FFI_Renamed")
+    assert ffi.is_usable() and cpu.layout() == expected
+
+
+@pytest.mark.slow
+def test_a_header_that_cannot_be_read_gives_plain_xla_on_a_cpu(tmp_path, monkeypatch):
+    with_xla_header(tmp_path, monkeypatch, "int64_t* dims;", "int64_t* lengths;")
+    solve = jax.jit(lambda q: qpx.solve(np.eye(2), q, lb=0, method="active-set").x)
+    with pytest.warns(RuntimeWarning, match="XLA's interface.*`jit` runs plain XLA"):
+        assert "qpx_kernel" not in solve.lower(np.ones((3, 2))).as_text()
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ class Signature:
             shapes = tuple((kind,) * len(own) for kind, own in zip(kinds, shapes, strict=True))
         elif any_shape or self.tables:
             shapes = tuple([tuple(map(_any_unless_empty, shape)) for shape in shapes])
-        of_input = [part and part.group for part in self.parts]
+        of_input = [part.group if part else None for part in self.parts]
         groups = tuple(
             tuple(k for k, own in enumerate(of_input) if own == group)
             for group in sorted({group for group in of_input if group is not None})

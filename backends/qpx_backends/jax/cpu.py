@@ -7,6 +7,7 @@ import atexit
 import ctypes
 import hashlib
 import threading
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.cpu.once import once
 from qpx_backends.fused.signature import Recipe
 from qpx_backends.jax import ffi
+from qpx_backends.private import warn_of_change
 
 _TARGET = "qpx_kernel"
 # In the order of `qpx_xla_state` in xla.c.
@@ -26,15 +28,27 @@ _CONSTANTS = (
 _FIELDS = (
     "CallFrame.extension_start CallFrame.api CallFrame.args.size CallFrame.args.args "
     "CallFrame.rets.size CallFrame.rets.rets Buffer.data Buffer.rank Buffer.dims "
-    "Extension_Base.type Metadata_Extension.metadata Metadata.api_version.major_version "
-    "Metadata.api_version.minor_version Metadata.traits Api.Error_Create "
-    "Error_Create_Args.struct_size Error_Create_Args.message Error_Create_Args.errc"
+    "Metadata_Extension.extension_base.type Metadata_Extension.metadata "
+    "Metadata.api_version.major_version Metadata.api_version.minor_version Metadata.traits "
+    "Api.Error_Create Error_Create_Args.struct_size "
+    "Error_Create_Args.message Error_Create_Args.errc"
 )
 _SHAPES, _FIRST_STAGE = 6, 7  # where they are in a plan
 
 _plans: dict[int, tuple[Any, Recipe]] = {}  # XLA may use them for as long as the process lives
 _failures: dict[str, Any] = {}  # likewise, each message as a string of C
 _adding = threading.Lock()
+
+
+@cache
+def layout() -> list[int] | None:
+    """What xla.c needs of XLA's header. If that cannot be read, this warns."""
+    try:
+        constants = [*map(ffi.constant, _CONSTANTS.split()), ffi.size("Error_Create_Args")]
+        return [*constants, *map(ffi.offset, _FIELDS.split())]
+    except (OSError, LookupError, AttributeError) as error:
+        warn_of_change("XLA's interface for custom calls", error, "`jit` runs plain XLA")
+        return None
 
 
 def launch(choice: kernels.Choice, rank: int, shapes: Any, arrays: Any) -> list[Any]:
@@ -82,12 +96,7 @@ _load_from_c = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 def _state() -> Any:
     """`qpx_xla_state`, filled in, once the handler is registered."""
     bridge = kernels.runtime().bridge
-    words: list[Any] = [
-        *(0, kernels.address(_load_from_c)),
-        *map(ffi.constant, _CONSTANTS.split()),
-        ffi.size("Error_Create_Args"),
-        *map(ffi.offset, _FIELDS.split()),
-    ]
+    words: list[Any] = [0, kernels.address(_load_from_c), *(layout() or ())]
     state = (ctypes.c_int64 * len(words)).in_dll(bridge, "qpx_xla_state")
     state[:] = words
     atexit.register(state.__setitem__, 1, 0)  # XLA may still be at work when Python has ended

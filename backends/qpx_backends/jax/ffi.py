@@ -17,18 +17,14 @@ from qpx_backends.private import warn_of_change
 
 _Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)  # arguments -> an error, or null
 _handlers: dict[str, Any] = {}  # XLA may call them for as long as the process lives
-# All that `Frame` and xla.c take from the header, without the prefix XLA_FFI_.
-_CONSTANTS = (
-    *("API_MAJOR", "API_MINOR", "Extension_Metadata"),
-    *("Error_Code_INTERNAL", "Error_Code_INVALID_ARGUMENT", "Error_Code_RESOURCE_EXHAUSTED"),
-)
+# All that `Frame` takes from the header, without the prefix XLA_FFI_.
+_CONSTANTS = ("API_MAJOR", "API_MINOR", "Extension_Metadata", "Error_Code_INTERNAL")
 _FIELDS = {
     "CallFrame": "extension_start api ctx args rets",
     "Args": "size args",
     "Rets": "size rets",
-    "Buffer": "data rank dims",
-    "Extension_Base": "type",
-    "Metadata_Extension": "metadata",
+    "Buffer": "data",
+    "Metadata_Extension": "extension_base metadata",
     "Metadata": "api_version traits",
     "Api_Version": "major_version minor_version",
     "Api": "Error_Create Stream_Get DeviceOrdinal_Get",
@@ -84,7 +80,7 @@ def offset(path: str) -> int:
 
 @cache
 def is_usable() -> bool:
-    """Whether the header has all that the handlers need. If not, this warns."""
+    """Whether the header has all that `Frame` needs. If not, this warns."""
     try:
         for name in _CONSTANTS:
             constant(name)
@@ -92,7 +88,7 @@ def is_usable() -> bool:
             for field in fields.split():
                 getattr(_type(name), field)
     except (OSError, LookupError, AttributeError) as error:
-        warn_of_change("XLA's interface for custom calls", error, "`jit` runs plain XLA")
+        warn_of_change("XLA's interface for custom calls", error, "a GPU runs plain XLA")
         return False
     return True
 
@@ -121,10 +117,9 @@ class Frame:
     def handle(self, function: Callable[["Frame"], None]) -> int | None:
         """Fill in the metadata if XLA asks for it, or else run. The result is XLA's error."""
         start = self._frame.extension_start
-        kind = start and _type("Extension_Base").from_address(start).type
-        if start and kind == constant("Extension_Metadata"):
-            address = _type("Metadata_Extension").from_address(start).metadata
-            metadata = _type("Metadata").from_address(address)
+        extension = start and _type("Metadata_Extension").from_address(start)
+        if start and extension.extension_base.type == constant("Extension_Metadata"):
+            metadata = _type("Metadata").from_address(extension.metadata)
             metadata.api_version.major_version = constant("API_MAJOR")
             metadata.api_version.minor_version = constant("API_MINOR")
             metadata.traits = 1  # COMMAND_BUFFER_COMPATIBLE: XLA may capture its launches

@@ -12,7 +12,7 @@ from qpx_backends.array import Native
 from qpx_backends.base import Backend
 from qpx_backends.fused.cpu import kernels
 from qpx_backends.fused.signature import Signature
-from qpx_backends.jax import cpu, ffi
+from qpx_backends.jax import cpu
 from qpx_backends.jax.settings import own_settings
 from qpx_backends.memory import entries_within, working_entries
 from qpx_backends.program import Mode, Program, batch_shape
@@ -81,7 +81,7 @@ def on_cpu(call: Call, *arrays: Native) -> list[Native]:
     if call.mode.fuse is not False:  # before the signature, which analyses sparse patterns
         count = math.prod(batch_shape(arrays, call.rank))
         choice = kernels.choose(call.signature(arrays), count, call.mode, traced=True)
-        if choice and ffi.is_usable():
+        if choice and cpu.layout():
             return cpu.launch(choice, call.rank, call.result_shapes(arrays), arrays)
     return as_plain_xla(call, CHUNK_ENTRIES_ON_CPU, *arrays)
 
