@@ -179,6 +179,16 @@ def test_float32_values_keep_their_digits(handed):
     assert handed["P"].dtype == np.float32
 
 
+def test_a_tolerance_beyond_float32_loses_no_member_and_claims_nothing():
+    problem, rng = MODELS["factor_portfolio"](), np.random.default_rng(0)
+    values = [value * rng.uniform(0.9, 1.1, (60, 1)) for value in values_of(problem)]
+    layer = layer_of(problem, fuse=False)
+    tight = {"dtype": "float32", "eps_abs": 1e-8, "eps_rel": 1e-8}
+    with pytest.warns(RuntimeWarning, match="float32 cannot reach a tolerance of 1e-08"):
+        np.testing.assert_allclose(layer(*values, **tight), layer(*values), atol=1e-5)
+    assert not layer.solve(*values, **tight).solved.all()
+
+
 def test_limits_may_be_infinite():
     x, top, radius = cp.Variable(3), cp.Parameter(2), cp.Parameter()
     limits = [x[:2] <= top, cp.abs(x[2] + x[1]) <= radius, x[0] + x[1] >= -np.inf]

@@ -1,14 +1,10 @@
 """A CVXPY model as a batched, differentiable function of its parameters."""
 
-import inspect
 import math
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import combinations
-from traceback import walk_stack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +19,12 @@ from qpx.interfaces.cvxpy.canonical import Parameter
 from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
 from qpx.interfaces.cvxpy.plan import Plan, plan
 from qpx.interfaces.cvxpy.solver import require_cvxpy
+from qpx.interfaces.cvxpy.warner import Warner
 from qpx.optimality.statuses import stopped_short
 from qpx.problem import Problem
 from qpx.solution import Solution, Status
 from qpx.solving import prepare
-from qpx_backends import Backend, Native, Setting, entry_point, placement
+from qpx_backends import Native, Setting, entry_point, placement
 from qpx_backends.program import broadcast_shapes
 
 _REFUSED = {
@@ -84,12 +81,12 @@ class Layer:
     def _set_up(self, options: Options, keywords: dict[str, Any], model: canonical.Model) -> None:
         self._options, self._keywords, self._model = options, keywords, model
         self._plans: dict[tuple[bool | None, bool], Plan] = {}
-        self._warned: set[str] = set()
+        self._warner = Warner()
         self._plan(options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Not the CVXPY problem, whose ids would clash with those of the process that loads it."""
-        transient = ("_options", "_plans", "_warned")
+        transient = ("_options", "_plans", "_warner")
         state = {k: v for k, v in vars(self).items() if k not in transient}
         return state | {"_model": canonical.to_plain(self._model)}
 
@@ -107,13 +104,12 @@ class Layer:
         The first call to return NaN warns, if the statuses can be seen without waiting for them.
         """
         call = self._prepare(values, options)
+        if call.unreachable_tolerance():  # no status is returned, and iterating on loses members
+            call.use_default_tolerance()
         solution = call.solve()
         with call.computing():
             usable = solution.usable
-            if "failure" not in self._warned and (
-                failure := _failure(call.backend, solution, usable)
-            ):
-                self._warn("failure", failure)
+            self._warner.of_failures(call.backend, usable, solution.status)
             flat = call.xp.where(usable[..., None], call.of(call.plan.variables), math.nan)
             return call.split(flat, [result.shape for result in self._model.variables])
 
@@ -145,14 +141,9 @@ class Layer:
     def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> "_Call":
         options = parse(self._keywords | _flattened(keywords)) if keywords else self._options
         call = _Call(self._model.parameters, values, options, self._plan(options))
-        if "tolerance" not in self._warned and (reason := call.unreachable_tolerance()):
-            self._warn("tolerance", reason)
+        if asked := call.unreachable_tolerance():
+            self._warner.of_tolerance(asked, call.where.precision)
         return call
-
-    def _warn(self, topic: str, message: str) -> None:
-        """Once for each layer, since a training loop would repeat it."""
-        warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
-        self._warned.add(topic)
 
     def _plan(self, options: Options) -> Plan:
         soft = options.method == "auto" or method_of(options.method).takes_soft_rows
@@ -160,26 +151,6 @@ class Layer:
         if key not in self._plans:
             self._plans[key] = plan(self._model, *key)
         return self._plans[key]
-
-
-def _failure(backend: Backend, solution: Solution, usable: Native) -> str:
-    """What a caller who gets NaN should know. Empty if none does, or only a device can tell."""
-    if not backend.is_on_host(usable) or (seen := backend.to_numpy(usable)).all():
-        return ""
-    failed = Counter(backend.to_numpy(solution.status)[~seen].tolist())
-    counts = ", ".join(f"{count} {Status(status).name}" for status, count in sorted(failed.items()))
-    return (
-        f"The layer returns NaN, with derivatives of 0, for {failed.total()} of {seen.size} "
-        f"problems ({counts}). layer.solve(...) gives each one's status, and does not warn."
-    )
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the first frame outside qpx and torch, which may wrap a call."""
-    frames = walk_stack(inspect.currentframe())
-    packages = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
-    inside = ("qpx", "qpx_backends", "torch")
-    return next((k for k, name in enumerate(packages) if name.split(".")[0] not in inside), 1)
 
 
 def _flattened(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -232,17 +203,16 @@ class _Call:
         batch = array.shape[: array.ndim - len(parameter.shape)]
         return self.xp.reshape(array, (*batch, math.prod(parameter.shape)))
 
-    def unreachable_tolerance(self) -> str:
-        """A message if the tolerance is below one rounding, and otherwise empty."""
-        tolerance, precision = self.stopping.tolerance, self.where.precision
+    def unreachable_tolerance(self) -> float | None:
+        """The caller's tolerance, if it is below one rounding."""
+        tolerance = self.stopping.tolerance
         asked = max(tolerance.absolute, tolerance.relative)
-        if not tolerance.given or asked >= np.finfo(precision).eps:
-            return ""
-        advice = "Leave out eps_abs and eps_rel" + ", or use float64" * (precision == "float32")
-        return (
-            f"{precision} cannot reach a tolerance of {asked:g}. The layer returns the best point "
-            f"that it finds, with its derivatives, where that is usable. {advice}."
-        )
+        return asked if tolerance.given and asked < np.finfo(self.where.precision).eps else None
+
+    def use_default_tolerance(self) -> None:
+        default = stopping_of(Options(), self.where.precision).tolerance
+        tolerance = default._replace(data_eps=self.stopping.tolerance.data_eps)
+        self.stopping = self.stopping._replace(tolerance=tolerance)
 
     def computing(self) -> AbstractContextManager[Any]:
         return self.backend.computing(self.evaluation.like)
