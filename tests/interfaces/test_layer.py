@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import qpx
 from qpx.interfaces.cvxpy import Layer
@@ -264,6 +265,7 @@ def _refused():
     whole, flag = cp.Variable(integer=True, name="k"), cp.Variable(2, boolean=[(0,)], name="on")
     X, S = cp.Variable((2, 2), PSD=True, name="X"), cp.Parameter((2, 2), symmetric=True, name="S")
     fit = cp.sum_squares(x - y)
+    hidden = cp.Problem(cp.Minimize(cp.norm1(x - (z := cp.Variable(2)))), [z <= cp.abs(y)])
     cases = {
         r"constraint norm\(x\) <= 1 needs a cone \(second-order": (fit, cp.norm(x) <= 1),
         r"because of sum_squares\(x\)\. A QP may add": (fit, cp.sum_squares(x) <= 1),
@@ -277,6 +279,7 @@ def _refused():
         r"of x @ \(x - y\)\. Write a square": (fit + x @ (x - y),),
         r"of x\[\.\.\.\] @ x\[\.\.\.\]": (fit + x[[0, 1]] @ x[[1, 0]],),
         r"of \(x - 1\) @ \(x - 2\)": (fit + (x - 1) @ (x - 2),),
+        r"abs\(y\) cannot be evaluated": (fit + partial_optimize(hidden, dont_opt_vars=[x]),),
         "must be positive definite": (fit + cp.matrix_frac(x, cp.Constant(-np.eye(2))),),
         r"of geo_mean\(y\)\. Compute that": (fit + cp.geo_mean(y),),
         r"constraint 1 <= square\(x\[0\]\) is not convex": (fit, cp.square(x[0]) >= 1),

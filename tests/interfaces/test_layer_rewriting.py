@@ -169,6 +169,10 @@ DISGUISES = {
         (0.5 * (s.x - s.a).T @ s.Q @ (s.x - s.a) + 2 * s.w * s.x @ s.S @ s.x + _fit(s) @ _fit(s),),
         (quad_form(s.x - s.a, s.Q) / 2 + 2 * s.w * quad_form(s.x, s.S) + squares(_fit(s)),),
     ],
+    "complex constants": lambda s: [
+        (s.w * squares(np.fft.fft(np.eye(4)) @ (s.x - s.a)), s.x >= 0),
+        (4 * s.w * squares(s.x - s.a), s.x >= 0),  # Parseval
+    ],
     "sums of matrices": lambda s: [
         (quad_form(s.x - s.a, s.w * s.S + s.v * s.Q), s.x >= 0),
         (s.w * quad_form(s.x - s.a, s.S) + s.v * quad_form(s.x - s.a, s.Q), s.x >= 0),

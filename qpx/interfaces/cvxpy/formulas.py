@@ -55,6 +55,8 @@ class Formulas:
         The atom's arguments are affine already. The result may hold further atoms to spell.
         """
         name, a, apply = type(atom).__name__, atom.args[0], self.apply
+        if not a.size:  # a sum of nothing
+            return cp.Constant(np.zeros(atom.shape))
         if name in functions.SMOOTH or name in functions.PIECEWISE_LINEAR:
             result = apply(name, *atom.args[:2])
             for further in atom.args[2:]:

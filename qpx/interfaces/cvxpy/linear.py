@@ -8,7 +8,9 @@ multiplies. `reading` puts both kinds back.
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm, SymbolicQuadForm
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
@@ -33,6 +35,10 @@ class _Epigraphs(Dcp2Cone):
     """CVXPY's reduction, which here stops at the first atom that needs a cone."""
 
     def canonicalize_expr(self, expr: Any, args: Any, affine_above: bool) -> Any:
+        # One that rewriting cannot reach, as in `partial_optimize`, must not pass for convex.
+        nonlinear = isinstance(expr, Atom) and not isinstance(expr, AffAtom)
+        if nonlinear and expr.size and expr.parameters() and not expr.variables():
+            raise refusals.cannot_evaluate(expr)
         # Its rule for a quadratic form reads the atom's own argument, and not the reduced one.
         atom = expr.copy(args) if isinstance(expr, QuadForm) else expr
         result, added = super().canonicalize_expr(atom, args, affine_above)

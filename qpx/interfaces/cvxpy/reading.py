@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 from cvxpy.reductions import cvx_attr2constr as attributes
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
 from qpx.interfaces.cvxpy import refusals
 from qpx.interfaces.cvxpy.affine import Affine, Function, Sources, stack
@@ -24,13 +25,13 @@ def read(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> M
     """Reduce `problem` to a QP, or raise an error that names what stands in the way."""
     refusals.check_model(problem)
     refusals.check_lists(problem, parameters, variables)
-    rewriter = Rewriter()
+    rewriter, real = Rewriter(), Complex2Real()  # constants may be complex
     # CVXPY gives its own variables first values from those of an earlier solve, and can fail at it.
     earlier = [(variable, *_value_of(variable)) for variable in problem.variables()]
     try:
         for variable in problem.variables():
             variable.save_value(None)
-        rewritten = rewriter.rewrite(problem)
+        rewritten = rewriter.rewrite(real.apply(problem)[0] if real.accepts(problem) else problem)
         refusals.check_convexity(rewritten.cost, rewritten.constraints, problem.objective)
         linear = LinearModel(rewritten.cost, rewritten.constraints)
         program = _Program(linear, _expressions_to_read(rewritten, linear))

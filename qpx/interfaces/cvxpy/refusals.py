@@ -70,6 +70,11 @@ def needs_cone(node: Any, cone: str) -> Refusal:
     return Refusal(node, f"needs a cone ({_CONES.get(cone, 'power')})", advice)
 
 
+def cannot_evaluate(node: Any) -> Refusal:
+    advice = "Compute that yourself, and pass it as a parameter."
+    return Refusal(node, "cannot be evaluated", advice, "one that a Layer takes")
+
+
 def check_convexity(cost: Any, constraints: Sequence[Any], objective: Any) -> None:
     """By CVXPY's rules. `objective` is the model's own, of which `cost` is rewritten."""
     for part in (cp.Minimize(cost), *constraints):
@@ -133,7 +138,8 @@ def _write(node: Any, depth: int, binding: int, originals: Mapping[int, Any]) ->
 
     if name in _OPERATORS:
         symbol, own = _OPERATORS[name]
-        text = f" {symbol} ".join(parts(node.args, own)).replace("+ -", "- ")
+        texts = parts(node.args[:1], own) + parts(node.args[1:], own + 1)
+        text = f" {symbol} ".join(texts).replace("+ -", "- ")
         return f"({text})" if own < binding else text
     if name == "NegExpression":
         return f"-{parts(node.args, 2)[0]}"
@@ -181,7 +187,7 @@ def check_model(problem: Any) -> None:
                 f"problem is not {_QP}: the variable {variable.name()} needs a "
                 "semidefinite cone (PSD)."
             )
-    for part in (*problem.variables(), *problem.parameters(), *problem.constants()):
+    for part in (*problem.variables(), *problem.parameters(), *problem.constraints):
         if part.is_complex():
             raise ValueError(
                 f"{describe(part)} is complex. Give a Layer its real and imaginary parts."

@@ -20,7 +20,7 @@ from cvxpy.constraints import Inequality
 
 from qpx.interfaces.cvxpy import squares
 from qpx.interfaces.cvxpy.formulas import Computed, Formulas, broadcast, with_sign_of
-from qpx.interfaces.cvxpy.refusals import Refusal
+from qpx.interfaces.cvxpy.refusals import Refusal, cannot_evaluate
 
 
 class Rewritten(NamedTuple):
@@ -109,8 +109,7 @@ class Rewriter:
         if equal is None and not _is_affine_in_parameters(atom):
             equal = self._formulas.spell(atom)
             if equal is None:
-                advice = "Compute that yourself, and pass it as a parameter."
-                raise Refusal(node, "cannot be evaluated", advice, "one that a Layer takes")
+                raise cannot_evaluate(node)
         return atom if equal is None else with_sign_of(node, self._in_place_of(node, equal))
 
     def _with_new_arguments(self, node: Any) -> Any:
