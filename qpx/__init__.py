@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qpx import backends, bounds, files, interfaces, plot
     from qpx.bounds import error_bound
     from qpx.derivatives import jvp, vjp
+    from qpx.export import export_c
     from qpx.files import read, write
     from qpx.history import record
 
@@ -30,6 +31,7 @@ __all__ = [
     "backends",
     "bounds",
     "error_bound",
+    "export_c",
     "files",
     "interfaces",
     "jvp",
@@ -46,6 +48,7 @@ __all__ = [
 _LAZY_MODULES = ("backends", "bounds", "files", "interfaces", "plot")
 _LAZY_FUNCTIONS = {
     "error_bound": "bounds",
+    "export_c": "export",
     "jvp": "derivatives",
     "vjp": "derivatives",
     "read": "files",

@@ -54,7 +54,8 @@ def report(args: argparse.Namespace, options: dict[str, Any]) -> None:
     counts: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
     for case in cases(*chosen, held_out=args.held_out):
         for solver in args.solvers:
-            if solver != "qpx" and (case.storage, case.dtype) != ("sparse", "float64"):
+            is_peer = solver in ("clarabel", "piqp")
+            if is_peer and (case.storage, case.dtype) != ("sparse", "float64"):
                 continue
             result = run(case, solver, not args.no_gradients, **options)
             verdict = judge(case, result)

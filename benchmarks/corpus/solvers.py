@@ -7,11 +7,12 @@ import qpx
 from .answer import answer
 from .case import Case
 from .direction import tangents
+from .exported import with_exported_c
 from .peers import SOLVED, Result, with_clarabel, with_piqp
 from .reference import reference
 from .stacked import stack
 
-SOLVERS = ("qpx", "clarabel", "piqp")
+SOLVERS = ("qpx", "clarabel", "piqp", "exported")
 
 
 def run(case: Case, solver: str = "qpx", gradients: bool = True, **options: Any) -> Result:
@@ -19,6 +20,8 @@ def run(case: Case, solver: str = "qpx", gradients: bool = True, **options: Any)
     parts = case.parts
     if solver == "clarabel":
         return with_clarabel(stack(parts))
+    if solver == "exported":
+        return with_exported_c(case, **options)
     if solver == "piqp":
         return with_piqp(stack(parts), bounds="lb" in parts)
     problem = qpx.Problem(**parts)

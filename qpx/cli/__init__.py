@@ -1,4 +1,4 @@
-"""The command line: `qpx solve` and `qpx backends`."""
+"""The command line: `qpx solve`, `qpx export` and `qpx backends`."""
 
 import io
 import os
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any alphabet
     try:
         with _warnings_as_lines():
-            return _solve(given) if given.command == "solve" else _backends(given)
+            return {"solve": _solve, "export": _export, "backends": _backends}[given.command](given)
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
@@ -57,10 +57,21 @@ def _backends(given: Namespace) -> int:
     return ALL_SOLVED if passed else NOT_SOLVED
 
 
+def _options(given: Namespace) -> dict[str, Any]:
+    return {k: value for k in arguments.OPTIONS if (value := vars(given).get(k)) is not None}
+
+
+def _export(given: Namespace) -> int:
+    from qpx.cli.export import export_file
+
+    with _warnings_as_lines(given.file):
+        exported = export_file(given, _options(given))
+    print(*map(report.printable, str(exported).split("\n")), sep="\n", flush=True)
+    return ALL_SOLVED
+
+
 def _solve(given: Namespace) -> int:
-    options = {
-        name: value for name in arguments.OPTIONS if (value := vars(given)[name]) is not None
-    }
+    options = _options(given)
     _check_before_solving(given, options)
     code, kept = ALL_SOLVED, list[Result]()
     for path in given.files:

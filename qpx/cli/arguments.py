@@ -24,6 +24,7 @@ examples:
   qpx solve examples/batch.npz --output results.csv
   qpx solve first.qps second.mps.gz third.mat --json
   qpx solve examples/two_variables.json --method barrier --plot path.png
+  qpx export examples/production.lp --out solver --varying q h
   qpx backends --check
   qpx backends --compile
 
@@ -35,7 +36,7 @@ exit codes:
 
 
 def parser() -> ArgumentParser:
-    """The parser of `qpx` and its two commands."""
+    """The parser of `qpx` and its commands."""
     top = ArgumentParser(
         prog="qpx",
         description="Solve quadratic programs, one at a time or in batches.",
@@ -53,6 +54,10 @@ def parser() -> ArgumentParser:
         allow_abbrev=False,  # an abbreviation would break when a flag is added
     )
     _add_solve_arguments(solve)
+    export = commands.add_parser(
+        "export", help="write a solver for a file's problem as C", allow_abbrev=False
+    )
+    _add_export_arguments(export)
     backends = commands.add_parser("backends", help="show backends, devices and dtypes")
     backends.add_argument("--check", action="store_true", help="solve a test batch on each")
     backends.add_argument(
@@ -70,6 +75,25 @@ def parser() -> ArgumentParser:
     return top
 
 
+def _add_method_arguments(add: Callable[..., object]) -> None:
+    methods = ["auto", *CLASS_NAMES]
+    add("--method", choices=methods, metavar="M", help=f"{', '.join(methods)} (default: auto)")
+    add("--dtype", choices=["float32", "float64"], help="default: that of the file")
+    add("--sparse", action=BooleanOptionalAction, help="default: sparse where that pays")
+    add("--eps-abs", type=float, metavar="E", help="absolute tolerance")
+    add("--eps-rel", type=float, metavar="E", help="relative tolerance")
+    add("--max-iter", type=int, metavar="N", help="iteration limit")
+
+
+def _add_export_arguments(export: ArgumentParser) -> None:
+    add = export.add_argument
+    add("file", type=Path, metavar="FILE", help="one problem, in any format that `solve` reads")
+    add("--out", type=Path, required=True, metavar="FOLDER", help="it is made if it is missing")
+    add("--name", default="qp", help="of the files, and the prefix in C (default: qp)")
+    add("--varying", nargs="*", metavar="PART", help="the inputs of the C function (default: q h)")
+    _add_method_arguments(export.add_argument_group("solving").add_argument)
+
+
 def _add_solve_arguments(solve: ArgumentParser) -> None:
     solve.add_argument(
         "files",
@@ -78,16 +102,9 @@ def _add_solve_arguments(solve: ArgumentParser) -> None:
         metavar="FILE",
         help=".qps, .mps, .lp, .mat, .npz or .json, plain or with .gz, .bz2 or .xz",
     )
-    add = solve.add_argument_group("solving").add_argument
-    methods = ["auto", *CLASS_NAMES]
-    add("--method", choices=methods, metavar="M", help=f"{', '.join(methods)} (default: auto)")
+    _add_method_arguments(add := solve.add_argument_group("solving").add_argument)
     add("--backend", metavar="B", help="one that `qpx backends` lists (default: numpy)")
     add("--device", metavar="D", help="a device of that backend, such as cpu or gpu")
-    add("--dtype", choices=["float32", "float64"], help="default: that of the file")
-    add("--sparse", action=BooleanOptionalAction, help="default: sparse where that pays")
-    add("--eps-abs", type=float, metavar="E", help="absolute tolerance")
-    add("--eps-rel", type=float, metavar="E", help="relative tolerance")
-    add("--max-iter", type=int, metavar="N", help="iteration limit")
     add("--time-limit", type=float, metavar="S", help="seconds for solving each file")
     add("--starts", type=int, metavar="N", help="starting points, for potential-reduction")
     add("--seed", type=int, metavar="N", help="seed of those starting points")

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpx.algebra.inverse_root import InverseRoot, inverse_root
 from qpx.algebra.qp import QP, from_data, from_guess
@@ -59,7 +59,10 @@ class Stage:
     listener: Callable[[Entry], None] | None = None
     followed: bool = False  # by another stage
 
-    def __call__(self, backend: Operations, inputs: Inputs, earlier: Attempt | None) -> Attempt:
+    def __call__(
+        self, backend: Operations, inputs: Inputs, earlier: Attempt | None, is_warm: Any = None
+    ) -> Attempt:
+        """Exported C learns only when it runs whether it has a guess: `is_warm` is then 0 or 1."""
         xp, method, data, stopping = backend.xp, self.method, inputs.data, inputs.stopping
         qp = from_data(backend, data)
         root = None
@@ -67,7 +70,7 @@ class Stage:
             root = inputs.root or inverse_root(qp.hessian)
         task = Task(qp, stopping.tolerance, None, root, self._convexity(qp, root, stopping))
         if earlier is None and (guess := inputs.guess) is not None:
-            length = guess.x.shape[-1]
+            length = guess.x.shape[-1] if is_warm is None else is_warm
             start = backend.unless_empty(length, lambda _: from_guess(qp, guess), qp.origin())
             task = task._replace(start=start, start_length=length)
         model, state = method.init(task)

@@ -150,7 +150,7 @@ def stored(name: str, matrix: Any) -> Any:
     """A placed matrix as `Data` holds it."""
     if not isinstance(matrix, Sparse):
         return matrix
-    pattern, _, summation = _on_pattern(name, matrix)
+    pattern, _, summation = on_pattern(name, matrix)
     return Compressed(summation(matrix.values), pattern)
 
 
@@ -167,12 +167,13 @@ def as_given(name: str, given: Any, gradient: Any) -> Any:
     """The gradient of a part of `Data`, in the form and the shape in which that part was given."""
     if not isinstance(given, Sparse):
         return namespace(gradient).reshape(gradient, given.shape)
-    pattern, entry, _ = _on_pattern(name, given)
+    pattern, entry, _ = on_pattern(name, given)
     in_order = len(entry) == pattern.entries and (entry[1:] > entry[:-1]).all()
     values = gradient.values if in_order else take(gradient.values, entry)
     return given.with_values(namespace(values).reshape(values, given.values.shape))
 
 
-def _on_pattern(name: str, matrix: Sparse) -> Any:
+def on_pattern(name: str, matrix: Sparse) -> Any:
+    """The pattern that a solve works on, each position's entry in it, and the map there."""
     positions = matrix.static.positions
     return positions.on_symmetric_pattern if name == "P" else positions.on_pattern

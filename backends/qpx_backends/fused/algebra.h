@@ -8,10 +8,12 @@
 #define CLAMPED(i, n) ((i) < (n) ? (i) : (n) - 1)
 // Blocks of `width`. The last one steps back to end at n, so it needs no remainder loop.
 #define BLOCKS(j, n, width) \
-  for (counter next = 0, j = 0; next < (n); next += (width), j = next < (n) - (width) ? next : (n) - (width))
+  for (counter next = 0, j = 0; next < (n); (void)j, next += (width), j = next < (n) - (width) ? next : (n) - (width))
 
 #define SETTING(job, k) REAL(((const double *)(job)->parameters)[k])
+#ifndef TABLE
 #define TABLE(job, k) ((job)->parameters + (job)->parameters[k])
+#endif
 
 // An index that is out of range, as that of an idle lane may be, stands for 0.
 INLINE counter in_range(counter m, integer index) { return (size_t)index < (size_t)m ? index : 0; }

@@ -49,6 +49,10 @@ INLINE void block_update(lanes_real sum[TILE][TILE], long n, long i0, long j0, l
 ROUTINE void cholesky(Tile *tile, long n, slot *L, const slot *matrix) {
   STEPS(j0, n, TILE) {
     lanes_real sum[TILE][TILE], multiplier[TILE][TILE], root[TILE], scale[TILE];
+    EACH(i) {  // the first block sets them, which a compiler cannot tell
+      scale[i] = REAL(0);
+      EACH(j) multiplier[i][j] = REAL(0);
+    }
     for (long i0 = j0; i0 < n; i0 += TILE) {
       prefetch(tile);
       EACH(i) EACH(j) sum[i][j] = AT(matrix, i0 + i, j0 + j);

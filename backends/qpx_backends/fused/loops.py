@@ -17,8 +17,8 @@ SIMD = "v"  # the loop variable that stands for a vector of neighbouring indices
 WARP = 32  # threads of a GPU that can exchange their registers
 OWN_WARP = "OWN_WARP"  # the variable that holds the number of a thread's warp
 
-# Where a buffer lies. Only a kernel in which threads share a member uses the last two.
-WORKSPACE, SHARED, REGISTERS = "workspace", "shared", "registers"
+# Where a buffer lies. Threads that share a member use the middle two, and exported C the last.
+WORKSPACE, SHARED, REGISTERS, CONSTANTS = "workspace", "shared", "registers", "constants"
 
 
 @dataclass(eq=False)

@@ -61,7 +61,9 @@ typedef struct {
   slot *terms;           // for each row of K, the sum of the absolute updates to its pivot
   slot *scaled;          // room for `subtract_product`
 } Supernode;
+#ifndef PLACE
 #define PLACE(node, row) (*(int32_t *)((node)->places + (row)))
+#endif
 
 // A tile of `subtract_product`, in registers. It reads past a column's end and discards those
 // results, so the factor is followed by spare slots (_OVERHANG in supernodes.py).
@@ -127,7 +129,10 @@ ROUTINE void eliminate_short(slot *U, slot *terms, const slot *last, slot_real i
   EACH_SHORT(j) {
     if (j == count) return;
     slot_real scaled = (u[j] = last[-j].r) * inverse;
-    EACH_SHORT(i) if (i <= j) U[target[j * (j + 1) / 2 + i]].r -= scaled * u[i];
+    EACH_SHORT(i) {
+      if (i > j) break;
+      U[target[j * (j + 1) / 2 + i]].r -= scaled * u[i];
+    }
     terms[last_row[-j]].r += SLOT_ABS(scaled * u[j]);
   }
 }
@@ -199,7 +204,7 @@ ROUTINE void sparse_factor(const int32_t *table, long entries1, slot *U, const s
 }
 
 // Four columns of a supernode share their rows, and so their loads and stores of x.
-ROUTINE void sparse_solve(const int32_t *table, slot *x, const slot *U, const slot *b) {
+ROUTINE void sparse_substitute(const int32_t *table, slot *x, const slot *U, const slot *b) {
   const Elimination e = elimination_of(table);
   FOR(i, e.n) x[i].r = b[i].r;
   FOR(p, e.supernodes) {

@@ -20,6 +20,9 @@ from qpx.interfaces.cvxpy.affine import (
     PositivePart,
     Sources,
 )
+from qpx.interfaces.cvxpy.canonical import Parameter
+from qpx.optimality.statuses import Status, stopped_short
+from qpx.solution import Solution
 from qpx_backends import Backend, Native
 from qpx_backends.program import broadcast_shapes
 from qpx_backends.sparse import Pattern, operations
@@ -43,6 +46,29 @@ class Evaluation:
 
     def constant(self, array: np.ndarray) -> Native:
         return self.backend.constant(array, self.like)
+
+
+def flattened(xp: Any, parameter: Parameter, array: Native) -> Native:
+    """A parameter's value as its block of sources."""
+    if parameter.symmetric:  # both triangles get a gradient, so a step keeps them equal
+        array = (array + array.mT) / 2
+    if len(parameter.shape) == 1:
+        return array
+    batch = array.shape[: array.ndim - len(parameter.shape)]
+    return xp.reshape(array, (*batch, math.prod(parameter.shape)))
+
+
+def reported(backend: Backend, solution: Solution, flat: Native, sense: float) -> tuple[Any, Any]:
+    """A vector of results that ends with the objective, and that objective, as a caller gets them.
+
+    With no point they are NaN, or the objective is CVXPY's infinity.
+    """
+    xp, status = backend.xp, solution.status
+    stopped = stopped_short(status) & (solution.iterations > 0)
+    best = xp.where(stopped[..., None], backend.stop_gradient(flat), math.nan)
+    flat = xp.where(solution.usable[..., None], flat, best)
+    objective = xp.where(status == int(Status.PRIMAL_INFEASIBLE), sense * math.inf, flat[..., -1])
+    return flat, xp.where(status == int(Status.DUAL_INFEASIBLE), -sense * math.inf, objective)
 
 
 class _Selection(NamedTuple):

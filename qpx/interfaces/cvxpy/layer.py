@@ -1,6 +1,7 @@
 """A CVXPY model as a batched, differentiable function of its parameters."""
 
 import math
+import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -16,13 +17,12 @@ from qpx.inputs.labels import compare_labels
 from qpx.inputs.shapes import broadcast_batches
 from qpx.interfaces.cvxpy import canonical
 from qpx.interfaces.cvxpy.canonical import Parameter
-from qpx.interfaces.cvxpy.evaluation import Evaluation, Map
-from qpx.interfaces.cvxpy.plan import Plan, plan
+from qpx.interfaces.cvxpy.evaluation import Evaluation, Map, flattened, reported
+from qpx.interfaces.cvxpy.plan import Plan, plan, typical_values
 from qpx.interfaces.cvxpy.solver import require_cvxpy
 from qpx.interfaces.cvxpy.warner import Warner
-from qpx.optimality.statuses import stopped_short
 from qpx.problem import Problem
-from qpx.solution import Solution, Status
+from qpx.solution import Solution
 from qpx.solving import prepare
 from qpx_backends import Native, Setting, entry_point, placement
 from qpx_backends.program import broadcast_shapes
@@ -122,21 +122,33 @@ class Layer:
         infeasible or unbounded.
         """
         call, model = self._prepare(values, options), self._model
-        solution, xp = call.solve(), call.xp
+        solution = call.solve()
         shapes = [result.shape for result in (*model.variables, *model.duals)]
         with call.computing():
             status, solved = call.broadcast(solution.status), call.broadcast(solution.solved)
-            stopped = stopped_short(status) & (solution.iterations > 0)
-            flat = call.of(call.plan.everything)
-            best = xp.where(stopped[..., None], call.backend.stop_gradient(flat), math.nan)
-            flat = xp.where(solution.usable[..., None], flat, best)
-            *arrays, objective = call.split(flat, [*shapes, ()])
-            worst = model.sense * math.inf
-            objective = xp.where(status == int(Status.PRIMAL_INFEASIBLE), worst, objective)
-            objective = xp.where(status == int(Status.DUAL_INFEASIBLE), -worst, objective)
+            flat, value = reported(
+                call.backend, solution, call.of(call.plan.everything), model.sense
+            )
+            *arrays, _ = call.split(flat, [*shapes, ()])
+            (objective,) = call.split(value[..., None], [()])
         count = len(model.variables)
         variables, duals = tuple(arrays[:count]), tuple(arrays[count:])
         return LayerSolution(variables, duals, objective, status, solved, solution)
+
+    def export_c(self, folder: str | os.PathLike[str], name: str = "qp", **options: Any) -> Any:
+        """Write the layer as C, as `qpx.export_c` does: parameters in, variables out.
+
+        The C has the fields `parameter0`, `variable0`, `dual0` and so on, in the layer's order,
+        and gives what `solve` does. It works in float64, unless `dtype` is "float32".
+        """
+        from qpx.export.solver import Recorder, require_exportable
+        from qpx.interfaces.cvxpy.export import export
+
+        require_exportable(name, parse(self._keywords | _flattened(options)))
+        call = self._prepare(examples := typical_values(self._model), options)
+        recorder = Recorder(*call.problem(), call.where, call.stopping)
+        examples = [*map(call.where.put, examples)]
+        return export(recorder, self._model, call.plan, examples, folder, name)
 
     def _prepare(self, values: Sequence[Any], keywords: dict[str, Any]) -> "_Call":
         options = parse(self._keywords | _flattened(keywords)) if keywords else self._options
@@ -192,16 +204,8 @@ class _Call:
         self.where, like = where, where.put(like)
         with self.backend.computing(like):
             pairs = zip(parameters, map(where.put, arrays.values()), strict=True)
-            blocks = {each.block: self._flat(each, array) for each, array in pairs}
+            blocks = {each.block: flattened(self.xp, each, array) for each, array in pairs}
         self.evaluation = Evaluation(self.backend, like, blocks)
-
-    def _flat(self, parameter: Parameter, array: Native) -> Native:
-        if parameter.symmetric:  # both triangles get a gradient, so a step keeps them equal
-            array = (array + array.mT) / 2
-        if len(parameter.shape) == 1:
-            return array
-        batch = array.shape[: array.ndim - len(parameter.shape)]
-        return self.xp.reshape(array, (*batch, math.prod(parameter.shape)))
 
     def unreachable_tolerance(self) -> float | None:
         """The caller's tolerance, if it is below one rounding."""
@@ -220,8 +224,8 @@ class _Call:
     def of(self, part: Map) -> Native:
         return part(self.evaluation)
 
-    def solve(self) -> Solution:
-        """Solve the plan's QP. From then on, maps can read its solution."""
+    def problem(self) -> tuple[Problem, Options]:
+        """The plan's QP, and the options of its solve."""
         chosen = self.plan
         with self.computing():
             parts = {name: self.of(part) for name, part in chosen.parts.items()}
@@ -229,9 +233,13 @@ class _Call:
         sparse = bool(chosen.patterns)
         method = chosen.method if self.options.method == "auto" else self.options.method
         options = replace(self.options, method=method, sparse=sparse, soft=parts.pop("soft", None))
-        execution, data = prepare(Problem(**parts, sparse=sparse), options, self.where)
+        return Problem(**parts, sparse=sparse), options
+
+    def solve(self) -> Solution:
+        """From then on, maps can read the solution."""
+        execution, data = prepare(*self.problem(), self.where)
         solution = execution(data._replace(stopping=self.stopping))
-        for name, block in chosen.solution_blocks.items():
+        for name, block in self.plan.solution_blocks.items():
             self.evaluation.blocks[block] = getattr(solution, name)
         return solution
 

@@ -168,9 +168,16 @@ def _dense_routes(reduced: Reduced, P: np.ndarray) -> list[_Route]:
     return [_Route(reduced, False), *([_Route(reduced, False, True)] if definite else [])]
 
 
+def typical_values(model: Model, rng: np.random.Generator | None = None) -> list[np.ndarray]:
+    """A seeded value for each parameter."""
+    rng = rng or np.random.default_rng(0)
+    return [_typical(each, rng).reshape(each.shape) for each in model.parameters]
+
+
 def _typical_inputs(model: Model, compiler: Compiler) -> Evaluation:
     rng, numpy, like = np.random.default_rng(0), registry.get("numpy"), np.zeros(1)
-    blocks = {each.block: _typical(each, rng).ravel() for each in model.parameters}
+    pairs = zip(model.parameters, typical_values(model, rng), strict=True)
+    blocks = {each.block: value.ravel() for each, value in pairs}
     evaluation = Evaluation(numpy, like, blocks)
     with numpy.computing(like):
         for block in map(compiler.block, list(model.offset.sources.derived)[: model.derived]):

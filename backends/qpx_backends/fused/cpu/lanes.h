@@ -20,6 +20,7 @@ typedef union { real r; integer i; } slot;
 #define INLINE static inline __attribute__((always_inline))
 #define ROUTINE static __attribute__((noinline, unused))
 #define SHARED __attribute__((noinline, visibility("hidden")))  // between the parts of a file
+#define RESTRICT __restrict__
 #define UNROLLED _Pragma("GCC unroll 16")
 #define ROLLED
 #define BY_FOUR _Pragma("GCC unroll 4")

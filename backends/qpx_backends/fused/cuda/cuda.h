@@ -1,38 +1,20 @@
-// What every form of kernel on a GPU has: plain numbers in place of SIMD lanes, and the job.
+// What every form of kernel on a GPU has: its spelling of functions, and the job.
 
 typedef int int32_t;
 typedef int counter;
-#define LANES 1
-#define LANE_NUMBERS 0
 #define WARP 32
-typedef real lanes_real;
-typedef integer lanes_int;
 
 #define INLINE static __device__ __forceinline__
 #define ROUTINE static __device__ __noinline__
+#define RESTRICT __restrict__
 #define PRAGMA(text) _Pragma(#text)
 #define UNROLLED PRAGMA(unroll)
 #define ROLLED PRAGMA(unroll 1)  // or NVRTC takes a minute
 #define BY_TWO PRAGMA(unroll 2)
 #define BY_FOUR PRAGMA(unroll 4)
-#define LANE(value, l) (value)
 
-#define REAL(x) ((real)(x))
-#define INT(x) ((integer)(x))
-#define MASK(comparison) (-(integer)(comparison))
-#define TO_REAL REAL
-#define TO_INT INT
+#define TO_INT(x) ((integer)(x))
 #define INF REAL(__int_as_float(0x7f800000))
-INLINE int any_lane(integer mask) { return mask != 0; }
-#define ANY_MEMBER any_lane
-
-INLINE real IF_real(integer mask, real a, real b) { return mask ? a : b; }
-INLINE integer IF_int(integer mask, integer a, integer b) { return mask ? a : b; }
-INLINE real LARGER(real a, real b) { return a > b ? a : b; }
-INLINE real SMALLER(real a, real b) { return a < b ? a : b; }
-// NaN propagates, as in the Array API, so that a check sees it.
-INLINE real MAX_real(real a, real b) { return (b > a) | (b != b) ? b : a; }
-INLINE real MIN_real(real a, real b) { return (b < a) | (b != b) ? b : a; }
 #define ABS fabs
 #define SQRT sqrt
 ROUTINE real EXP(real x) { return exp(x); }

@@ -2,7 +2,7 @@
 // is inlined, so that scalars stay in registers and each array's kind of memory is known.
 
 typedef union { real r; integer i; } slot;
-typedef struct { long long member; slot *inputs[INPUTS]; } Tile;
+typedef struct { long long member; const slot *inputs[INPUTS]; } Tile;
 extern __shared__ slot shared[];
 
 #define THREAD ((int)(threadIdx.x % THREADS))

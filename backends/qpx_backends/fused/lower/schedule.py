@@ -95,9 +95,14 @@ def joined_reductions(outputs: Iterable[Node], needed: set[Node]) -> dict[Node, 
 
 
 def _is_inlined(node: Node, reads: int) -> bool:
+    return is_free(node) or (node.op == "map" and reads <= size(node))
+
+
+def is_free(node: Node) -> bool:
+    """Whether a node is cheaper to compute at every use than to store."""
     if node.op != "map":
         return node.op in _ALWAYS_INLINED
-    return reads <= size(node) or node.detail in _FREE or _is_index_formula(node)
+    return node.detail in _FREE or _is_index_formula(node)
 
 
 def _is_index_formula(node: Node, depth: int = 3) -> bool:

@@ -18,6 +18,7 @@ class Function(NamedTuple):
     buffers: tuple[str, ...]
     sizes: tuple[str, ...]
     loop: Statement
+    written: frozenset[str]  # among the buffers
 
 
 def outline(body: Sequence[Statement]) -> tuple[dict[Function, str], tuple[Statement, ...]]:
@@ -76,4 +77,7 @@ def _abstracted(loop: Statement) -> tuple[Function, tuple[Any, ...]]:
         return Step(part.variable, strides[part.stride])
 
     abstract = loops.rewrite(loop, {Buffer: buffer, Size: size, Step: step})
-    return Function(tuple(buffers.values()), tuple(sizes), abstract), (*buffers, *sizes.values())
+    parts: Any = loop.body if isinstance(loop, loops.Fused) else [loop]
+    written = loops.find(Buffer, *((each.target, getattr(each, "scratch", None)) for each in parts))
+    names = tuple(buffers.values()), tuple(sizes)
+    return Function(*names, abstract, frozenset(map(buffer, written))), (*buffers, *sizes.values())

@@ -5,6 +5,7 @@ Its `op` is one of:
     setting   detail: its position among the kernel's parameters
     clock     whether the call has taken longer than the arg
     constant  detail: a number or a `Size`, the same at every index
+    data      known values, which only an exported program has
     iota      its own index
     map       detail: an elementwise operation of the args, which broadcast. It has the Array API's
               name, or is a conversion: from_bool and from_real give an int, and from_int a real
@@ -23,6 +24,9 @@ from typing import Any, Literal, NamedTuple
 
 from qpx_backends.fused.sizes import Length, Size, Symbols, is_natural, same
 from qpx_backends.program import Shape
+
+# Functions of math.h that no method needs, but an exported formula may.
+OF_MATH_H = ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "ceil", "floor")
 
 
 class Routine(NamedTuple):
@@ -90,6 +94,16 @@ class Graph:
             return value != 0
         step = "real" if value.dtype == "int" else "int"
         return self.lift(self.add("map", [value], value.shape, step, f"from_{value.dtype}"), dtype)
+
+    def call(
+        self, routine: str, *args: Any, shape: Shape, dtype: str = "real", scratch: Length = None
+    ) -> "Node":
+        """A routine of the headers. Its parameters in C are, in this order: the `args` that are
+        tables or lengths, the result, the `args` that are arrays, and `scratch` slots if asked.
+        """
+        arrays = [arg for arg in args if isinstance(arg, Node)]
+        parameters = tuple(arg for arg in args if not isinstance(arg, Node))
+        return self.add("call", arrays, tuple(shape), dtype, Routine(routine, parameters, scratch))
 
     def map(self, name: str, *operands: Any, dtype: str = "", result: str = "") -> "Node":
         """An elementwise operation. The operands are promoted to `dtype`, or to their widest."""

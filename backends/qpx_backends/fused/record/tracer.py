@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qpx_backends.base import Constants, Operations, State
-from qpx_backends.fused.record.graph import Block, Graph, Node, Routine, broadcast, widest
+from qpx_backends.fused.record.graph import Block, Graph, Node, broadcast, widest
 from qpx_backends.fused.sizes import Length, Symbols, may_be_zero, same
 from qpx_backends.program import Shape
 from qpx_backends.tree import leaves, rebuild
@@ -127,16 +127,9 @@ class Tracer(Operations):
         leading = broadcast([vector[..., :0] for vector in vectors])[:-1]
         return self.xp.concat([x.broadcast_to((*leading, x.shape[-1])) for x in vectors], axis=-1)
 
-    def call(
-        self, routine: str, *args: Any, shape: Shape, dtype: str = "real", scratch: Length = None
-    ) -> Node:
-        """A routine of the headers. Its parameters in C are, in this order: the `args` that are
-        tables or lengths, the result, the `args` that are arrays, and `scratch` slots if asked.
-        """
-        arrays = [arg for arg in args if isinstance(arg, Node)]
-        parameters = tuple(arg for arg in args if not isinstance(arg, Node))
-        detail = Routine(routine, parameters, scratch)
-        return self.graph.add("call", arrays, tuple(shape), dtype, detail)
+    def call(self, routine: str, *args: Any, **result: Any) -> Node:
+        """As `Graph.call`."""
+        return self.graph.call(routine, *args, **result)
 
     def _common(self, *lengths: Length) -> Length:
         return reduce(self.graph.symbols.unify, lengths)

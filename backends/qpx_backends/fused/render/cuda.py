@@ -68,7 +68,7 @@ def cuda_source(recipe: Recipe, stage: int, form: Form, axes: int) -> Source:
     text = [
         f"typedef {real} real;\ntypedef {integer} integer;",
         defines(kernel.recording, macros),
-        *map(header, ["cuda/cuda.h", "algebra.h", *headers]),
+        *map(header, ["cuda/cuda.h", "scalar.h", "algebra.h", *headers]),
         _TRANSFERS,
         *skip_member(kernel.recording),
         *table_routines(kernel.recording),

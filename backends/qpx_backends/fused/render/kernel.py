@@ -38,7 +38,10 @@ def table_routines(recording: Recording) -> list[str]:
 
 
 def prototype(function: Function, name: str) -> str:
-    buffers = (f"slot *__restrict__ {each}" for each in function.buffers)
+    buffers = (
+        f"{'const ' * (each not in function.written)}slot *RESTRICT {each}"
+        for each in function.buffers
+    )
     return call(f"void {name}", *buffers, *(f"long {each}" for each in function.sizes))
 
 

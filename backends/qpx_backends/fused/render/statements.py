@@ -10,6 +10,7 @@ from typing import Any
 from qpx_backends.fused import loops
 from qpx_backends.fused.loops import SIMD, Axis, Entry, Map, Product, Reduce, Spread, Statement
 from qpx_backends.fused.passes.layout import Computed
+from qpx_backends.fused.record.graph import OF_MATH_H
 from qpx_backends.fused.signature import TableSymbol
 from qpx_backends.fused.sizes import Size, same
 
@@ -21,6 +22,7 @@ _OPERATIONS = {
     **{name: f"({{0}} {sign} {{1}})" for name, sign in (_ARITHMETIC | _BITWISE).items()},
     **{name: f"MASK({{0}} {sign} {{1}})" for name, sign in _COMPARISONS.items()},
     **{name: f"{name.upper()}({{0}})" for name in ("abs", "sqrt", "exp", "log", "log1p")},
+    **{name: f"MATH({name})({{0}})" for name in OF_MATH_H},
     "pow": "POW({0}, {1})",
     "negative": "(-{0})",
     "bitwise_invert": "(~{0})",
