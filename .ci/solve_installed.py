@@ -5,7 +5,6 @@ With --no-compiler, each kernel of a default solve or derivative must come from 
 
 import os
 import sys
-import tempfile
 import warnings
 from importlib.util import find_spec
 from itertools import product
@@ -20,8 +19,7 @@ warnings.simplefilter("error")
 assert Path(__file__).parents[1] not in Path(qpx.__file__).parents, "this is the checkout's qpx"
 cases = [("float64", (), {}), ("float64", (9,), {"sparse": True})]
 if "--no-compiler" in sys.argv:
-    cache = tempfile.TemporaryDirectory()
-    os.environ.update(CC="no-such-compiler", QPX_CACHE_DIR=cache.name)
+    os.environ.update(CC="no-such-compiler", QPX_CACHE_DIR=os.path.join(os.devnull, "no-cache"))
     plans = {}, {"method": "interior-point"}, {"sparse": True}
     cases = list(product(("float64", "float32"), ((), (9,)), plans))
 
