@@ -78,7 +78,7 @@ def gradients():
         f"`jit(vmap(grad))` of {members:,}, {name}": reported_by(
             GRADIENT.format(members=members, solve=solve)
         )
-        for members in (64, 1200)
+        for members in (16, 1200)
         for name, solve in solvers.items()
     }
 

@@ -151,10 +151,10 @@ def test_an_empty_or_short_part_does_not_pass_for_an_absent_one():
     assert_agree(without, qpx.solve(given["P"], given["q"], lb=given["lb"], fuse=False))
 
 
-@pytest.mark.parametrize(("members", "is_general"), [(936, True), (937, False)])
+@pytest.mark.parametrize(("members", "is_general"), [(468, True), (469, False)])
 def test_under_jit_only_a_large_call_gets_fixed_sizes(members, is_general, monkeypatch):
     chosen = []
     monkeypatch.setattr(kernels, "_ready", lambda choice, *_: chosen.append(choice) or 1 / 0)
-    with pytest.raises(ZeroDivisionError):  # 35 entries a member, against 2**15 in all
+    with pytest.raises(ZeroDivisionError):  # 35 entries a member, against 2**14 in all
         jax.jit(qpx.solve).lower(**parts(("lb",), (members,)))
     assert chosen[0].recipe.is_general == is_general

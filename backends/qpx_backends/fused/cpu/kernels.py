@@ -6,7 +6,7 @@ import threading
 import warnings
 from array import array
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,9 +29,9 @@ _LITTLE_PADDING = 1.1  # of rows, to whole cache lines
 MOST_ENTRIES = 2**23
 # For a program that needs fixed sizes. A smaller batch does not repay the time to compile.
 SMALLEST_BATCH = 64
-# Input entries of a call under `jit`. A smaller one takes some 100 µs, so that fixed sizes would
-# need a hundred thousand calls to repay the seconds of compiling.
-_WORTH_FIXED_SIZES = 2**15
+# Input entries of a call under `jit`. A smaller one takes some 50 µs, so that fixed sizes would
+# need over a hundred thousand calls to repay the seconds of compiling.
+_WORTH_FIXED_SIZES = 2**14
 _QUIET_SECONDS = 0.3  # a kernel comes from the cache in less
 _PARTS = 3  # of a kernel's source, which compile side by side
 
@@ -100,7 +100,17 @@ def generate(recipe: Recipe, stage: int, vector_bytes: int) -> str:
 def _source(recipe: Recipe, stage: int) -> str:
     compiler.require_working()
     arguments = recipe, stage, compiler.vector_bytes(within=recipe.within)
-    return cached_source(arguments, partial(generate, *arguments))
+
+    def make() -> str:
+        threading.Thread(target=_try_runtime).start()  # it compiles while Python records
+        return generate(*arguments)
+
+    return cached_source(arguments, make)
+
+
+def _try_runtime() -> None:
+    with suppress(Exception):  # whoever needs it will meet the error again
+        runtime()
 
 
 @once
