@@ -25,7 +25,7 @@ def working_entries(inputs: Any, rank: int) -> int:
     if isinstance(inputs, tuple):
         return sum(working_entries(item, rank) for item in inputs)
     if isinstance(inputs, Table):
-        return inputs.entries
+        return inputs.array_entries
     return math.prod(inputs.shape[rank:]) if hasattr(inputs, "shape") else 0
 
 

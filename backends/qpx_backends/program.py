@@ -41,6 +41,11 @@ class Table:
     words: Any  # a vector of int32 on the host
     entries: int = 0  # the workspace that its routines need for one member, roughly
 
+    @property
+    def array_entries(self) -> int:
+        """`entries` on the array path, which must not need the `words` for it."""
+        return self.entries
+
 
 class TimeLimit(NamedTuple):
     """Once a call has run for `seconds`, members that have not begun a stage are skipped.

@@ -52,6 +52,22 @@ class KKTPattern(Cached, Table):
     def entries(self) -> int:  # type: ignore[override]
         return self.sizes.factor
 
+    @property
+    def lowest_tree(self) -> Any:
+        """The array path's elimination tree, each column's level, and the graph."""
+        return self.derived(_lowest_tree)
+
+    @property
+    def array_entries(self) -> int:
+        return self.lowest_tree[0].entries
+
+
+def _lowest_tree(kkt: KKTPattern) -> Any:
+    from qpx_backends.sparse import symbolic  # as below
+
+    graph = symbolic.graph_of(kkt.blocks)
+    return *symbolic.lowest_tree(graph), graph  # so that the cache counts its bytes
+
 
 def _table(kkt: KKTPattern) -> Any:
     from qpx_backends.sparse.supernodes import table_of  # kept out of `import qpx`, for its time

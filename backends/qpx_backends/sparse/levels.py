@@ -11,12 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qpx_backends.sparse.kkt import KKTPattern
-from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissections
 from qpx_backends.sparse.pattern import Indices, Integers, by_key, ranges, starts_of
-from qpx_backends.sparse.symbolic import EliminationTree, graph_of, positions_of
+from qpx_backends.sparse.symbolic import EliminationTree, positions_of
 
 MOST_PRODUCTS = 2**26  # that a factorisation may list, at 20 bytes each
-_LEVEL_COST = 4000  # what a level costs in calls, in the units of `EliminationTree.work`
 _LONGEST_STEP = 2**17  # operations at once; it bounds the memory that a batch takes
 _STEP_COST = 256  # what one more step of a rolled loop costs, in operations
 _WIDEST = 64  # columns of a front
@@ -59,7 +57,7 @@ def levels_of(kkt: KKTPattern, most_listed: int | None, rolled: bool) -> Levels:
 
     If `rolled`, all steps have one length. ValueError if the result would be too large.
     """
-    (tree, level), n = _lowest_tree(graph_of(kkt.blocks)), kkt.n
+    (tree, level, _), n = kkt.lowest_tree, kkt.n
     in_front = _frontal(tree, most_listed)
     columns = by_key(level)
     counts, level, vertex = tree.counts[columns], level[columns], tree.order[columns]
@@ -111,22 +109,6 @@ def levels_of(kkt: KKTPattern, most_listed: int | None, rolled: bool) -> Levels:
         ),
         longest=(int(np.bincount(row).max()), int(counts.max())),
     )
-
-
-def _lowest_tree(graph: Graph) -> tuple[EliminationTree, Integers]:
-    """The tree with the least cost of work and levels together, and each column's level."""
-
-    def attempt(order: Integers) -> tuple[float, EliminationTree, Integers]:
-        tree, level = EliminationTree(graph, order, compiled=False), [0] * (graph.n + 1)
-        for column, parent in enumerate(tree.parent.tolist()):
-            level[parent] = max(level[parent], level[column] + 1)
-        return tree.work + _LEVEL_COST * level[-1], tree, np.array(level[:-1])
-
-    cost, tree, _ = first = attempt(minimum_degree(graph, compiled=False))
-    others = map(attempt, nested_dissections(graph, tree.order, cost))
-    _, tree, level = min([first, *others], key=lambda each: each[0])
-    tree.require_fit()
-    return tree, level
 
 
 def _frontal(tree: EliminationTree, most_listed: int | None) -> np.ndarray:

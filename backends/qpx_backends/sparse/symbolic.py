@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qpx_backends.sparse.compiled import library
-from qpx_backends.sparse.ordering import Graph
+from qpx_backends.sparse.ordering import Graph, minimum_degree, nested_dissections
 from qpx_backends.sparse.pattern import Integers, Pattern, starts_of
 
 MOST_ENTRIES = 2**27  # of one member's factor: 1 GiB in float64
+_LEVEL_COST = 4000  # what a level costs in calls, in the units of `EliminationTree.work`
 
 
 def positions_of(blocks: Sequence[Pattern]) -> tuple[Integers, Integers]:
@@ -105,3 +106,19 @@ class EliminationTree:
                 smaller, larger = sorted((below, inherited.get(parent, set())), key=len)
                 larger |= smaller
                 inherited[parent] = larger
+
+
+def lowest_tree(graph: Graph) -> tuple[EliminationTree, Integers]:
+    """The tree with the least cost of work and levels together, and each column's level."""
+
+    def attempt(order: Integers) -> tuple[float, EliminationTree, Integers]:
+        tree, level = EliminationTree(graph, order, compiled=False), [0] * (graph.n + 1)
+        for column, parent in enumerate(tree.parent.tolist()):
+            level[parent] = max(level[parent], level[column] + 1)
+        return tree.work + _LEVEL_COST * level[-1], tree, np.array(level[:-1])
+
+    cost, tree, _ = first = attempt(minimum_degree(graph, compiled=False))
+    others = map(attempt, nested_dissections(graph, tree.order, cost))
+    _, tree, level = min([first, *others], key=lambda each: each[0])
+    tree.require_fit()
+    return tree, level

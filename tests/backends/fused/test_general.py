@@ -141,6 +141,23 @@ def test_sharing_takes_the_same_kernel_and_changes_no_bit(sparse, recipes):
     assert len(recipes) == 1
 
 
+def test_the_array_path_analyses_no_pattern_for_a_kernel(monkeypatch):
+    monkeypatch.setattr("qpx_backends.sparse.supernodes.table_of", None)
+    given = parts(("G", "h"), (3,))
+    given["G"][:, 1, 2] = 0  # a pattern that no other test has left in the cache
+    assert qpx.solve(**given, sparse=True, fuse=False).solved.all()
+
+
+@pytest.mark.slow
+def test_an_error_of_a_method_while_it_is_recorded_is_named():
+    class Faulty(qpx.methods.InteriorPoint):
+        def step(self, model, state):
+            return state.misspelt
+
+    with pytest.raises(ValueError, match=r"fuse=True.*AttributeError.*misspelt"):
+        qpx.solve(**parts(("lb",), ()), method=Faulty(), sparse=True, fuse=True)
+
+
 def test_an_empty_or_short_part_does_not_pass_for_an_absent_one():
     given = parts(("G", "h", "lb"), ())
     assert qpx.solve(**given).solved  # this leaves a shortcut, which takes any sizes
