@@ -30,7 +30,9 @@ def with_exported_c(case: Case, **options: Any) -> Result:
         status = "NaN unseen"
     elif status == SOLVED == expected.status_name:
         (own, own_terms), (other, terms) = _forces(case, found), _forces(case, expected)
-        allowed = np.finfo(case.dtype).eps ** (1 / 3) * np.max(terms + own_terms + abs(problem.q))
+        share = np.finfo(case.dtype).eps ** (1 / 3)
+        noise = share * abs(case.parts["P"]).max() * abs(found.x).max()  # for an exact fit
+        allowed = share * np.max(terms + own_terms + abs(problem.q) + noise)
         status = status if np.max(abs(own - other)) <= allowed else "other multipliers"
     return Result(status, found.x, int(found.iterations))
 

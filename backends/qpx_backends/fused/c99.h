@@ -7,7 +7,11 @@ typedef char int_has_32_bits[sizeof(int) == 4 ? 1 : -1];
 typedef int counter;
 
 #define INLINE static inline
+#ifdef __GNUC__
+#define ROUTINE static __attribute__((noinline))  // small functions are optimised better, and sooner
+#else
 #define ROUTINE static
+#endif
 #ifdef __cplusplus
 #define RESTRICT __restrict
 #else
@@ -22,6 +26,27 @@ typedef int counter;
 #define BY_FOUR
 #define TILE 2
 #define BAND 8
+
+// A product whose results read neighbours, a block of results at a time, which stays in registers.
+// With SIMD a block is several vectors, which hide each other's latency.
+#if defined(__SSE2__) || defined(__ARM_NEON) || defined(_M_X64)
+#define MOST_RESULTS 32
+#else
+#define MOST_RESULTS 8
+#endif
+#if defined(__GNUC__) && __GNUC__ >= 8 && MOST_RESULTS == 8
+#define IN_REGISTERS _Pragma("GCC unroll 8")
+#else
+#define IN_REGISTERS
+#endif
+#define IN_BLOCKS(kind, combine, identity, target, term, j, n, each_term) { \
+  enum { BLOCKS_OF_ALL = ((n) + MOST_RESULTS - 1) / MOST_RESULTS, WIDTH = BLOCKS_OF_ALL > 1 ? \
+         (((n) + BLOCKS_OF_ALL - 1) / BLOCKS_OF_ALL + 7) / 8 * 8 : (n) }; \
+  BLOCKS(first, n, WIDTH) { \
+    lanes_##kind sum[WIDTH]; \
+    IN_REGISTERS FOR(l, WIDTH) sum[l] = identity; \
+    each_term IN_REGISTERS FOR(l, WIDTH) { const int j = first + l; (void)j, sum[l] = combine(sum[l], term); } \
+    IN_REGISTERS FOR(l, WIDTH) { const int j = first + l; (void)j, target = sum[l]; } } }
 
 #define INF ((real)INFINITY)
 #define ABS MATH(fabs)

@@ -161,7 +161,7 @@ class Product(NamedTuple):
     over: Axis | Spread
     axes: tuple[Axis | Spread, ...]
     results: Axis | Spread
-    width: int = 1  # of a block, in vectors
+    width: int | None = 1  # of a block, in vectors; None leaves it to the target's header
     weight: Expression | None = None  # a factor of `term`; where it is 0 a whole row is skipped
     scratch: Buffer | None = None  # for the list of the other rows
 

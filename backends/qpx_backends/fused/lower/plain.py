@@ -52,7 +52,11 @@ class Plain(AcrossMembers):
 
     def reduce(self, buffer: Buffer, node: Node) -> Reduce | Product:
         loop = super().reduce(buffer, node)
-        return loops.rewrite(loop, {Entry: self.by_columns}) if isinstance(loop, Product) else loop
+        if not isinstance(loop, Product) or loop.operation.startswith("arg"):
+            return loop
+        loop = loops.rewrite(loop, {Entry: self.by_columns})
+        are_neighbours = all(each.stride("j") <= 1 for each in loops.find(Entry, loop))
+        return loop._replace(width=None) if are_neighbours else loop
 
     def by_columns(self, entry: Entry) -> Entry:
         """A product's results should read neighbours in a constant, so that SIMD can take them."""

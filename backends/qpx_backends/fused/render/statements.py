@@ -243,15 +243,19 @@ def _product(loop: Product) -> str:
         operands = loop.target, terms, results, loop.term, width, is_kept
         return _nest(loop.axes, call("DOWN_COLUMNS", *_monoid(loop), *operands))
 
-    # The last block steps back if the length is known, and otherwise repeats the last result.
-    is_fixed = isinstance(results, int)
-    head, row = ("BLOCKS", "({}+{})") if is_fixed else ("STEPS", "CLAMPED({}+{}, {})")
-    block = [_substituted(loop, j, row.format(j, at, expression(results))) for at in range(width)]
-    before, inside, after = _side_by_side(block)
     listing, each = "", call("LOOP", k, terms)
     if loop.weight:
         is_kept = f"MASK({expression(loop.weight)} != REAL(0))"
         listing = call("LIST_ROWS", loop.scratch, k, terms, is_kept) + " "
         each = call("LISTED_ROWS", loop.scratch, k)
+    if width is None:
+        body = call("IN_BLOCKS", *_monoid(loop), loop.target, loop.term, j, results, each)
+        return listing + _nest(loop.axes, body)
+
+    # The last block steps back if the length is known, and otherwise repeats the last result.
+    is_fixed = isinstance(results, int)
+    head, row = ("BLOCKS", "({}+{})") if is_fixed else ("STEPS", "CLAMPED({}+{}, {})")
+    block = [_substituted(loop, j, row.format(j, at, expression(results))) for at in range(width)]
+    before, inside, after = _side_by_side(block)
     body = f"ROLLED {call(head, j, results, width)} {{ {before} {each} {{ {inside} }} {after} }}"
     return listing + _nest(loop.axes, body)
