@@ -1,4 +1,9 @@
-"""qpx for CVXPY models: as their solver, and as a batched, differentiable function of them."""
+"""qpx for CVXPY models: as their solver, and as a batched, differentiable function of them.
+
+A layer is built by `reading`: `rewriting` applies identities, `linear` makes the model DPP, and
+CVXPY's matrices become a `canonical.Model`, which is plain data. From that, `plan` chooses the QP
+to solve. A call runs the maps of `evaluation` to that QP and back.
+"""
 
 try:
     import cvxpy as _cvxpy  # noqa: F401
