@@ -54,6 +54,10 @@ def backward_error(
     P_terms = qp.hessian.absolute().times(size)
     gradient_terms = P_terms + abs(qp.q)
     largest_term = xp.max(gradient_terms, axis=-1)[..., None]
+    if qp.penalty is not None:  # soft rows at their penalties are terms of the objective too
+        at_penalty = abs(w) >= (1 - qp.tol.loose) * qp.penalty
+        slopes = xp.where(at_penalty, abs(w) * qp.row_norms, 0.0)
+        largest_term = xp.maximum(largest_term, xp.max(slopes, axis=-1)[..., None])
     Px_error = _error_of_Px(qp, size, P_terms, P_shift)
     gradient_error = Px_error + unit * abs(qp.q) + tiny
     of_objective = _objective_rounding(qp, point, at, Px_error)

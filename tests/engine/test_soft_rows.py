@@ -64,3 +64,25 @@ def test_a_penalty_of_zero_only_measures_the_violation(method):
     assert_allclose([*solution.x, *solution.violation], [3, -3, 2, 2], atol=1e-7)
     gradients = qpx.vjp(problem, solution, {"violation": 1}, soft=0)
     assert_allclose([*gradients["q"], gradients["soft"]], [-1, 1, -2], atol=1e-7)
+
+
+def test_soft_rows_may_be_the_whole_objective(method):
+    """Least absolute deviations. The best fit passes through two of the points."""
+    rng = np.random.default_rng(0)
+    G, h = rng.standard_normal((8, 7, 2)), rng.standard_normal((8, 7))
+    options = {"h_lower": h, "soft": 1.0, "method": method, "fuse": False}
+    solution = qpx.solve(np.zeros((2, 2)), np.zeros(2), G, h, **options)
+    pairs = np.transpose(np.triu_indices(7, 1))
+    fits = np.linalg.solve(G[:, pairs], h[:, pairs, None])[..., 0]
+    assert solution.solved.all()
+    assert_allclose(solution.objective, abs(fits @ G.mT - h[:, None]).sum(-1).min(-1), atol=1e-12)
+
+
+def test_a_huge_penalty_on_opposite_rows_excuses_no_wrong_x():
+    """Their multipliers can be huge and cancel, and are then no measure of the objective."""
+    rng = np.random.default_rng(0)
+    A, b, q = (rng.standard_normal((10, *shape)) for shape in [(2, 5), (2,), (5,)])
+    G, h = np.concatenate([A, -A], axis=1), np.concatenate([b, -b], axis=1)
+    solution = qpx.solve(np.eye(5), q, G, h, soft=1e18, method="interior-point", fuse=False)
+    nearest = np.matvec(np.linalg.pinv(A), b + np.matvec(A, q)) - q
+    assert not (solution.solved & (abs(solution.x - nearest).max(axis=-1) > 1e-5)).any()
