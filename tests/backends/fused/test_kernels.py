@@ -1,6 +1,7 @@
 """The fused CPU path: its generator, compiler, cache and threads."""
 
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -131,7 +132,8 @@ def test_the_cache_is_private_and_used(cache, monkeypatch):
 def test_the_key_has_the_source_the_flags_and_the_cpu(cache, monkeypatch):
     compiler.load(ANSWER)
     compiler.load(ANSWER + " ")
-    compiler.load(ANSWER, ["-O1"])
+    monkeypatch.setenv("CC", shlex.join([*compiler.find_compiler(), "-O1"]))
+    compiler.load(ANSWER)
     monkeypatch.setattr(compiler, "cpu_features", lambda: ("another",))
     compiler.load(ANSWER)
     assert len(list(cache.iterdir())) == 4

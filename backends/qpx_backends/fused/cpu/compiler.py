@@ -63,7 +63,7 @@ def require_working() -> None:
 @cache
 def _failure(*environment: str | None) -> str | None:
     try:
-        _load(_with_flags(find_compiler(), ()), _PROBE, 1)
+        _load(_with_flags(find_compiler()), _PROBE, 1)
     except CompilerError as error:
         return str(error)
     return None
@@ -87,11 +87,11 @@ def _first_that_works(installed: tuple[tuple[str, ...], ...]) -> tuple[str, ...]
     if len({os.path.realpath(command[0]) for command in installed}) > 1:
         for command in installed:
             with suppress(CompilerError):
-                if disk.read(_entry(_with_flags(command, ()), _PROBE)):
+                if disk.read(_entry(_with_flags(command), _PROBE)):
                     return command
         for command in installed:
             with suppress(CompilerError):
-                _load(_with_flags(command, ()), _PROBE, 1)
+                _load(_with_flags(command), _PROBE, 1)
                 return command
     return installed[0]
 
@@ -122,9 +122,9 @@ def vector_bytes(*, within: bool = False) -> int:
     return 32 if "AVX2" in features else 16
 
 
-def load(source: str, extra_flags: Sequence[str] = (), parts: int = 1) -> ctypes.CDLL:
+def load(source: str, parts: int = 1) -> ctypes.CDLL:
     """The library that `source` compiles to. See `build` for `parts`."""
-    return _load(_with_flags(find_compiler(), extra_flags), source, parts)
+    return _load(_with_flags(find_compiler()), source, parts)
 
 
 def build(command: Sequence[str], source: str, library: Path, parts: int = 1) -> None:
@@ -156,10 +156,10 @@ def with_portable_flags(command: Sequence[str]) -> list[str]:
     return [*command[:head], *_FLAGS, *command[head:]]
 
 
-def _with_flags(command: Sequence[str], extra_flags: Sequence[str]) -> list[str]:
+def _with_flags(command: Sequence[str]) -> list[str]:
     chosen = any(word.startswith("-march=") for word in command)
     target = ["-march=native"] * (not chosen) + ["-mprefer-vector-width=512"] if ON_X86 else []
-    return [*with_portable_flags(command), *target, *extra_flags]
+    return [*with_portable_flags(command), *target]
 
 
 def _entry(command: list[str], source: str) -> Path:

@@ -132,7 +132,7 @@ def prebuild(recipe: Recipe, stage: int, width: int, targets: Any, wheel: Path |
 def library(recipe: Recipe, stage: int) -> ctypes.CDLL:
     """One stage's kernel."""
     with _notice_if_slow():
-        loaded = find_prebuilt(recipe, stage) or compiler.load(_source(recipe, stage), (), _PARTS)
+        loaded = find_prebuilt(recipe, stage) or compiler.load(_source(recipe, stage), _PARTS)
         pool = runtime().pool
     for name in ("qpx_thread_count", "qpx_run_on_threads"):
         ctypes.c_void_p.in_dll(loaded, name).value = address(getattr(pool, name))
