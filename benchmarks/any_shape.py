@@ -14,7 +14,7 @@ import numpy as np
 
 import qpx
 from benchmarks import workloads
-from benchmarks.timing import best_times, figure, print_table
+from benchmarks.timing import best_times, figure, print_table, seconds
 from qpx.engine.options import Options
 from qpx.solving import locate, prepare
 from qpx_backends.fused.cpu import kernels, launch
@@ -73,14 +73,16 @@ def growth():
 
 def generality():
     """The general kernel against one for any shape that knows its parts and what is shared."""
-    problems = {f"random {shape}": workloads.random(*shape, k) for shape, k in SHAPES.items()}
-    problems["random (3, 6)"] = workloads.random(3, 6, 1200)
+    qpx.backends.set_threads(1)
+    counts = {(3, 6): 240, (6, 24): 240, (10, 20): 240, (16, 32): 120, (32, 64): 32, (100, 200): 8}
+    problems = {f"random {shape}": workloads.random(*shape, k) for shape, k in counts.items()}
     rows = {}
     for name, apart in problems.items():
         shared = apart.replace(P=apart.P[0], G=apart.G[0], h=1 + abs(apart.h))
         alone = tree_map(lambda part: part[0], apart)
         cases = {"a batch": apart, "shared P and G": shared, "one problem": alone}
         rows[name] = {case: f"{_general_over_special(each):.2f}" for case, each in cases.items()}
+    qpx.backends.set_threads(None)
     print_table("The general kernel's time, over that of a special one", rows)
 
 
@@ -92,8 +94,8 @@ def _general_over_special(problem):
         recipe = signature.recipe(any_shape=True, within=kernels.is_within(special))
         calls[recipe] = partial(launch.launcher(signature, recipe, rank), leaves(inputs))
         calls[recipe]()
-    special_time, general_time = best_times(calls, rounds=20, turn=0.005).values()
-    return general_time / special_time
+    times = np.array([[seconds(call) for call in calls.values()] for _ in range(200)])
+    return np.median(times[:, 1] / times[:, 0])  # of neighbouring runs, which share the noise
 
 
 if __name__ == "__main__":
