@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -71,10 +72,10 @@ class Interface(NamedTuple):
 
 def texts(interface: Interface) -> dict[str, str]:
     """By the names of their files."""
-    name = interface.name
+    name, checksum = interface.name, zlib.crc32(_header(interface, 0).encode())
     return {
-        f"{name}.h": _header(interface),
-        f"{name}.c": _solver(interface),
+        f"{name}.h": _header(interface, checksum),
+        f"{name}.c": _solver(interface, checksum),
         f"{name}_example.c": _example(interface),
         "CMakeLists.txt": _cmake(name),
     }
@@ -90,7 +91,7 @@ def _commented(declaration: str, field: Field) -> str:
     return f"{lines} */\n  {declaration};"
 
 
-def _header(interface: Interface) -> str:
+def _header(interface: Interface, checksum: int) -> str:
     name, (real, integer) = interface.name, TYPES[interface.precision]
 
     def result(field: Field) -> str:
@@ -114,7 +115,7 @@ def _header(interface: Interface) -> str:
    It takes no heap and keeps no state, so threads with a workspace each can solve at once. */
 
 #ifndef QPX_EXPORT_{name}_H
-#define QPX_EXPORT_{name}_H
+#define QPX_EXPORT_{name}_H {checksum:#010x}
 
 #ifdef __cplusplus
 extern "C" {{
@@ -148,7 +149,7 @@ typedef struct {{ {name}_slot slots[{interface.source.slots}]; }} {name}_workspa
 """
 
 
-def _solver(interface: Interface) -> str:
+def _solver(interface: Interface, checksum: int) -> str:
     name = interface.name
     given = [f"inputs->{each.name}" for each in interface.inputs]
     given += ["&is_warm", *(f"is_warm ? warm_start->{part} : NULL" for part in Guess._fields)]
@@ -162,6 +163,10 @@ def _solver(interface: Interface) -> str:
    one array operation a line, and all its arrays lie in the workspace `a`. */
 
 #include "{name}.h"
+/* With another export's header, the solver would write past the caller's arrays. */
+#if QPX_EXPORT_{name}_H != {checksum:#010x}
+#error "{name}.h and {name}.c are from different exports."
+#endif
 
 #include <math.h>
 #include <string.h>

@@ -1,7 +1,7 @@
 """`qpx.export_c`: which parts of a problem vary, and how they reach the solver."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import replace
 from typing import Any
 
@@ -39,12 +39,13 @@ def export_c(
     require_exportable(name, given)
     problem, soft = tree_map(_on_host, (as_problem(problem), given.soft))
     given, parts = replace(given, soft=soft), parts_of(problem, soft)
-    if varying is _USUAL:  # a problem need not have an h
-        varying = [part for part in _USUAL if part in parts]
     names = _checked(varying, parts)
     if dense := [k for k in names if k in storage.MATRICES and not isinstance(parts[k], Sparse)]:
         if sparse_choice(given):
-            raise ValueError(f"With sparse=True, a varying {dense[0]} must be a qpx.Sparse.")
+            raise ValueError(
+                f"With sparse=True, a varying {dense[0]} must be a qpx.Sparse. Make the problem "
+                "with qpx.Problem(..., sparse=True), which also keeps SciPy's matrices sparse."
+            )
         given = replace(given, sparse=False)  # its zeros may not stay
     recorder = Recorder(problem, given, where := locate(problem, given))
     inputs, patterns = {}, {k: parts[k] for k in names if isinstance(parts[k], Sparse)}
@@ -67,11 +68,15 @@ def _on_host(array: Any) -> Any:
 
 
 def _checked(varying: Iterable[str], parts: dict[str, Any]) -> list[str]:
-    """In the caller's order."""
+    """In the caller's order. A set has none that is the same in every run, so it is sorted."""
     if not isinstance(varying, Iterable):
         raise TypeError(f"varying must be the names of parts, such as ('q', 'h'); got {varying!r}.")
+    if isinstance(varying, Set):
+        varying = sorted(varying, key=str)
     names = [varying] if isinstance(varying, str) else list(varying)
     present = [name for name, part in parts.items() if 0 not in getattr(part, "shape", ())]
+    if varying is _USUAL:  # a problem need not have an h
+        return [name for name in names if name in present]
     for k, name in enumerate(names):
         if name not in present:
             raise ValueError(f"varying names {name!r}, but this problem has {', '.join(present)}.")

@@ -1,5 +1,6 @@
 """A solve, recorded for export: the stages that Python would run, with a warm start or none."""
 
+import errno
 import math
 import os
 import re
@@ -33,6 +34,7 @@ from qpx_backends.tree import map_static, tree_map
 
 # Entries of one problem, with those of a sparse factor. Past these the C takes minutes to compile.
 MOST_ENTRIES = {"dense": 2**18, "sparse": 2**21}
+_SPARSE_HINT = " If most are zeros, make it with qpx.Problem(..., sparse=True)."
 _NOT_EXPORTED = {
     "time_limit": "the C has no clock. Use max_iter",
     "verbose": "the C prints nothing",
@@ -90,7 +92,10 @@ class Recorder:
         storage = "sparse" if data.is_sparse else "dense"
         entries = Signature.of(self._program, self._given, 0, where.precision).entries
         if entries > (most := MOST_ENTRIES[storage]):
-            raise ValueError(f"A {storage} problem may have {most} entries, but has {entries}.")
+            raise ValueError(
+                f"An exported {storage} problem may have {most} entries, but this has {entries}."
+                + _SPARSE_HINT * (storage == "dense")
+            )
         self.tracer, self.inputs = FoldingTracer(where.precision), list[Field]()
         self.data: Data = tree_map(self.tracer.constant, data)
 
@@ -179,6 +184,8 @@ class Recorder:
         limit, precision = self._iteration_limit(), self.tracer.precision
         interface = files.Interface(name, precision, self.inputs, results, methods, limit, source)
         texts = files.texts(interface)
+        if Path(folder).is_file():
+            raise NotADirectoryError(errno.ENOTDIR, "It is a file, not a folder", os.fspath(folder))
         Path(folder).mkdir(parents=True, exist_ok=True)
         for file, text in texts.items():
             with replacing(Path(folder, file)) as stream:

@@ -1,5 +1,6 @@
 """`qpx.export_c`: its C is compiled and run, and compared with Python's solve and a peer's."""
 
+import re
 import shutil
 from functools import partial
 
@@ -272,6 +273,28 @@ def test_the_same_input_gives_the_same_files_and_old_ones_are_replaced_whole(sma
         path.read_bytes() for path in small.files
     ]
     assert sorted(tmp_path.iterdir()) == sorted(again.files)
+
+
+def test_a_solver_does_not_compile_with_the_header_of_another_export(small, tmp_path):
+    other = qpx.export_c(BOX, tmp_path, method="active-set", varying=("q", "ub"))
+    shutil.copy(small.files[0], other.files[0])
+    with pytest.raises(AssertionError, match="are from different exports"):
+        run("gcc", "-fsyntax-only", other.files[1])
+
+
+def test_the_order_of_the_inputs(tmp_path):
+    def inputs(problem, **options):
+        header = qpx.export_c(problem, tmp_path, method="active-set", **options).files[0]
+        return re.findall(r"const double \*(\w+);", header.read_text())
+
+    assert inputs(BOX, varying=["ub", "q", "lb"]) == ["ub", "q", "lb"]
+    assert inputs(BOX, varying={"ub", "q", "lb", "P"}) == ["P", "lb", "q", "ub"]
+    assert inputs(BOX.replace(G=np.zeros((0, 2)), h=np.zeros(0))) == ["q"]
+
+
+def test_a_file_is_no_folder(small):
+    with pytest.raises(NotADirectoryError, match=r"a file, not a folder.*qp\.h"):
+        qpx.export_c(BOX, small.files[0], method="active-set")
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,16 @@ def test_names_from_the_model_never_become_code(tmp_path):
     assert not any("evil" in path.read_text() for path in exported.files)
 
 
+def test_the_same_model_gives_the_same_files(tmp_path):
+    def texts():
+        x, y, limit = cp.Variable(2), cp.Parameter(2), cp.Parameter(name="limit")
+        layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x <= limit]), [y, limit], [x])
+        return [path.read_text() for path in layer.export_c(tmp_path, method="active-set").files]
+
+    assert (first := texts()) == texts()
+    assert "*parameter1;  /* limit */" in first[0]
+
+
 def test_a_formula_that_c_lacks_is_named(tmp_path):
     x, y = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x <= cp.sum_largest(y, 2)])

@@ -14,6 +14,9 @@ from qpx.interfaces.cvxpy.canonical import Model
 from qpx.interfaces.cvxpy.evaluation import Evaluation, flattened, reported
 from qpx.interfaces.cvxpy.plan import Plan
 
+# Only a plain word is safe even in a comment. The names that CVXPY makes up differ between runs.
+_LABEL = re.compile(r"(?!param\d+$)\w{1,40}", re.ASCII)
+
 
 def export(
     recorder: Recorder,
@@ -27,8 +30,7 @@ def export(
     tracer: Any = recorder.tracer
     blocks = {}
     for k, (parameter, example) in enumerate(zip(model.parameters, examples, strict=True)):
-        # Only a plain word is safe even in a comment.
-        label = parameter.name if re.fullmatch(r"\w{1,40}", parameter.name, re.ASCII) else ""
+        label = parameter.name if _LABEL.fullmatch(parameter.name) else ""
         given = recorder.input(f"parameter{k}", example, label)
         blocks[parameter.block] = flattened(tracer.xp, parameter, given)
     evaluation = Evaluation(tracer, tracer.graph.lift(0, "real"), blocks)
