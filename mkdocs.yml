@@ -54,6 +54,7 @@ nav:
       - devices.md
       - kernels.md
       - gpu.md
+      - export.md
       - platforms.md
   - Measurements:
       - performance.md
