@@ -183,6 +183,8 @@ def daqp(family, folder, tools, *, set_up_once):
     fields = {"P": "H", "q": "f", "lower": "blower", "upper": "bupper"}
     updates = {"P": "Rinv", "q": "v", "lower": "d", "upper": "d"}
     mask = " | ".join(sorted({f"DAQP_UPDATE_{updates[name]}" for name in inputs}))
+    if "A" in first:  # or else the problem with A eliminated keeps its last working set
+        mask += " | DAQP_UPDATE_sense"
     once = f"""daqp_deactivate_constraints(&work);
   if (daqp_update_ldp({mask} | shortcut, &work, &qp) < 0) return 0;
   daqp_solve(&result, &work);"""
