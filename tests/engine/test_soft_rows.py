@@ -78,11 +78,11 @@ def test_soft_rows_may_be_the_whole_objective(method):
     assert_allclose(solution.objective, abs(fits @ G.mT - h[:, None]).sum(-1).min(-1), atol=1e-12)
 
 
-def test_a_huge_penalty_on_opposite_rows_excuses_no_wrong_x():
+def test_a_huge_penalty_on_opposite_rows_excuses_no_wrong_x(method):
     """Their multipliers can be huge and cancel, and are then no measure of the objective."""
     rng = np.random.default_rng(0)
     A, b, q = (rng.standard_normal((10, *shape)) for shape in [(2, 5), (2,), (5,)])
     G, h = np.concatenate([A, -A], axis=1), np.concatenate([b, -b], axis=1)
-    solution = qpx.solve(np.eye(5), q, G, h, soft=1e18, method="interior-point", fuse=False)
+    solution = qpx.solve(np.eye(5), q, G, h, soft=1e18, method=method, fuse=False)
     nearest = np.matvec(np.linalg.pinv(A), b + np.matvec(A, q)) - q
     assert not (solution.solved & (abs(solution.x - nearest).max(axis=-1) > 1e-5)).any()
