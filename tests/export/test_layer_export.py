@@ -69,3 +69,12 @@ def test_a_formula_that_c_lacks_is_named(tmp_path):
     with pytest.raises(ValueError, match="cannot be exported: exported C has no function sort"):
         Layer(problem, [y], [x]).export_c(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_formula_may_invert_a_parameter(tmp_path):
+    x, S = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    layer = Layer(cp.Problem(cp.Minimize(cp.matrix_frac(x, S)), [cp.sum(x) == 1]), [S], [x])
+    value = np.array([[2.0, 1], [1, 4]])
+    (found,) = solutions(layer.export_c(tmp_path, method="active-set"), [[value]], PLAIN)
+    np.testing.assert_allclose(found.variable0, value.sum(axis=1) / value.sum(), atol=1e-9)

@@ -71,10 +71,12 @@ def _root(backend: Backend, name: str, square: Native, scale: Native | None = No
 def _inverse(backend: Backend, matrix: Native) -> tuple[Native, Native]:
     """The inverse of a symmetric matrix, and whether that is positive definite."""
     xp, n = backend.xp, matrix.shape[-1]
-    matrices = xp.reshape(matrix, (math.prod(matrix.shape[:-2]), n, n))
+    matrices = (
+        matrix if matrix.ndim < 4 else xp.reshape(matrix, (math.prod(matrix.shape[:-2]), n, n))
+    )
     _, definite = backend.cholesky(backend.stop_gradient(matrices))
     identity = backend.diagonal_matrix(backend.full(matrices, 1.0, (n,)))
-    lower, _ = backend.cholesky(xp.where(definite[:, None, None], matrices, identity))
+    lower, _ = backend.cholesky(xp.where(definite[..., None, None], matrices, identity))
     root = backend.invert_triangular(lower)
     inverse = backend.matmul(root.mT, root)
     return xp.reshape(inverse, matrix.shape), xp.reshape(definite, matrix.shape[:-2])
