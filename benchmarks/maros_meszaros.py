@@ -9,7 +9,9 @@ in float64 decides several problems, so the residuals are summed in long double 
 
 import argparse
 import csv
+import math
 import time
+from fractions import Fraction
 from functools import partial
 from itertools import product
 from statistics import geometric_mean
@@ -66,9 +68,21 @@ def residuals(problem, x, y, z, z_box):
 
 
 def exact_residuals(problem, *point):
-    """The same in the widest dtype there is. A sum in float64 has rounding errors of its own."""
+    """The same in the widest dtype there is. A sum in float64 has rounding errors of its own.
+
+    The gap's terms are as large as the objective, so even that is too narrow: it takes fractions.
+    """
     parts = [np.asarray(part, np.longdouble) for part in (*problem[:8], *point)]
-    return residuals(parts[:8], *parts[8:])
+    primal, dual, gap = residuals(parts[:8], *parts[8:])
+    if not np.isfinite(gap):
+        return primal, dual, gap
+    (P, q, _, h, _, b, lb, ub), (x, y, z, z_box) = problem[:8], point
+    rows, columns = np.nonzero(P)
+    terms = [(P[rows, columns], x[rows], x[columns]), (q, x), (h, z), (b, y)]
+    for bound, side in [(lb, np.minimum), (ub, np.maximum)]:
+        terms.append((bound[np.isfinite(bound)], side(z_box[np.isfinite(bound)], 0)))
+    products = (factors for term in terms for factors in zip(*term, strict=True))
+    return primal, dual, abs(float(sum(math.prod(map(Fraction, each)) for each in products)))
 
 
 def with_qpx(problem, tolerance):

@@ -170,7 +170,8 @@ def projection():
 def test_a_layer_returns_a_near_miss_with_its_derivatives():
     problem, target, x = projection()
     layer = Layer(problem, [target], [x], fuse=False, **OUT_OF_REACH)
-    result = layer.solve(TARGET)
+    with pytest.warns(RuntimeWarning, match="cannot reach"):
+        result = layer.solve(TARGET)
     assert result.usable and not result.solved
     np.testing.assert_allclose(layer(TARGET)[0], NEAREST, atol=1e-12)
     gradient = jax.grad(lambda value: layer(value, fuse=True)[0][0])(TARGET)
