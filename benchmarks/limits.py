@@ -25,8 +25,8 @@ def after_time_limit(fuse):
 
 
 def after_interrupt():
-    """The main thread's member is soon done, and the other thread's takes seconds."""
-    one, delay = random(700, 1400, 1), 1.0
+    """The main thread's member is soon done, and the other thread's takes far longer."""
+    one, delay = random(700, 1400, 1), 0.2
     loose = np.stack([one.h[0] + 1e6, one.h[0]])
     solve = partial(qpx.solve, one.replace(h=loose), method="active-set")
     solve(max_iter=1)

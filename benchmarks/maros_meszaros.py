@@ -4,7 +4,7 @@
 
 A problem counts at a tolerance if the solver says solved and its three residuals, recomputed here,
 are below that tolerance in absolute terms. This is qpbenchmark's rule. At 1e-9 the rounding of sums
-in float64 decides several problems, so the residuals are summed in long double too.
+in float64 decides several problems, so the residuals are summed more exactly too.
 """
 
 import argparse
@@ -119,7 +119,7 @@ SOLVERS = {
 class Run(NamedTuple):
     solved: bool  # by the solver's own report
     counts: bool
-    counts_exactly: bool  # with the sums in long double
+    counts_exactly: bool  # with `exact_residuals`
     seconds: float  # the best of up to five runs within a second
 
 
@@ -152,7 +152,7 @@ def print_scores(problems):
             own = runs[label, t].values()
             counted = sum(run.counts_exactly if exactly else run.counts for run in own)
             claimed = sum(run.solved for run in own)
-            yield f"at {t:g}" + ", long double" * exactly, f"{counted} (+{claimed - counted})"
+            yield f"at {t:g}" + ", exact sums" * exactly, f"{counted} (+{claimed - counted})"
         for column, least in [("time over PIQP's", 0), ("the same, n > 128", 129)]:
             ours, piqp = runs[label, 1e-6], runs["PIQP, dense", 1e-6]
             if names := [name for name, each in problems.items() if each.n >= least]:
