@@ -59,6 +59,11 @@ class Stage:
     listener: Callable[[Entry], None] | None = None
     followed: bool = False  # by another stage
 
+    @property
+    def is_general(self) -> bool:
+        """Whether its method's own class says so. A subclass may have changed any step."""
+        return bool(vars(type(self.method)).get("is_general"))
+
     def __call__(
         self, backend: Operations, inputs: Inputs, earlier: Attempt | None, is_warm: Any = None
     ) -> Attempt:
@@ -177,7 +182,7 @@ class SolveProgram:
     def general(self, inputs: Inputs) -> Inputs | None:
         """It factors P for itself, even if `Solver` has."""
         first = self.stages[0]
-        if first.x_bound is not None or not vars(type(first.method)).get("is_general"):
+        if first.x_bound is not None or not first.is_general:
             return None
         guess = Guess._make(Part(part, 1, group=5) for part in inputs.guess or [None] * 4)
         return Inputs(inputs.data.general(), inputs.stopping, guess)

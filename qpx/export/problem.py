@@ -37,7 +37,7 @@ def export_c(
     """
     given = parse(options)
     require_exportable(name, given)
-    problem, soft = tree_map(_on_host, (as_problem(problem), given.soft))
+    problem, soft = tree_map(registry.to_numpy, (as_problem(problem), given.soft))
     given, parts = replace(given, soft=soft), parts_of(problem, soft)
     names = _checked(varying, parts)
     if dense := [k for k in names if k in storage.MATRICES and not isinstance(parts[k], Sparse)]:
@@ -61,10 +61,6 @@ def export_c(
     if soft is not None:
         results.append(Field("violation", solution.violation, "of each row of G"))
     return recorder.write(folder, name, results)
-
-
-def _on_host(array: Any) -> Any:
-    return array if (owner := registry.owner(array)) is None else owner.to_numpy(array)
 
 
 def _checked(varying: Iterable[str], parts: dict[str, Any]) -> list[str]:

@@ -65,9 +65,8 @@ def measure(texts: dict[str, str], compiler: Sequence[str]) -> tuple[int | None,
             return None, None
         usage = "".join(path.read_text() for path in Path(folder).glob("*.su"))
         frames = sorted(map(int, re.findall(r"\t(\d+)\t", usage)))
-        return _code_bytes(Path(folder, "solver.o").read_bytes()), sum(
-            frames[-_DEEPEST_CALLS:]
-        ) or None
+        stack_bytes = sum(frames[-_DEEPEST_CALLS:]) or None
+        return _code_bytes(Path(folder, "solver.o").read_bytes()), stack_bytes
 
 
 def _code_bytes(image: bytes) -> int | None:

@@ -113,7 +113,7 @@ class Recorder:
         is_warm = tracer.input((), "int")
         guess = [tracer.input((size,)) for size in (*data.q.shape, *data.sizes)]
         warm = cold._replace(guess=Guess._make(part if all(part.shape) else None for part in guess))
-        if vars(type(first.method)).get("is_general"):
+        if first.is_general:
             attempt: Attempt = first(tracer, warm, None, is_warm)
         else:
             attempt = tree_map(self._zeros, self._program.layout(cold))
@@ -139,11 +139,8 @@ class Recorder:
         size = math.prod(own.shape if is_dense else own.values.shape)
         if not np.array_equal(places, np.arange(size)):
             order = np.argsort(places, kind="stable")
-            sums, ones = (
-                Pattern(places[order], order, (size, len(places))),
-                tracer.full(values, 1.0),
-            )
-            values = operations(tracer).times(sums, ones, values, axis=0)
+            sums = Pattern(places[order], order, (size, len(places)))
+            values = operations(tracer).times(sums, tracer.full(values, 1.0), values, axis=0)
         return tracer.xp.reshape(values, own.shape) if is_dense else own._replace(values=values)
 
     @property

@@ -5,7 +5,6 @@ there.
 """
 
 import re
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -16,9 +15,6 @@ from qpx_backends.fused.cpu.cache import cached
 from qpx_backends.fused.cpu.compiler import CompilerError
 from qpx_backends.fused.cuda.forms import Limits
 from qpx_backends.fused.cuda.plan import Launch
-
-_most_shared_bytes: dict[int, int] = {}  # that each loaded function has asked for
-_lock = threading.Lock()
 
 
 class DriverError(RuntimeError):
@@ -146,17 +142,15 @@ def _module(source: str, device: int) -> Any:
 
 
 @cache
-def _function(source: str, name: str, device: int) -> int:
-    return int(call("cuModuleGetFunction", _module(source, device), name.encode()))
+def _function(source: str, name: str, shared_bytes: int, device: int) -> int:
+    handle = int(call("cuModuleGetFunction", _module(source, device), name.encode()))
+    if shared_bytes:  # a kernel must ask for more than 48 KiB. Its source fixes how much it takes
+        names = _bindings("driver").CUfunction_attribute
+        most = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+        call("cuFuncSetAttribute", handle, most, shared_bytes)
+    return handle
 
 
 def function(launch: Launch, device: int) -> int:
     """The handle of a launch's kernel. The first call loads it on `device`, which is current."""
-    handle = _function(launch.source, launch.name, device)
-    with _lock:  # a kernel must ask for more than 48 KiB, and other plans may have asked for more
-        if launch.shared_bytes > _most_shared_bytes.get(handle, 0):
-            names = _bindings("driver").CUfunction_attribute
-            most = names.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
-            call("cuFuncSetAttribute", handle, most, launch.shared_bytes)
-            _most_shared_bytes[handle] = launch.shared_bytes
-    return handle
+    return _function(launch.source, launch.name, launch.shared_bytes, device)
